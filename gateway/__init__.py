@@ -1,0 +1,1 @@
+"""davgate: an access gateway for file servers that cannot be changed."""

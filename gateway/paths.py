@@ -1,0 +1,138 @@
+"""One canonical path for request targets, Destination, If and hrefs.
+
+Invariants:
+- A path is a tuple of decoded names. It is decoded once, and only `encode` writes it back.
+- A name in a request is never empty, `.` or `..`, and holds no slash, backslash or control
+  character, so no backend can read one path as another.
+- The client's spelling is kept. Comparing by Unicode form or letter case is `fold`'s job.
+"""
+
+import re
+import unicodedata
+from typing import NamedTuple
+from urllib.parse import quote, unquote_to_bytes
+
+from gateway.refusals import Reason, Refusal
+
+Segments = tuple[str, ...]
+
+RESERVED = ".davgate"
+MAX_DEPTH = 256
+
+_ORIGIN = re.compile(r"(https?)://([^/?#]*)", re.IGNORECASE)
+_PLAIN = re.compile(r"[A-Za-z0-9._~/-]*").fullmatch
+_BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})").search
+_BAD_CHARACTER = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
+
+
+class Target(NamedTuple):
+    """A parsed URL. `query` is still encoded; `authority` is empty unless it was absolute."""
+
+    path: Segments
+    slash: bool = False
+    query: str = ""
+    authority: str = ""
+
+
+def is_name(name: str) -> bool:
+    """Whether `name` is one segment that a request may use."""
+    return name not in ("", ".", "..") and not _BAD_CHARACTER(name)
+
+
+def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
+    """Read an absolute path or URL from a client. Whatever is ambiguous is refused."""
+    authority = ""
+    if not raw.startswith("/"):
+        origin = _ORIGIN.match(raw)
+        if origin is None or not origin[2]:
+            raise Refusal(reason, "A URL must start with /, http:// or https://.")
+        authority, raw = origin[2], "/" + raw[origin.end() :].removeprefix("/")
+    if "#" in raw:
+        raise Refusal(reason, "A # in a name must be sent as %23.")
+    text, _, query = raw.partition("?")
+    names = [name for name in text.split("/") if name]
+    if not _PLAIN(text):
+        names = [_decode(name, reason) for name in names]
+    if "." in names or ".." in names:
+        raise Refusal(reason, "A path may not hold . or .. segments.")
+    if len(names) > MAX_DEPTH:
+        raise Refusal(reason, f"A path may be at most {MAX_DEPTH} levels deep.")
+    return Target(tuple(names), text.endswith("/"), query, authority)
+
+
+def _decode(raw: str, reason: Reason) -> str:
+    if _BAD_ESCAPE(raw):
+        raise Refusal(reason, "A % in a name must be sent as %25.")
+    try:
+        name = unquote_to_bytes(raw.encode("utf-8", "surrogateescape")).decode("utf-8")
+    except UnicodeError:
+        raise Refusal(reason, "A name must be UTF-8.") from None
+    if _BAD_CHARACTER(name):
+        raise Refusal(reason, "A name may not hold a slash, a backslash or a control character.")
+    return name
+
+
+def parse_href(href: str) -> Target | None:
+    """Read an absolute path or URL from a backend; None if it has no single meaning.
+
+    Backends leave spaces, `#`, `?` and `%` raw, so all of the text is taken as the path. A byte
+    that is not UTF-8 becomes a surrogate, which `encode` turns back.
+    """
+    authority = ""
+    if not href.startswith("/"):
+        origin = _ORIGIN.match(href)
+        if origin is None:
+            return None
+        authority, href = origin[2], href[origin.end() :] or "/"
+    names = [decode_name(name) for name in href.split("/") if name]
+    if any(name in (".", "..") or "/" in name for name in names):
+        return None
+    return Target(tuple(names), href.endswith("/"), "", authority)
+
+
+def decode_name(raw: str) -> str:
+    """Undo a backend's percent-encoding of one name, leniently."""
+    if "%" not in raw:
+        return raw
+    data = unquote_to_bytes(raw.encode("utf-8", "surrogateescape"))
+    return data.decode("utf-8", "surrogateescape")
+
+
+def parse_path(text: str) -> Segments:
+    """Read a path that a person typed, which is not percent-encoded. Raises ValueError."""
+    names = tuple(name for name in text.split("/") if name)
+    if not text.startswith("/"):
+        raise ValueError(f"the path {text!r} does not start with /")
+    if not all(map(is_name, names)):
+        raise ValueError(f"the path {text!r} holds ., .., a backslash or a control character")
+    return names
+
+
+def encode(path: Segments, slash: bool = False) -> str:
+    """The path for a URL, with all but unreserved characters escaped."""
+    text = "/" + "/".join(path)
+    if not _PLAIN(text):
+        text = quote(text, errors="surrogateescape")
+    return text + "/" if slash and path else text
+
+
+def show(path: Segments) -> str:
+    """The path for people and logs."""
+    return "/" + "/".join(path)
+
+
+def fold(name: str) -> str:
+    """A form shared by all names that some file system takes for the same one."""
+    if name.isascii():
+        return name.lower()
+    # NTFS compares upper case, which joins a few letters that case folding keeps apart.
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).upper().casefold())
+
+
+def fold_path(path: Segments) -> Segments:
+    return tuple(map(fold, path))
+
+
+def within(path: Segments, folder: Segments) -> bool:
+    """Whether `path` is `folder` or lies below it."""
+    return path[: len(folder)] == folder

@@ -1,0 +1,48 @@
+"""The audit record. Its field names are a contract."""
+
+from dataclasses import dataclass
+from typing import Any
+
+VERSION = 1
+
+
+@dataclass(slots=True)
+class Record:
+    """One request, filled in as it goes, and never changed once it is handed to the log."""
+
+    time: float  # seconds since the epoch; written as ISO 8601 in UTC
+    request_id: str
+    method: str
+    user: str | None = None
+    key: str | None = None
+    client_ip: str | None = None
+    user_agent: str | None = None
+    action: str | None = None
+    path: str | None = None
+    destination: str | None = None
+    decision: str = "deny"
+    reason: str = "internal_error"
+    rule: str | None = None
+    policy: str | None = None
+    cache: str | None = None
+    mount: str | None = None
+    status: int = 0
+    bytes_in: int = 0
+    bytes_out: int = 0
+    hidden: int = 0
+    duration_ms: float = 0.0
+    backend_ms: float = 0.0
+    # What `reason` alone does not say: the missing permission, the side that stalled.
+    detail: str | None = None
+    # The rest is what `davgate policy replay` needs to decide the request again.
+    groups: tuple[str, ...] = ()
+    protocol: str | None = None
+    # Each is {"path": "/a", "needs": ["download"], "allowed": true}. `needs` may name "visible".
+    # Optional: "owner", "visibility", and "subtree": true when all below the path was judged.
+    checks: list[dict[str, Any]] | None = None
+    # Fingerprints (`Policy.fingerprint`) of the folder-password hashes that the caller matched.
+    unlocked: tuple[str, ...] = ()
+    # {"decision": ..., "reason": ..., "rule": ...} when the shadow policy disagrees.
+    shadow: dict[str, Any] | None = None
+    # What a request to the API, or a command, changed.
+    change: dict[str, Any] | None = None
