@@ -1,0 +1,1 @@
+"""All that is kept in Redis. Start at `connect.open_store`."""
