@@ -1,0 +1,183 @@
+"""Real file servers on loopback: `with serve("apache-dav", root) as url: ...`.
+
+They ask for no login, so give them a scratch folder. Apache will not serve as root. Under root
+the tree belongs to "nobody" while Apache runs, so take it from the `scratch` fixture, which
+"nobody" can reach, and make folders in it with `write_tree`.
+"""
+
+import os
+import pwd
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from tests.support.processes import HOST, answers_http, eventually, free_port, stop
+from tests.support.programs import require
+
+NGINX_DAV = (
+    "dav_methods PUT DELETE MKCOL COPY MOVE; dav_access user:rw all:r;"
+    " dav_ext_methods PROPFIND OPTIONS LOCK UNLOCK; dav_ext_lock zone=locks;"
+)
+NGINX = {  # kind: (dynamic module, directives)
+    "nginx-dav": ("dav_ext", f"autoindex on; {NGINX_DAV}"),
+    "nginx-json": ("", "autoindex on; autoindex_format json;"),
+    "nginx-xml": ("", "autoindex on; autoindex_format xml;"),
+    "nginx-fancy": ("fancyindex", "fancyindex on;"),
+}
+APACHE = {  # kind: IndexOptions
+    "apache-dav": "FancyIndexing",
+    "apache-table": "FancyIndexing HTMLTable",
+    "apache-plain": "",
+}
+OTHERS = ("lighttpd-dav", "caddy-browse", "rclone-dav", "rclone-http", "wsgidav", "python-http")
+KINDS = (*NGINX, *APACHE, *OTHERS)
+DAV_KINDS = ("apache-dav", "nginx-dav", "lighttpd-dav", "rclone-dav", "wsgidav")
+
+
+def _write(path: Path, *lines: str) -> str:
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return str(path)
+
+
+def _nginx(kind: str, root: Path, port: int, work: Path) -> list[str]:
+    module, directives = NGINX[kind]
+    temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    library = module and require(f"/usr/lib/nginx/modules/ngx_http_{module}_module.so")
+    config = _write(
+        work / "nginx.conf",
+        f"load_module {library};" if module else "",
+        "user root;" if os.geteuid() == 0 else "",
+        f'daemon off; pid "{work}/pid"; error_log stderr; events {{}}',
+        "http { include /etc/nginx/mime.types; default_type application/octet-stream;",
+        "access_log off; charset utf-8; client_max_body_size 0;",
+        *(f'{name}_temp_path "{work}/{name}";' for name in temporary),
+        "dav_ext_lock_zone zone=locks:1m;" if module == "dav_ext" else "",
+        f'server {{ listen {HOST}:{port}; root "{root}"; location / {{ {directives} }} }} }}',
+    )
+    return [require("nginx"), "-e", "stderr", "-p", str(work), "-c", config]
+
+
+def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
+    dav = kind == "apache-dav"
+    modules = ["mpm_event", "authz_core", "mime", "dir", "autoindex"]
+    modules += ["dav", "dav_fs"] if dav else []
+    nobody = pwd.getpwnam("nobody")
+    config = _write(
+        work / "apache.conf",
+        *(f"LoadModule {m}_module /usr/lib/apache2/modules/mod_{m}.so" for m in modules),
+        f"User #{nobody.pw_uid}\nGroup #{nobody.pw_gid}" if os.geteuid() == 0 else "",
+        f'ServerRoot "{work}"\nDefaultRuntimeDir "{work}"\nPidFile pid\nErrorLog log',
+        f"ServerName {HOST}\nListen {HOST}:{port}\nStartServers 1",
+        f'TypesConfig /etc/mime.types\nDocumentRoot "{root}"\nDirectoryIndex index.html',
+        f"IndexOptions Charset=UTF-8 {APACHE[kind]}",
+        "HeaderName HEADER.html\nReadmeName README.html\nDefaultIcon /icons/unknown.gif",
+        "AddIcon /icons/back.gif ..\nAddIcon /icons/folder.gif ^^DIRECTORY^^",
+        "AddIcon /icons/blank.gif ^^BLANKICON^^",
+        f'DavLockDB "{work}/locks"' if dav else "",
+        f'<Directory "{root}">\nOptions Indexes FollowSymLinks\nRequire all granted',
+        "Dav On" if dav else "",
+        "</Directory>",
+    )
+    return [require("apache2"), "-DFOREGROUND", "-f", config]
+
+
+def _lighttpd(root: Path, port: int, work: Path) -> list[str]:
+    require("/usr/lib/lighttpd/mod_webdav.so")
+    config = _write(
+        work / "lighttpd.conf",
+        'server.modules = ("mod_webdav", "mod_dirlisting")',
+        f'server.bind = "{HOST}"\nserver.port = {port}',
+        f'server.document-root = "{root}"\nserver.upload-dirs = ("{work}")',
+        'server.stat-cache-engine = "disable"\nindex-file.names = ("index.html")',
+        'mimetype.assign = (".html" => "text/html", ".txt" => "text/plain")',
+        'dir-listing.activate = "enable"\ndir-listing.encoding = "utf-8"',
+        f'webdav.activate = "enable"\nwebdav.sqlite-db-name = "{work}/dav.db"',
+    )
+    return [require("lighttpd"), "-D", "-f", config]
+
+
+def _caddy(root: Path, port: int, work: Path) -> list[str]:
+    config = _write(
+        work / "Caddyfile",
+        "{\nadmin off\nauto_https off\n}",
+        f'http://:{port} {{\nbind {HOST}\nroot * "{root}"\nfile_server browse\n}}',
+    )
+    return [require("caddy"), "run", "--adapter", "caddyfile", "--config", config]
+
+
+def _command(kind: str, root: Path, port: int, work: Path) -> list[str]:
+    """Write the configuration into `work` and return the command line."""
+    if kind in NGINX:
+        return _nginx(kind, root, port, work)
+    if kind in APACHE:
+        return _apache(kind, root, port, work)
+    if kind == "lighttpd-dav":
+        return _lighttpd(root, port, work)
+    if kind == "caddy-browse":
+        return _caddy(root, port, work)
+    if kind in ("rclone-dav", "rclone-http"):
+        protocol = "webdav" if kind == "rclone-dav" else "http"
+        options = [f"--addr={HOST}:{port}", "--dir-cache-time=0s"]
+        options += ["--config", _write(work / "rclone.conf")]
+        return [require("rclone"), "serve", protocol, str(root), *options]
+    if kind == "wsgidav":
+        config = _write(work / "wsgidav.yaml", "property_manager: true", "lock_storage: true")
+        options = [f"--host={HOST}", f"--port={port}", f"--root={root}", "--auth=anonymous"]
+        return [require("wsgidav"), "--config", config, *options]
+    return [sys.executable, "-m", "http.server", "-b", HOST, "-d", str(root), str(port)]
+
+
+@contextmanager
+def _lent_to_nobody(tree: Path) -> Iterator[None]:
+    """Give `tree` to "nobody", then restore it; new entries go to the tree's owner."""
+    nobody = pwd.getpwnam("nobody")
+    probe = ["test", "-x", str(tree.parent)]
+    if subprocess.call(probe, user=nobody.pw_uid, group=nobody.pw_gid, extra_groups=[]):
+        raise PermissionError(f'Apache workers ("nobody") cannot reach {tree}')
+    before = {path: path.lstat() for path in (tree, *tree.rglob("*"))}
+    try:
+        for path in before:
+            os.lchown(path, nobody.pw_uid, nobody.pw_gid)
+        yield
+    finally:
+        for path in (tree, *tree.rglob("*")):
+            old = before.get(path, before[tree])
+            with suppress(FileNotFoundError):
+                os.lchown(path, old.st_uid, old.st_gid)
+
+
+@contextmanager
+def serve(kind: str, root: str | os.PathLike[str], port: int = 0) -> Iterator[str]:
+    """Serve `root` with the backend `kind` and yield its URL, without a final slash."""
+    tree = Path(root).resolve(strict=True)
+    if kind not in KINDS:
+        raise ValueError(f"unknown kind {kind!r}; choose from {', '.join(KINDS)}")
+    if set(str(tree)) & set('"\\$\n{}*?['):
+        raise ValueError(f"{tree} cannot be written safely in a server configuration")
+    port = port or free_port()
+    with ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=f"{kind}-")))
+        command = _command(kind, tree, port, work)
+        log = stack.enter_context((work / "log").open("ab"))
+        if kind in APACHE and os.geteuid() == 0:
+            stack.enter_context(_lent_to_nobody(work))
+            stack.enter_context(_lent_to_nobody(tree))
+        homes = ("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_CACHE_HOME")
+        process = subprocess.Popen(
+            command,
+            cwd=work,
+            env=os.environ | dict.fromkeys(homes, str(work)),
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            process_group=0,  # Apache signals its whole group when it stops
+        )
+        stack.callback(stop, process)
+        eventually(lambda: process.poll() is not None or answers_http(port), kind, timeout=60)
+        if process.poll() is not None:
+            output = (work / "log").read_text(errors="replace")
+            raise RuntimeError(f"{kind} did not start:\n{output[-2000:]}")
+        yield f"http://{HOST}:{port}"

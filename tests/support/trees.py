@@ -1,0 +1,35 @@
+"""Folders of files as dictionaries: `{"docs/a.txt": b"text", "empty/": None}`."""
+
+import os
+from pathlib import Path
+
+
+def write_tree(root: Path, entries) -> Path:
+    """Add entries to `root`. They get its owner, so a backend that is running can change them."""
+    root.mkdir(parents=True, exist_ok=True)
+    owner = root.stat()
+    for name, content in entries.items():
+        path = root / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if content is None:
+            path.mkdir(exist_ok=True)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        while path != root:
+            os.chown(path, owner.st_uid, owner.st_gid)
+            path = path.parent
+    return root
+
+
+def read_tree(root: Path) -> dict[str, bytes | None]:
+    """Every file and empty folder below `root`, without the state that Apache keeps there."""
+    entries = {}
+    for path in root.rglob("*"):
+        name = str(path.relative_to(root))
+        if ".DAV" in path.parts:
+            continue
+        if path.is_file():
+            entries[name] = path.read_bytes()
+        elif all(child.name == ".DAV" for child in path.iterdir()):
+            entries[f"{name}/"] = None
+    return entries
