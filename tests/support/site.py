@@ -1,0 +1,38 @@
+"""Files, a real backend, a recording relay and a gateway, started in one step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.support.backends import serve
+from tests.support.client import Client
+from tests.support.gateway import Gateway
+from tests.support.peers import Relay
+from tests.support.trees import write_tree
+
+
+@dataclass(frozen=True)
+class Site:
+    kind: str
+    root: Path  # the backend's files
+    direct: Client  # to the backend, around the gateway and the relay
+    relay: Relay
+    gateway: Gateway
+
+    def client(self, user=None, headers=None) -> Client:
+        return self.gateway.client(user, headers)
+
+
+@contextmanager
+def run_site(folder: Path, kind: str, files, policy, *, mounts=None, **settings) -> Iterator[Site]:
+    """Each of `mounts` gives its `backend` as a path on the server. The default is / at /."""
+    root = write_tree(folder / kind / "files", files)
+    with serve(kind, root) as url, Relay(url) as relay:
+        mounts = [
+            mount | {"backend": relay.url + mount.get("backend", "/")}
+            for mount in mounts or [{"path": "/"}]
+        ]
+        with Gateway(folder / kind / "gateway", policy, mounts=mounts, **settings) as gateway:
+            relay.clear()
+            yield Site(kind, root, Client(url), relay, gateway)
