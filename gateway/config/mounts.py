@@ -1,0 +1,168 @@
+"""The `mounts` section: which backend serves which part of the name space."""
+
+import re
+import ssl
+from typing import Annotated, Any, Literal, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
+
+from gateway.config.fields import Duration, FilePath, Keyword, Many, Section, Size, read_secret
+from gateway.dav.dialects import DIALECTS
+from gateway.dav.methods import METHODS
+from gateway.paths import RESERVED, Segments, is_name, parse_href, parse_path
+from gateway.policy import permissions
+from gateway.problems import Mistake, suggest
+
+_TOKEN = re.compile(r"[A-Za-z][A-Za-z0-9_-]*").fullmatch
+_HOST = re.compile(r"[a-z0-9._-]+|[0-9a-f:.]+").fullmatch
+_TEXT = WithJsonSchema({"type": "string"})
+
+
+class BackendUrl(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+    prefix: Segments
+
+    @property
+    def authority(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        default = 443 if self.scheme == "https" else 80
+        return host if self.port == default else f"{host}:{self.port}"
+
+    @property
+    def origin(self) -> str:
+        return f"{self.scheme}://{self.authority}"
+
+
+def parse_backend(value: Any) -> BackendUrl:
+    hint = "write it like http://127.0.0.1:8081/ or https://files.internal/dav/"
+    try:
+        url = urlsplit(str(value).strip())
+        port = url.port
+    except ValueError:
+        raise Mistake("the backend's URL has a bad host or port", hint) from None
+    if "@" in url.netloc:
+        hint = "use `login: {user: NAME, password_file: FILE}`"
+        raise Mistake("the backend's URL may not hold a login", hint)
+    prefix = parse_href(url.path or "/")
+    if url.scheme not in ("http", "https") or not _HOST(url.hostname or ""):
+        raise Mistake("the backend must be an http:// or https:// URL", hint)
+    if url.query or url.fragment or prefix is None or not all(map(is_name, prefix.path)):
+        raise Mistake("the backend's URL must end in a plain path", hint)
+    port = port or (443 if url.scheme == "https" else 80)
+    return BackendUrl(url.scheme, url.hostname or "", port, prefix.path)
+
+
+def _public_path(value: Any) -> Segments:
+    try:
+        path = parse_path(str(value))
+    except ValueError as error:
+        raise Mistake(str(error), "write it like / or /projects") from None
+    if path[:1] == (RESERVED,):
+        raise Mistake(f"/{RESERVED} is the gateway's own", "choose another path")
+    return path
+
+
+def _header_name(name: str) -> str:
+    if not _TOKEN(name):
+        raise Mistake(f"{name!r} is not a header name", "write it like X-Remote-User")
+    if name.lower() in ("authorization", "host", "content-length", "transfer-encoding"):
+        raise Mistake(f"{name} already has a meaning", "use a name like X-Remote-User")
+    return name
+
+
+def _dialect(name: str) -> str:
+    if name != "auto" and name not in DIALECTS:
+        raise Mistake(f"unknown dialect {name!r}", suggest(name, ["auto", *DIALECTS]))
+    return name
+
+
+def _authority_file(path: Any) -> Any:
+    try:
+        ssl.create_default_context(cafile=path)
+    except OSError as error:
+        message = f"{path} cannot be read as a certificate: {error.strerror}"
+        raise Mistake(message, "point to the CA's certificate, in PEM form") from None
+    return path
+
+
+class BackendLogin(Section):
+    """The gateway's own Basic login at the backend."""
+
+    user: str
+    password_file: FilePath | None = None
+    password_env: str | None = None
+
+    @model_validator(mode="after")
+    def _readable(self) -> Self:
+        self.password()
+        return self
+
+    def password(self) -> str:
+        return read_secret(self.password_file, self.password_env)
+
+
+class Timeouts(Section):
+    connect: Annotated[Duration, Field(gt=0)] = 10
+    idle: Annotated[Duration, Field(gt=0)] = 60
+    """How long the backend may send or accept nothing."""
+    operation: Annotated[Duration, Field(gt=0)] = 900
+    """How long it may take to answer COPY, MOVE, DELETE or a finished upload."""
+
+
+class MountSettings(Section):
+    path: Annotated[Segments, PlainValidator(_public_path), _TEXT]
+    backend: Annotated[BackendUrl, PlainValidator(parse_backend), _TEXT]
+    dialect: Annotated[str, Keyword, AfterValidator(_dialect)] = "auto"
+    """The kind of server; `auto` asks it at start."""
+    names: Annotated[Literal["auto", "posix", "windows"], Keyword] = "auto"
+    """`windows` refuses names that Windows takes for another file's."""
+    login: BackendLogin | None = None
+    ca_file: Annotated[FilePath, AfterValidator(_authority_file)] | None = None
+    """Trust this CA alone for an https backend."""
+    user_header: Annotated[str, AfterValidator(_header_name)] | None = None
+    """A header that tells the backend the user's name."""
+    index_files: Many[str] | None = None
+    """Files that the backend serves for their folder, if not the dialect's."""
+    hides_dotfiles: bool | None = None
+    """Whether folders may hold dot-files that PROPFIND leaves out. Default: by dialect."""
+    methods: dict[str, Many[str]] = Field(default_factory=dict)
+    """Further methods to forward, each with the permissions it needs on the whole subtree."""
+    spool: bool | None = None
+    """Receive an upload whole before passing it on. Default: if the dialect writes in place."""
+    max_upload: Size | None = None
+    sandbox: bool = True
+    """Keep uploaded pages from scripting against the gateway's origin."""
+    timeouts: Timeouts = Timeouts()
+
+    @field_validator("index_files")
+    @classmethod
+    def _plain_names(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if names and not all(map(is_name, names)):
+            raise Mistake("an index file must be a plain name", "write it like index.html")
+        return names
+
+    @field_validator("methods")
+    @classmethod
+    def _further_methods(cls, methods: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+        for method, needs in methods.items():
+            if method.upper() in (*METHODS, "TRACE", "CONNECT") or not _TOKEN(method):
+                raise Mistake(f"the method {method!r} cannot be mapped", "remove it")
+            if not permissions.parse(needs):
+                raise Mistake(f"{method} needs no permission", "name at least one, such as read")
+        return {method.upper(): needs for method, needs in methods.items()}
+
+    @model_validator(mode="after")
+    def _authority_is_used(self) -> Self:
+        if self.ca_file and self.backend.scheme != "https":
+            raise Mistake("`ca_file` is set for a backend without TLS", "use an https:// URL")
+        return self

@@ -1,0 +1,144 @@
+"""The configuration file."""
+
+import re
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema, field_validator
+
+from gateway.config.auth import AuthSettings
+from gateway.config.document import load_document
+from gateway.config.fields import Duration, FilePath, Many, Section, Size
+from gateway.config.mounts import MountSettings
+from gateway.config.store import StoreSettings
+from gateway.paths import fold_path, is_name, show
+from gateway.problems import Mistake
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):(\d{1,5})").fullmatch
+_TEXT = WithJsonSchema({"type": "string"})
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _address(value: Any) -> Address:
+    found = _ADDRESS(str(value).strip())
+    if found is None or int(found[3]) > 65535:
+        hint = 'write it like 127.0.0.1:8080, 0.0.0.0:8080 or "[::1]:8080"'
+        raise Mistake(f"{value!r} is not an address with a port", hint)
+    return Address(found[1] or found[2], int(found[3]))
+
+
+def _network(value: Any) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(str(value).strip())
+    except ValueError:
+        hint = "write it like 127.0.0.1 or 10.0.0.0/8"
+        raise Mistake(f"{value!r} is not an address or a network", hint) from None
+
+
+def _version(value: Any) -> int:
+    if str(value) != "1":
+        raise Mistake(f"version {value!r} is not one that this release reads", "write `version: 1`")
+    return 1
+
+
+def _file_name(name: str) -> str:
+    if not is_name(name):
+        raise Mistake(f"{name!r} is not a plain file name", "write it like .access.json")
+    return name
+
+
+Listen = Annotated[Address, PlainValidator(_address), _TEXT]
+Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_network), _TEXT]
+Count = Annotated[int, Field(gt=0)]
+Bytes = Annotated[Size, Field(gt=0)]
+Seconds = Annotated[Duration, Field(gt=0)]
+
+
+class Limits(Section):
+    header_size: Bytes = 32 * 1024
+    """The request line, and each header."""
+    xml_body: Bytes = 1024 * 1024
+    """The body of PROPFIND, PROPPATCH, LOCK and other methods but PUT."""
+    xml_depth: Count = 64
+    listing_entry: Bytes = 1024 * 1024
+    """One entry of a PROPFIND answer that is filtered."""
+    index_size: Bytes = 64 * 1024 * 1024
+    """An HTML, JSON or XML index, which is held whole to be filtered."""
+    walk_entries: Count = 100_000
+    """Entries looked at before a folder operation that the policy cannot prove safe."""
+    spool: Bytes = 10 * 1024**3
+    """Disk for uploads that are being spooled, over all workers."""
+    client_idle: Seconds = 60
+    """How long a client may send or accept nothing within a request."""
+    keepalive: Seconds = 120
+    """How long an unused client connection stays open."""
+    requests: Count = 4096
+    """Requests in progress, for each worker."""
+
+
+class TlsSettings(Section):
+    cert_file: FilePath
+    key_file: FilePath
+
+
+class Settings(Section):
+    """davgate's configuration. Relative paths start at this file."""
+
+    version: Annotated[int, PlainValidator(_version), WithJsonSchema({"const": 1})]
+    listen: Listen = Address("127.0.0.1", 8080)
+    admin_listen: Listen | None = None
+    """Where /healthz, /readyz and /metrics are served; off if absent."""
+    tls: TlsSettings | None = None
+    workers: Annotated[int, Field(ge=1, le=256)] = 1
+    shutdown_grace: Duration = 30
+    """How long transfers may go on after SIGTERM."""
+    policy: FilePath
+    """A policy file, or a folder of them."""
+    shadow_policy: FilePath | None = None
+    """A candidate policy, evaluated on live traffic with no effect on any answer."""
+    state_dir: FilePath = Field(default=Path("state"), validate_default=True)
+    redis: StoreSettings | None = None
+    """Absent: an embedded server, with its data in state_dir."""
+    audit_log: FilePath | None = None
+    """Absent: standard output."""
+    trusted_proxies: Many[Network] = ()
+    """Only these may set X-Forwarded-For, -Proto and -Host."""
+    auth: AuthSettings = AuthSettings()
+    mounts: Annotated[Many[MountSettings], Field(min_length=1)]
+    limits: Limits = Limits()
+    console: bool = True
+    """Serve the pages and the API under /.davgate/."""
+    access_file: Annotated[str, AfterValidator(_file_name)] = ".access.json"
+    """The name under which managers read and write a folder's runtime rules."""
+    upload_window: Duration = 300
+    """How long the creator of a file may still see, finish, rename and remove it."""
+    anonymous_options: bool = True
+    """Answer OPTIONS without a login, as Windows and Office expect."""
+    anonymous_propfind: bool | None = None
+    """Answer PROPFIND without a login. Default: where a login would show no more."""
+
+    @field_validator("admin_listen", "tls", "shadow_policy", "redis", "audit_log", mode="before")
+    @classmethod
+    def _null_is_absent(cls, value: Any) -> Any:
+        return None if value in ("null", "~") else value
+
+    @field_validator("mounts")
+    @classmethod
+    def _distinct_paths(cls, mounts: tuple[MountSettings, ...]) -> tuple[MountSettings, ...]:
+        paths = [fold_path(mount.path) for mount in mounts]
+        for mount, path in zip(mounts, paths, strict=True):
+            if paths.count(path) > 1:
+                raise Mistake(f"two mounts have the path {show(mount.path)}", "change one of them")
+        return mounts
+
+
+def load_settings(path: Path) -> Settings:
+    return load_document(path).validate(Settings)

@@ -1,0 +1,1 @@
+"""What a request means in WebDAV terms. No I/O."""

@@ -1,0 +1,104 @@
+"""WebDAV's request headers, read strictly and written back in one spelling."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gateway.paths import Target, parse_target
+from gateway.refusals import Reason, Refusal
+
+MARKS = ("public", "protected", "private", "unset")
+
+_AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@]*)(?::(\d*))?").fullmatch
+_CONDITION = r"""(?:not\s*)?(?:<[^<>\s]*>|\[\s*(?:W/)?(?:"[^"]*"|[^\[\]<>()"\s]+)\s*\])"""
+_IF_PART = re.compile(rf"\s*(?:<([^<>]+)>|(\(\s*(?:{_CONDITION}\s*)+\)))", re.IGNORECASE)
+
+
+class IfClause(NamedTuple):
+    """One list of an If header (RFC 4918 10.4), and the resource that it is about, if tagged."""
+
+    resource: Target | None
+    conditions: str
+
+
+def parse_depth(value: str | None) -> str:
+    """`0`, `1` or `infinity`, which is also what no header means."""
+    # Windows adds `,noroot`, which most servers refuse; it copes with getting the root.
+    depth = "infinity" if value is None else value.strip().lower().removesuffix(",noroot")
+    if depth not in ("0", "1", "infinity"):
+        raise Refusal(Reason.BAD_HEADER, "Depth must be 0, 1 or infinity.")
+    return depth
+
+
+def parse_overwrite(value: str | None) -> bool:
+    flag = "T" if value is None else value.strip().upper()
+    if flag not in ("T", "F"):
+        raise Refusal(Reason.BAD_HEADER, "Overwrite must be T or F.")
+    return flag == "T"
+
+
+def parse_mark(value: str) -> str:
+    mark = value.strip().lower()
+    if mark not in MARKS:
+        raise Refusal(Reason.BAD_REQUEST, f"Visibility must be one of: {', '.join(MARKS)}.")
+    return mark
+
+
+def parse_destination(value: str | None, host: str) -> Target:
+    if not value:
+        raise Refusal(Reason.BAD_HEADER, "COPY and MOVE need a Destination header.")
+    if "?" in value:
+        # Servers disagree on whether it starts a query, so no reading of it is safe.
+        raise Refusal(Reason.BAD_HEADER, "A ? in a Destination must be sent as %3F.")
+    target = _own_url(value)
+    if not is_own(target.authority, host):
+        raise Refusal(
+            Reason.BAD_DESTINATION,
+            "The Destination is on another server.",
+            detail=f"the request's host is {host!r}",
+        )
+    return target
+
+
+def is_own(authority: str, host: str) -> bool:
+    """Whether a URL's authority names `host`. Proxies often drop the port from one of them."""
+    if not authority:
+        return True
+    theirs, ours = _AUTHORITY(authority.lower()), _AUTHORITY(host.lower())
+    if theirs is None or ours is None or theirs[1] != ours[1]:
+        return False
+    return not theirs[2] or not ours[2] or theirs[2] == ours[2]
+
+
+def parse_if(value: str) -> list[IfClause]:
+    clauses: list[IfClause] = []
+    resource, dangling, position, value = None, False, 0, value.rstrip()
+    while part := _IF_PART.match(value, position):
+        position = part.end()
+        if part[2]:
+            clauses.append(IfClause(resource, part[2]))
+            dangling = False
+        elif dangling or (clauses and resource is None):
+            dangling = True
+            break
+        else:
+            resource, dangling = _own_url(part[1]), True
+    if dangling or not clauses or position < len(value):
+        raise Refusal(Reason.BAD_HEADER, "The If header is malformed.")
+    return clauses
+
+
+def write_if(clauses: list[IfClause], url: Callable[[Target], str]) -> str:
+    parts, previous = [], None
+    for resource, conditions in clauses:
+        if resource is not None and resource != previous:
+            parts.append(f"<{url(resource)}>")
+        parts.append(conditions)
+        previous = resource
+    return " ".join(parts)
+
+
+def _own_url(value: str) -> Target:
+    if value.startswith("//"):
+        raise Refusal(Reason.BAD_HEADER, "A URL in a header may not start with //.")
+    return parse_target(value, Reason.BAD_HEADER)
