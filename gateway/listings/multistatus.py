@@ -1,0 +1,114 @@
+"""Filters a DAV XML body as it streams: a multistatus, a reply to LOCK, or an error.
+
+    bytes -> charsets -> framing -> scan, or else elements -> Batch -> verdicts -> UTF-8
+
+The output does not depend on how the input was split. The closing tag comes from `finish`
+alone, so a document that was cut short or went wrong never looks complete.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from gateway.listings.charsets import Decoder
+from gateway.listings.elements import MULTISTATUS, Entry, Envelope, read_envelope
+from gateway.listings.errors import unfilterable
+from gateway.listings.framing import Framer
+from gateway.listings.prefixes import Prefixes
+from gateway.listings.scan import Run, Scanner
+from gateway.listings.xmltext import DECLARATION
+from gateway.paths import Segments
+
+
+class Batch:
+    """The entries that one chunk completed.
+
+    `paths` holds each response's href, followed by any other resource that the response names,
+    such as a lock's root. `unmapped` counts entries that were dropped without a verdict,
+    because their href is unreadable or outside the mount.
+    """
+
+    def __init__(self, before: str, parts: list[Entry | Run], after: bytes = b"") -> None:
+        self._before, self._parts, self._after = before, parts, after
+        self.paths: list[Segments] = [path for part in parts for path in part.paths]
+        self.unmapped = sum(part.unmapped for part in parts)
+
+    @cached_property
+    def folders(self) -> list[bool]:
+        """For each of `paths`, whether it is a collection."""
+        return [folder for part in self._parts for folder in part.folders]
+
+    def emit(self, keep: Sequence[bool]) -> bytes:
+        """The next piece of the answer, given a verdict for each of `paths`. Call it once."""
+        if len(keep) != len(self.paths):
+            raise ValueError("each path needs one verdict")
+        texts, start = [self._before], 0
+        for part in self._parts:
+            end = start + len(part.paths)
+            texts.append(part.write(keep[start:end]))
+            start = end
+        return "".join(texts).encode() + self._after
+
+
+class MultistatusFilter:
+    """`base` is the request's public path, and `entry_limit` the most characters in one entry.
+
+    With `full`, every entry goes through the full parser.
+    """
+
+    def __init__(
+        self,
+        prefixes: Prefixes,
+        base: Segments,
+        *,
+        charset: str | None = None,
+        entry_limit: int,
+        full: bool = False,
+    ) -> None:
+        self._prefixes, self._base, self._limit, self._full = prefixes, base, entry_limit, full
+        self._decoder = Decoder(charset)
+        self._framer = Framer(entry_limit)
+        self._envelope: Envelope | None = None
+        self._scanner: Scanner | None = None
+        self._usable = True
+
+    def feed(self, chunk: bytes) -> Batch:
+        return Batch(*self._read(chunk, final=False))
+
+    def finish(self, extra: bytes = b"") -> Batch:
+        """The end of the answer. `extra` holds responses to add to a multistatus."""
+        before, parts = self._read(b"", final=True)
+        self._framer.finish()
+        assert self._envelope is not None  # or the framer would have refused
+        added = extra if self._envelope.kind == MULTISTATUS else b""
+        return Batch(before, parts, added + self._envelope.closing.encode())
+
+    def _read(self, chunk: bytes, *, final: bool) -> tuple[str, list[Entry | Run]]:
+        if not self._usable:
+            raise unfilterable("the XML document has already ended or failed")
+        self._usable = False
+        self._framer.add(self._decoder.decode(chunk, final=final))
+        before = "" if self._envelope else self._open()
+        parts = list(self._children(self._envelope)) if self._envelope else []
+        self._usable = not final
+        return before, parts
+
+    def _open(self) -> str:
+        root = self._framer.root()
+        if root is None:
+            return ""
+        self._envelope = read_envelope(root)
+        if self._envelope.kind == MULTISTATUS and not self._full:
+            self._scanner = Scanner(self._envelope, self._prefixes, self._limit)
+        return DECLARATION + self._envelope.opening
+
+    def _children(self, envelope: Envelope) -> Iterator[Entry | Run]:
+        framer, scanner = self._framer, self._scanner
+        while True:
+            if scanner and framer.between:
+                run, framer.position = scanner.scan(framer.text, framer.position)
+                yield run
+            child = framer.child()
+            if child is None:
+                return
+            scanned = scanner.learn(child) if scanner else None
+            yield scanned or Entry(envelope.parse(child), envelope, self._base, self._prefixes)
