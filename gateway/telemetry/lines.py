@@ -1,0 +1,122 @@
+"""A record as one line: JSON for programs, columns for people.
+
+Whatever a client put in a name or a header, the line is valid UTF-8, is one line by every
+definition of a line, and holds nothing that a terminal would act on.
+"""
+
+import re
+import time
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import orjson
+
+from gateway.telemetry.record import VERSION, Record
+
+# Legal in JSON as they are: DEL, C1 controls, line separators and direction overrides.
+_ACTIVE = re.compile("[\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
+
+
+def entry(record: Record) -> dict[str, Any]:
+    """The record as it is logged. Spelled out, because this runs for every request."""
+    second, millis = divmod(int(record.time * 1000), 1000)
+    fields: dict[str, Any] = {
+        "version": VERSION,
+        "time": f"{_second(second)}.{millis:03}Z",
+        "request_id": record.request_id,
+        "user": record.user,
+        "key": record.key,
+        "client_ip": record.client_ip,
+        "user_agent": record.user_agent,
+        "method": record.method,
+        "action": record.action,
+        "path": record.path,
+        "destination": record.destination,
+        "decision": record.decision,
+        "reason": record.reason,
+        "rule": record.rule,
+        "policy": record.policy,
+        "cache": record.cache,
+        "mount": record.mount,
+        "status": record.status,
+        "bytes_in": record.bytes_in,
+        "bytes_out": record.bytes_out,
+        "hidden": record.hidden,
+        "duration_ms": int(record.duration_ms * 1000) / 1000,
+        "backend_ms": int(record.backend_ms * 1000) / 1000,
+    }
+    if record.detail:
+        fields["detail"] = record.detail
+    if record.groups:
+        fields["groups"] = record.groups
+    if record.protocol:
+        fields["protocol"] = record.protocol
+    if record.checks:
+        fields["checks"] = record.checks
+    if record.unlocked:
+        fields["unlocked"] = record.unlocked
+    if record.shadow:
+        fields["shadow"] = record.shadow
+    if record.change:
+        fields["change"] = record.change
+    return fields
+
+
+@lru_cache(maxsize=64)
+def _second(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+
+
+def as_json(fields: Mapping[str, Any]) -> bytes:
+    try:
+        line = orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)
+    except TypeError:
+        line = orjson.dumps(_plain(fields), option=orjson.OPT_APPEND_NEWLINE)
+    if line.isascii() and 0x7F not in line:
+        return line
+    return _ACTIVE.sub(lambda found: f"\\u{ord(found[0]):04x}", line.decode()).encode()
+
+
+def _plain(value: object) -> object:
+    """`value` with what JSON cannot hold made into text: an odd field must not cost the record.
+
+    A lone surrogate is spelled out rather than escaped, since strict parsers refuse the escape.
+    """
+    if isinstance(value, Mapping):
+        return {_plain(str(key)): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**63):
+        return value
+    return str(value).encode("utf-8", "backslashreplace").decode()
+
+
+def as_text(fields: Mapping[str, Any]) -> str:
+    """Columns for a terminal, without the final newline. Tolerates missing fields."""
+
+    def field(name: str) -> str:
+        return str(fields.get(name) or "-")
+
+    target = field("path")
+    if fields.get("destination"):
+        target += f" -> {field('destination')}"
+    notes = [field("reason")]
+    notes += [f"{name}={field(name)}" for name in ("rule", "key", "hidden") if fields.get(name)]
+    if fields.get("detail"):
+        notes.append(f"({field('detail')})")
+    for name in ("shadow", "change"):
+        if fields.get(name):
+            notes.append(f"{name}={as_json(fields[name]).decode().rstrip()}")
+    return printable(
+        f"{field('time')} {field('status'):>3} {field('decision'):<5} {field('user'):<10} "
+        f"{field('method'):<8} {target}  {' '.join(notes)}  "
+        f"{fields.get('duration_ms', 0)}ms {field('client_ip')} {field('request_id')}"
+    )
+
+
+def printable(text: str) -> str:
+    """`text` with each control or formatting character spelled as its escape."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,138 @@
+import gzip
+import json
+import os
+import subprocess
+import time
+
+import pytest
+from click.testing import CliRunner
+
+from gateway.cli import main
+from gateway.telemetry.lines import as_json, entry
+from gateway.telemetry.record import Record
+from tests.support.gateway import DAVGATE, davgate
+from tests.support.processes import eventually
+
+
+def line(request_id, user, path, reason="allow_rule", age=0, **values):
+    decision = "allow" if reason == "allow_rule" else "deny"
+    values |= {"user": user, "path": path, "decision": decision, "reason": reason}
+    return as_json(entry(Record(time.time() - age, request_id, "GET", **values)))
+
+
+LOG = b"".join(
+    [
+        line("a1", "ana", "/hr/pay.ods", age=7200),
+        line("b1", "ben", "/HR/pay.ods", "deny_rule", rule="hr-closed"),
+        line("b2", "ben", "/hrx", destination="/hr/new", shadow={"decision": "deny"}),
+        line("c1", None, "/hrx", "login_required"),
+        line("d1", "dan\x1b[2J", "/hr", "deny_rule", rule="hr-closed"),
+        line("d2", "dan", "/other", "no_rule"),
+    ]
+)
+
+
+@pytest.fixture
+def log(tmp_path):
+    (tmp_path / "audit.jsonl").write_bytes(LOG)
+    return tmp_path / "audit.jsonl"
+
+
+def logs(*arguments):
+    return CliRunner().invoke(main, ["logs", *map(str, arguments)], color=True)
+
+
+def ids(output):
+    return " ".join(json.loads(line)["request_id"] for line in output.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("", "a1 b1 b2 c1 d1 d2"),
+        ("--user ben", "b1 b2"),
+        ("--user -", "c1"),
+        ("--path /hr/", "a1 b1 b2 d1"),
+        ("--decision DENY --path /hr", "b1 d1"),
+        ("--reason no_rule", "d2"),
+        ("--request-id b", "b1 b2"),
+        ("--since 1h --path /hr/pay.ods", "b1"),
+        ("--since 2001-01-01 --user ana", "a1"),
+        ("--shadow", "b2"),
+        ("-n 2", "d1 d2"),
+    ],
+)
+def test_filters(log, options, expected):
+    assert ids(logs(log, "--json", *options.split()).stdout) == expected
+
+
+def test_the_summary_ranks_causes_and_leaves_out_challenges(log):
+    assert logs(log, "--summary").stdout.splitlines() == [
+        "COUNT  REASON     RULE       USERS            PATHS",
+        "2      deny_rule  hr-closed  ben, dan\\x1b[2J  /HR/pay.ods, /hr",
+        "1      no_rule    -          dan              /other",
+    ]
+
+
+def test_a_users_text_cannot_drive_the_terminal(log):
+    assert "dan\\x1b[2J" in logs(log).stdout
+
+
+def test_compressed_files_and_foreign_lines(log):
+    rotated = log.with_suffix(".1")
+    rotated.write_bytes(gzip.compress(line("old", "ana", "/") + b"INFO listening\n[]\n\xff\n"))
+    result = logs(rotated, log, "--json", "--user", "ana")
+    assert ids(result.stdout) == "old a1"
+    assert "not audit records: 3" in result.stderr
+
+
+def test_standard_input():
+    assert ids(davgate("logs", "-", "--json", "-u", "ana", stdin=LOG.decode()).stdout) == "a1"
+
+
+def test_the_configured_log_is_the_default(log):
+    config = log.with_name("davgate.yaml")
+    config.write_text("version: 1\npolicy: p\nmounts: [{path: /, backend: 'http://127.0.0.1:1'}]\n")
+    assert "sets no `audit_log`" in logs("--config", config).stderr
+    config.write_text(config.read_text() + "audit_log: audit.jsonl\n")
+    assert ids(logs("--config", config, "--json", "-n", 1).stdout) == "d2"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--reason deny_rul", "did you mean 'deny_rule'?"),
+        ("--since yesterday", "write it like 15m"),
+        ("--path hr", "does not start with /"),
+        ("--follow --summary", "--follow takes one file"),
+        ("missing.jsonl", "cannot read missing.jsonl: No such file"),
+    ],
+)
+def test_bad_input(log, options, message):
+    result = logs(log, *options.split())
+    assert (result.exit_code, message in result.stderr) == (2, True), result.output
+
+
+def test_following_through_half_lines_and_rotations(log, tmp_path):
+    shown = tmp_path / "shown"
+
+    def expect(request_ids):
+        eventually(lambda: ids(shown.read_text()) == request_ids, request_ids)
+
+    command = [*DAVGATE, "logs", log, "--follow", "--json", "--user", "ben", "-n", "1"]
+    with shown.open("wb") as out, subprocess.Popen(command, stdout=out) as follower:
+        try:
+            with log.open("ab", buffering=0) as file:
+                file.write((slow := line("b3", "ben", "/"))[:50])
+                expect("b2")
+                file.write(slow[50:])
+                expect("b2 b3")
+                log.rename(log.with_suffix(".1"))
+                file.write(line("b4", "ben", "/"))
+            log.write_bytes(line("b5", "ben", "/a/longer/path"))
+            expect("b2 b3 b4 b5")
+            os.truncate(log, 0)
+            log.write_bytes(line("b6", "ben", "/"))
+            expect("b2 b3 b4 b5 b6")
+        finally:
+            follower.terminate()
