@@ -1,0 +1,1 @@
+"""The running process: sockets, workers, signals, reloads and the admin port."""

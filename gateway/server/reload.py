@@ -1,0 +1,130 @@
+"""Files that are read again while requests are served.
+
+Content is polled rather than watched, which works alike for editors, network mounts and the
+symlink swaps of a Kubernetes volume. A file that fails to load leaves the last good one in force.
+"""
+
+import asyncio
+import gc
+import hashlib
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from gateway.problems import InvalidFile, Mistake
+from gateway.telemetry.metrics import Sample
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Snapshot = tuple[tuple[Path, bytes], ...]
+
+_POLL = 0.3
+# The first half of a policy can be a valid policy without its denies, so a file that is being
+# written in place must hold still before it is used.
+_SETTLE = 0.15
+
+
+class Source(Generic[T]):
+    """Some `files`, and how to `load` them. Both are called in a thread.
+
+    Make it before the first load, so that a change in between is not missed.
+    """
+
+    def __init__(self, name: str, files: Callable[[], Iterable[Path]], load: Callable[[], T]):
+        self.name = name
+        self.load = load
+        self._files = files
+        self._seen = self._snapshot()
+        self._asked = asyncio.Event()
+        self._results: Counter[str] = Counter(ok=0, failed=0)
+        self._failing = False
+
+    def reload_soon(self) -> None:
+        """Whether or not anything has changed."""
+        self._asked.set()
+
+    async def watch(self, apply: Callable[[T], None]) -> None:
+        """Hand each newly loaded value to `apply`, on the loop. Never returns."""
+        while True:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._asked.wait(), _POLL)
+            snapshot = await asyncio.to_thread(self._snapshot)
+            if snapshot == self._seen and not self._asked.is_set():
+                continue
+            await asyncio.sleep(_SETTLE)
+            if await asyncio.to_thread(self._snapshot) == snapshot:
+                self._asked.clear()
+                await self._reload(snapshot, apply)
+
+    async def _reload(self, snapshot: Snapshot, apply: Callable[[T], None]) -> None:
+        began = time.monotonic()
+        self._seen = snapshot
+        try:
+            with _BACKGROUND.work():
+                value = await asyncio.to_thread(self.load)
+                if await asyncio.to_thread(self._snapshot) != snapshot:
+                    self._seen = ()  # it changed under us, so what we read may be neither version
+                    return
+                apply(value)
+        except (InvalidFile, Mistake) as error:
+            log.error("%s not reloaded; the last good one stays in force:\n%s", self.name, error)
+            self._failing = True
+        except Exception:
+            log.exception("%s not reloaded; the last good one stays in force", self.name)
+            self._failing = True
+        else:
+            log.info("%s reloaded in %.2f s", self.name, time.monotonic() - began)
+            self._failing = False
+        self._results["failed" if self._failing else "ok"] += 1
+
+    def _snapshot(self) -> Snapshot:
+        return tuple((file, _digest(file)) for file in self._files())
+
+    def samples(self) -> Iterator[Sample]:
+        for result, count in self._results.items():
+            yield Sample("reloads_total", {"source": self.name, "result": result}, count)
+        yield Sample("reload_failing", {"source": self.name}, int(self._failing))
+
+
+def _digest(file: Path) -> bytes:
+    """Empty for what cannot be read. Loading it will say why."""
+    with suppress(OSError):
+        if file.is_file():
+            with file.open("rb") as content:
+                return hashlib.file_digest(content, "sha256").digest()
+    return b""
+
+
+class _Background:
+    """Keeps a thread that computes from holding up the loop.
+
+    The loop waits one switch interval (5 ms by default) for the GIL after each of its system
+    calls, and a request makes several. And a compiler allocates enough to set off full garbage
+    collections, each of which stops every thread.
+    """
+
+    def __init__(self) -> None:
+        self._jobs = 0
+        self._interval = sys.getswitchinterval()
+
+    @contextmanager
+    def work(self) -> Iterator[None]:
+        self._jobs += 1
+        sys.setswitchinterval(0.0005)
+        gc.disable()
+        try:
+            yield
+        finally:
+            self._jobs -= 1
+            if not self._jobs:
+                sys.setswitchinterval(self._interval)
+                gc.enable()
+
+
+_BACKGROUND = _Background()

@@ -1,0 +1,191 @@
+"""One worker's parts, put together in order and taken apart in reverse."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gateway.config.policy import load_policy
+from gateway.config.settings import Limits, Settings, TlsSettings
+from gateway.identity.authenticator import Authenticator
+from gateway.policy import Policy
+from gateway.proxy.handler import Gateway
+from gateway.proxy.policies import Policies
+from gateway.server.admin import Admin
+from gateway.server.listener import Listener
+from gateway.server.reload import Source
+from gateway.server.sockets import Sockets
+from gateway.server.tls import Tls, load_certificate
+from gateway.store.connect import open_store
+from gateway.telemetry.audit import AuditLog, open_sink
+from gateway.telemetry.board import Board
+from gateway.telemetry.metrics import Metrics, Sample
+from gateway.upstream.mounts import Mounts
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_ADMIN_LIMITS = Limits(header_size=8192, client_idle=10)
+
+
+@asynccontextmanager
+async def running(
+    settings: Settings, sockets: Sockets, board: Board | None = None
+) -> AsyncIterator["Service"]:
+    """Serve on `sockets` for the length of the block. Raises InvalidFile or Mistake."""
+    async with AsyncExitStack() as stack:
+        service = Service(settings, stack)
+        await service.start(sockets, board)
+        yield service
+
+
+class Service:
+    def __init__(self, settings: Settings, stack: AsyncExitStack) -> None:
+        self._settings = settings
+        self._stack = stack
+        self._sources: list[Source[Any]] = []
+        self._metrics = Metrics()
+
+    async def start(self, sockets: Sockets, board: Board | None) -> None:
+        """The sockets are taken last, so that a start that failed can be tried again."""
+        settings, stack = self._settings, self._stack
+        await self._load_policies()
+        self._tls = await self._load_tls(settings.tls) if settings.tls else None
+
+        self._store = store = await stack.enter_async_context(
+            open_store(settings.redis, settings.state_dir)
+        )
+        self._audit = AuditLog(open_sink(settings.audit_log), self._metrics, store.refusals.push)
+        stack.push_async_callback(self._audit.close)
+
+        authenticator = Authenticator(settings.auth, store, settings.state_dir)
+        logins = Source("passwords", lambda: authenticator.files, authenticator.reload)
+        await self._run(authenticator.start, authenticator.close)
+        self._watch(logins, lambda _: None)
+
+        self._mounts = mounts = Mounts(settings.mounts)
+        await self._run(mounts.start, mounts.close)
+        self._gateway = gateway = Gateway(
+            settings, self._policies, authenticator, store, mounts, self._audit.emit
+        )
+        await self._run(gateway.start, gateway.close)
+
+        self._listener = Listener(gateway.handle, settings.limits, self._audit.emit)
+        if sockets.admin:
+            await self._start_admin(sockets.admin, board)
+        stack.callback(self._audit.flush)
+        stack.push_async_callback(self._listener.close)
+        await self._listener.start(sockets.public, self._tls.context if self._tls else None)
+
+    async def _run(
+        self, start: Callable[[], Awaitable[None]], close: Callable[[], Awaitable[None]]
+    ) -> None:
+        self._stack.push_async_callback(close)
+        await start()
+
+    async def _load_policies(self) -> None:
+        """The two reload apart: a broken candidate must not hold back the real policy."""
+        main = _policy_source("policy", self._settings.policy)
+        self._policy = await asyncio.to_thread(main.load)
+        self._shadow: Policy | None = None
+        if self._settings.shadow_policy:
+            shadow = _policy_source("shadow_policy", self._settings.shadow_policy)
+            self._shadow = await asyncio.to_thread(shadow.load)
+            self._watch(shadow, lambda policy: self._enforce(self._policy, policy))
+        self._policies = Policies(self._policy, self._shadow)
+        self._watch(main, lambda policy: self._enforce(policy, self._shadow))
+
+    def _enforce(self, policy: Policy, shadow: Policy | None) -> None:
+        self._policies.replace(policy, shadow)
+        if policy.revision != self._policy.revision:
+            log.info("policy %s replaces %s", policy.revision, self._policy.revision)
+        self._policy, self._shadow = policy, shadow
+
+    async def _load_tls(self, settings: TlsSettings) -> Tls:
+        files = (settings.cert_file, settings.key_file)
+        source = Source("certificate", lambda: files, partial(load_certificate, settings))
+        tls = Tls(await asyncio.to_thread(source.load))
+        self._watch(source, tls.replace)
+        return tls
+
+    async def _start_admin(self, listening: socket.socket, board: Board | None) -> None:
+        admin = Admin(self, board)
+        self._stack.push_async_callback(admin.close)
+        if board:
+            self._spawn(admin.keep_posting())
+        listener = Listener(admin.handle, _ADMIN_LIMITS, lambda _record: None)
+        await self._run(partial(listener.start, listening), listener.close)
+
+    def _watch(self, source: Source[T], apply: Callable[[T], None]) -> None:
+        self._sources.append(source)
+        self._spawn(source.watch(apply))
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        self._stack.push_async_callback(_cancel, asyncio.create_task(work))
+
+    def reload(self) -> None:
+        for source in self._sources:
+            source.reload_soon()
+
+    async def drain(self) -> None:
+        """Turn /readyz off, and give the requests in progress `shutdown_grace` to finish."""
+        grace = self._settings.shutdown_grace
+        if self._gateway.in_flight:
+            log.info("stopping: %d requests have %g s to finish", self._gateway.in_flight, grace)
+        try:
+            await asyncio.wait_for(self._listener.drain(), grace)
+        except TimeoutError:
+            if self._gateway.in_flight:
+                log.warning("shutdown_grace is over: cutting %d requests", self._gateway.in_flight)
+
+    async def warnings(self) -> list[str]:
+        return await self._store.warnings()
+
+    # What the admin port asks.
+
+    @property
+    def ready(self) -> bool:
+        return not self._listener.draining
+
+    def summary(self) -> dict[str, Any]:
+        return {"policy": self._policy.revision, "store": self._store.state}
+
+    def samples(self) -> Iterator[Sample]:
+        self._audit.flush()
+        yield from self._metrics.samples()
+        for source in self._sources:
+            yield from source.samples()
+        for state in ("up", "down", "lost"):
+            yield Sample("store_state", {"state": state}, int(state == self._store.state))
+        yield Sample("policy_info", {"revision": self._policy.revision}, 1)
+        yield Sample("audit_lost_total", {}, self._audit.lost)
+        yield Sample("requests_in_flight", {}, self._gateway.in_flight)
+        yield Sample("connections", {}, len(self._listener.connections))
+
+    def shared_samples(self) -> Iterator[Sample]:
+        if self._tls:
+            yield Sample("certificate_expiry_timestamp_seconds", {}, self._tls.current.expires)
+
+    async def probe_backends(self) -> dict[str, bool]:
+        return await self._mounts.health()
+
+
+def _policy_source(name: str, path: Path) -> Source[Policy]:
+    def files() -> list[Path]:
+        try:
+            return sorted(file for file in path.iterdir() if file.suffix in (".yaml", ".yml"))
+        except OSError:  # it is a file, or loading will say what is wrong
+            return [path]
+
+    return Source(name, files, partial(load_policy, path))
+
+
+async def _cancel(task: "asyncio.Task[None]") -> None:
+    task.cancel()
+    with suppress(asyncio.CancelledError):
+        await task

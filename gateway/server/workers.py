@@ -1,0 +1,158 @@
+"""`workers: N`. gunicorn forks, watches and replaces the workers; each is a whole `Process`."""
+
+import asyncio
+import logging
+import math
+import os
+import signal
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import uvloop
+from gunicorn.app.base import BaseApplication
+from gunicorn.arbiter import Arbiter
+from gunicorn.glogging import Logger
+from gunicorn.workers.base import Worker
+
+from gateway.config.policy import load_policy
+from gateway.config.settings import Settings
+from gateway.identity.checks import check_auth
+from gateway.problems import InvalidFile, Mistake
+from gateway.server.process import Process
+from gateway.server.sockets import Sockets
+from gateway.server.tls import load_certificate
+from gateway.telemetry.audit import open_sink
+from gateway.telemetry.board import Board
+
+log = logging.getLogger(__name__)
+
+_HUNG_AFTER = 60  # seconds without a turn of its loop, after which a worker is replaced
+_CLOSING_TIME = 10  # on top of `shutdown_grace`, to flush the log and close the store
+_RETRY = 2.0
+
+
+@dataclass(frozen=True)
+class _Job:
+    settings: Settings
+    sockets: Sockets
+    announce: Callable[[], None]
+    boards: Path
+
+    def board(self, worker: Worker) -> Board:
+        return Board(self.boards, worker.age)
+
+
+def supervise(settings: Settings, sockets: Sockets, announce: Callable[[], None]) -> None:
+    """Until told to stop."""
+    _check_files(settings)
+    with tempfile.TemporaryDirectory(prefix="davgate-metrics-") as boards:
+        master = _Master(_Application(_Job(settings, sockets, announce, Path(boards))))
+        try:
+            master.run()
+        except SystemExit as end:
+            if end.code:
+                raise Mistake("the workers could not start", "see the lines above") from None
+
+
+def _check_files(settings: Settings) -> None:
+    """So that a mistake is told once, and not by every worker."""
+    load_policy(settings.policy)
+    if settings.shadow_policy:
+        load_policy(settings.shadow_policy)
+    if settings.tls:
+        load_certificate(settings.tls)
+    if problems := check_auth(settings.auth)[0]:
+        raise InvalidFile(problems)
+    open_sink(settings.audit_log).close()
+
+
+class _Application(BaseApplication):  # type: ignore[misc]
+    def __init__(self, job: _Job) -> None:
+        self.job = job
+        super().__init__()
+
+    def load_config(self) -> None:
+        options = {
+            "workers": self.job.settings.workers,
+            "worker_class": _Worker,
+            "logger_class": _Logger,
+            "timeout": _HUNG_AFTER,
+            "graceful_timeout": math.ceil(self.job.settings.shutdown_grace) + _CLOSING_TIME,
+            "control_socket_disable": True,
+            "child_exit": self._retire,
+        }
+        for name, value in options.items():
+            self.cfg.set(name, value)
+
+    def load(self) -> _Job:
+        return self.job
+
+    def _retire(self, _master: Arbiter, worker: Worker) -> None:
+        with suppress(OSError):
+            self.job.board(worker).retire()
+
+
+class _Logger(Logger):  # type: ignore[misc]
+    def setup(self, cfg: Any) -> None:
+        """gunicorn's warnings join our own log, in our own format."""
+        self.error_log.propagate = True
+
+
+class _Master(Arbiter):  # type: ignore[misc]
+    def __init__(self, application: _Application) -> None:
+        super().__init__(application)
+        self.LISTENERS = [application.job.sockets.public]
+
+    def handle_hup(self) -> None:
+        """gunicorn would replace the workers, and cut the transfers that outlast the grace."""
+        self.kill_workers(signal.SIGHUP)
+
+    def handle_usr2(self) -> None:
+        log.warning("SIGUSR2 is ignored: to upgrade, restart one replica at a time")
+
+    def spawn_worker(self) -> int:
+        try:
+            return int(super().spawn_worker())
+        except SystemExit as end:
+            if os.getpid() == self.pid:
+                raise
+            # A worker must not unwind the master's stack, which would stop the embedded store.
+            os._exit(end.code if isinstance(end.code, int) else 1)
+
+
+class _Worker(Worker):  # type: ignore[misc]
+    def init_signals(self) -> None:
+        for number in self.SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+        for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
+            signal.signal(number, signal.SIG_IGN)
+
+    def run(self) -> None:
+        uvloop.run(self._serve(self.wsgi))
+
+    async def _serve(self, job: _Job) -> None:
+        process = Process()
+        heartbeat = asyncio.create_task(self._beat(process))
+        announce = job.announce if self.age == job.settings.workers else None
+        while not process.stopping.is_set():
+            try:
+                await process.serve(job.settings, job.sockets, job.board(self), announce)
+            except (InvalidFile, Mistake) as error:
+                log.error("this worker cannot start:\n%s", error)
+                if self.age <= job.settings.workers:
+                    raise SystemExit(Arbiter.WORKER_BOOT_ERROR) from None
+                # A replacement has no last good file of its own, and the one from start-up may
+                # allow too much by now. The other workers serve until the file is mended.
+                await asyncio.sleep(_RETRY)
+        heartbeat.cancel()
+
+    async def _beat(self, process: Process) -> None:
+        while os.getppid() == self.ppid:
+            self.notify()
+            await asyncio.sleep(1)
+        log.error("the master process is gone: stopping")
+        process.stopping.set()

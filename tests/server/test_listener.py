@@ -1,0 +1,187 @@
+"""The HTTP server alone, on the loop that it runs on in production."""
+
+import asyncio
+import gzip
+import socket
+import ssl
+import threading
+from types import SimpleNamespace
+
+import pytest
+import trustme
+import uvloop
+from aiohttp import web
+
+from gateway.config.settings import Limits
+from gateway.server.listener import Listener
+from tests.support.client import Client, Exchange
+from tests.support.processes import HOST, eventually, listens
+
+SECRET = "c2VjcmV0"
+
+
+async def echo(request):
+    if request.raw_path == "/bug":
+        raise RuntimeError(SECRET)
+    try:
+        return web.Response(body=await request.read() or request.raw_path.encode())
+    except web.RequestPayloadError:
+        return web.Response(status=400)
+
+
+@pytest.fixture
+def serve():
+    loop = uvloop.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+    listeners = []
+
+    def run(work):
+        return asyncio.run_coroutine_threadsafe(work, loop)
+
+    async def start(tls=None, client_tls=None, **limits):
+        records = []
+        listeners.append(Listener(echo, Limits(**limits), records.append))
+        listening = socket.create_server((HOST, 0))
+        port = listening.getsockname()[1]
+        await listeners[-1].start(listening, tls)
+        client = Client(f"http://{HOST}:{port}", tls=client_tls)
+        return SimpleNamespace(
+            client=client, records=records, port=port, drain=lambda: run(listeners[-1].drain())
+        )
+
+    yield lambda **options: run(start(**options)).result()
+    for listener in listeners:
+        run(listener.close()).result()
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+def raw(client, data):
+    exchange = Exchange(client.connect(), "GET", "/")
+    exchange.send(data.encode("latin-1"))
+    return exchange
+
+
+@pytest.mark.parametrize(
+    ("head", "reason"),
+    [
+        (f"GET / HTTP/1.1\r\nHost: x\r\nAuthorization : Basic {SECRET}", "bad_request"),
+        (f"GET / HTTP/1.1\r\nHost: x\r\nAuthorization: {SECRET * 200}", "bad_header"),
+        (f"GET /{SECRET * 200} HTTP/1.1\r\nHost: x", "bad_header"),
+        (f"GET /caf\xe9?token={SECRET} HTTP/1.1\r\nHost: x", "bad_target"),
+        (f"GET http://[{SECRET}/ HTTP/1.1\r\nHost: x", "bad_target"),
+        (f"{SECRET} / HTTP/1.1\r\nHost: x", "bad_request"),
+        ("\x16\x03\x01\x02\x00\x01", "bad_request"),
+        ("GET / HTTP/1.1\r\nHost: x" + "\r\nA: b" * 200, "bad_request"),
+        ("PUT / HTTP/1.1\r\nHost: x\r\nContent-Length: 1\r\nContent-Length: 2", "bad_request"),
+    ],
+    ids=range(9),
+)
+def test_what_the_parser_rejects_is_answered_and_logged_but_never_quoted(
+    serve, caplog, head, reason
+):
+    server = serve(header_size=1024)
+    with raw(server.client, head + "\r\n\r\n") as exchange:
+        reply = exchange.reply()
+        assert exchange.socket.recv(1) == b""
+    [record] = server.records
+    assert (reply.status, record.status, record.reason) == (400, 400, reason)
+    assert record.request_id == reply.headers["X-Request-Id"]
+    assert record.request_id in reply.text
+    assert record.client_ip == HOST
+    assert SECRET not in f"{reply.whole}{record}"
+    assert not caplog.records
+
+
+def test_a_head_that_never_ends_is_cut_by_size(serve):
+    server = serve(header_size=1024)
+    with raw(server.client, "GET / HTTP/1.1\r\n" + f"A: {'b' * 1000}\r\n" * 5) as exchange:
+        assert "exceed 4096 bytes" in exchange.reply().text
+
+
+def test_a_url_that_yarl_cannot_read_is_still_answered(serve, caplog):
+    assert serve().client.get("http://x:99999/a").status in (200, 400)
+    assert not caplog.records
+
+
+def test_a_failed_handler_tells_the_client_nothing(serve, caplog):
+    server = serve()
+    reply = server.client.get("/bug")
+    assert (reply.status, server.records[0].reason) == (500, "internal_error")
+    assert SECRET.encode() not in reply.whole
+    assert "RuntimeError" in caplog.text
+
+
+def test_no_version_is_named_and_bodies_are_not_decompressed(serve):
+    body = gzip.compress(b"x" * 1000)
+    reply = serve().client.put("/", body, {"Content-Encoding": "gzip"})
+    assert (reply.headers["Server"], reply.body) == ("davgate", body)
+
+
+def test_a_broken_chunk_ends_the_body_at_once(serve, caplog):
+    server = serve()
+    with server.client.begin("PUT", "/", {"Transfer-Encoding": "chunked"}) as exchange:
+        exchange.send_chunk(b"good")
+        server.client.get("/")  # by now the handler is reading
+        exchange.send(b"zz\r\n")
+        assert exchange.reply().status == 400
+        assert exchange.socket.recv(1) == b""
+    assert not server.records  # it is the handler's request, and gets one record only
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("earlier_requests", [0, 1])
+def test_a_slow_head_is_cut_although_it_trickles(serve, earlier_requests):
+    server = serve(client_idle=0.5)
+    with raw(server.client, "GET / HTTP/1.1\r\nHost: x\r\n\r\n" * earlier_requests) as exchange:
+        if earlier_requests:
+            assert exchange.reply().status == 200
+        exchange.send(b"GET / HTTP/1.1\r\nA: ")
+
+        def trickled_until_cut():
+            return server.records or exchange.send(b"a")
+
+        eventually(trickled_until_cut)
+        assert exchange.reply().status == 408
+    assert server.records[0].reason == "client_timeout"
+
+
+def test_idle_connections_live_for_keepalive_and_silent_ones_do_not(serve):
+    server = serve(client_idle=0.5)
+    with server.client.begin("GET", "/") as used:
+        assert used.reply().status == 200
+        with server.client.connect() as silent:
+            assert silent.recv(1) == b""
+        used.send(b"GET /again HTTP/1.1\r\nHost: x\r\n\r\n")
+        assert used.reply().body == b"/again"
+    assert not server.records
+    with serve(keepalive=0.5).client.begin("GET", "/") as used:
+        assert used.reply().status == 200
+        assert used.socket.recv(1) == b""
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_draining_finishes_requests_and_closes_idle_connections(serve, secure):
+    contexts = {}
+    if secure:
+        authority = trustme.CA()
+        contexts["tls"] = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        contexts["client_tls"] = ssl.create_default_context()
+        authority.issue_cert(HOST).configure_cert(contexts["tls"])
+        authority.configure_trust(contexts["client_tls"])
+    server = serve(**contexts)
+    with server.client.begin("PUT", "/", {"Content-Length": 4}) as upload:
+        upload.send(b"ha")
+        with server.client.begin("GET", "/") as idle:
+            assert idle.reply().status == 200
+            drained = server.drain()
+            assert idle.socket.recv(1) == b""
+            assert not listens(server.port)
+            assert not drained.done()
+            upload.send(b"lf")
+            reply = upload.reply()
+            assert (reply.body, reply.headers["Connection"]) == (b"half", "close")
+            upload.socket.close()
+            drained.result(30)
