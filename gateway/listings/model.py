@@ -1,0 +1,34 @@
+"""What every format of folder index has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Index(ABC):
+    """A backend's answer to GET on a folder, waiting for a verdict on each of `names`."""
+
+    format: str
+    names: list[str]
+    folders: list[bool]
+    inlines: bool = field(default=False, kw_only=True)  # it embeds the content of some file
+
+    def render(
+        self, keep: Sequence[bool], *, inlined: bool, extra: Sequence[str] = ()
+    ) -> tuple[bytes, str]:
+        """The filtered body and its Content-Type.
+
+        `inlined` says that the caller may download whichever file is embedded. `extra` names
+        folders to add, which replace any entry of the same name.
+        """
+        if len(keep) != len(self.names):
+            raise ValueError("each name needs one verdict")
+        if extra:
+            keep = [kept and name not in extra for name, kept in zip(self.names, keep, strict=True)]
+        return self._write(keep, inlined, extra)
+
+    @abstractmethod
+    def _write(
+        self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
+    ) -> tuple[bytes, str]: ...
