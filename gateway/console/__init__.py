@@ -1,0 +1,1 @@
+"""What the gateway itself serves, under the reserved prefix."""

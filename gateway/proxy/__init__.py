@@ -1,0 +1,1 @@
+"""The request path: identity, decision, backend, filter, audit record."""

@@ -1,0 +1,195 @@
+"""The one place where a request's rights are judged: direct access, listings and the API."""
+
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+from gateway.identity.model import Identity
+from gateway.paths import Segments, show
+from gateway.policy import Decision, FileFacts, View
+from gateway.policy.permissions import ALL, COPY, CREATE, DOWNLOAD, LIST, READ, names
+from gateway.proxy.cache import DecisionCache
+from gateway.proxy.verdict import Scope, Verdict
+from gateway.refusals import Reason, Refusal
+from gateway.store.connect import Store
+from gateway.telemetry.record import Record
+
+# macOS keeps a file's metadata in `._NAME`, and the names in a folder in `.DS_Store`.
+SIDECAR = "._"
+FOLDER_SIDECAR = ".ds_store"
+
+_names = lru_cache(maxsize=ALL + 1)(names)
+
+
+class Access:
+    """Lives for one request, and notes in its record what was asked and why it was answered so."""
+
+    __slots__ = ("_cache", "_record", "identity", "scope", "store", "view")
+
+    def __init__(
+        self, view: View, identity: Identity, store: Store, cache: DecisionCache, record: Record
+    ) -> None:
+        self.view = view
+        self.identity = identity
+        self.store = store
+        self.scope = None if identity.key is None else Scope(identity.key)
+        self._cache = cache
+        self._record = record
+
+    @property
+    def admin(self) -> bool:
+        """An admin's key carries rights over files, not the office."""
+        return self.view.admin and self.scope is None
+
+    @property
+    def creator(self) -> str:
+        """Who an upload window belongs to."""
+        if self.identity.key is not None:
+            return f"key:{self.identity.key.id}"
+        if self.identity.name is not None:
+            return f"user:{self.identity.name}"
+        return f"address:{self._record.client_ip}"
+
+    async def verdict(self, path: Segments, asked: int) -> Verdict:
+        """Exact for the permissions in `asked`, where LIST stands for visibility too.
+
+        The store is consulted only if it could change that much of the answer.
+        """
+        key = self.view.key(path)
+        decision = self._cache.remembered(key)
+        if decision is None:
+            decision = await self._fetch(key, path)
+        elif self._record.cache is None:
+            self._record.cache = "memory"
+        if decision.varies & asked:
+            verdict = self.judge(path, await self.store.files.facts(path))
+        else:
+            verdict = Verdict(decision.allowed, decision.visible, (decision,))
+            if self.scope is not None:
+                verdict = self._scoped(path, verdict)
+        if path and path[-1][0] == "." and asked & READ:
+            verdict = await self._as_sidecar(path, asked, verdict)
+        wanting = asked & ~verdict.allowed & ~(LIST if verdict.visible else 0)
+        if wanting and wanting & verdict.window_would_add:
+            return await self.with_own_upload(path, verdict)
+        return verdict
+
+    def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
+        """The verdict when the facts are at hand, with no window and no I/O."""
+        verdict = Verdict.of([self.view.decide(path, file) for file in files], files[0])
+        return verdict if self.scope is None else self._scoped(path, verdict)
+
+    async def _fetch(self, key: Hashable, path: Segments) -> Decision:
+        first = self._record.cache in (None, "memory")  # one round trip for a request at most
+        decision, tier = await self._cache.fetch(key, self.view, path, ask_redis=first)
+        if first:
+            self._record.cache = tier
+        return decision
+
+    def _scoped(self, path: Segments, verdict: Verdict) -> Verdict:
+        assert self.scope is not None
+        permissions, shown = self.scope.permissions(path), self.scope.shows(path)
+        return verdict.limited(permissions, shown, Reason.KEY_SCOPE)
+
+    async def _as_sidecar(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
+        folder, name = path[:-1], path[-1]
+        if name.lower() == FOLDER_SIDECAR and not self.shows_all(folder, 1):
+            return verdict.limited(~(DOWNLOAD | COPY), True, Reason.PROTECTED_CONTENT)
+        if name.startswith(SIDECAR) and (subject := name.removeprefix(SIDECAR)):
+            main = await self.verdict((*folder, subject), asked & READ)
+            return verdict.limited(main.allowed | ~READ, main.visible, Reason.PROTECTED_CONTENT)
+        return verdict
+
+    async def with_own_upload(self, path: Segments, verdict: Verdict) -> Verdict:
+        if not path or not verdict.allowed & CREATE:
+            return verdict
+        own = await self.store.leases.windows(path[:-1], self.creator)
+        return verdict.with_window() if path[-1] in own else verdict
+
+    def proves(self, path: Segments, permissions: int, depth: int | None = None) -> bool:
+        """Whether `permissions` are held on all that could be below `path`."""
+        if self.scope is not None and permissions & ~self.scope.permissions(path):
+            return False
+        return self.view.proves(path, permissions, depth)
+
+    def shows_all(self, path: Segments, depth: int | None) -> bool:
+        """Whether all that could be below `path` is visible."""
+        if self.scope is not None and not self.scope.permissions(path) & LIST:
+            return False
+        return self.view.shows_all(path, depth)
+
+    async def require(self, path: Segments, needs: int) -> Verdict:
+        return self.demand(path, needs, await self.verdict(path, needs))
+
+    def demand(self, path: Segments, needs: int, verdict: Verdict) -> Verdict:
+        """Go on if `verdict` holds all of `needs`; refuse if not."""
+        self.note(path, needs, verdict)
+        missing = needs & ~verdict.allowed
+        if missing:
+            reason, rule = verdict.grounds(missing & -missing)
+            wanted = " and ".join(_names(missing))
+            message = f"This needs the permission to {wanted}."
+            raise self.refusal(reason, message, f"lacks {wanted} on {show(path)}", rule)
+        self._allow(*verdict.grounds(needs & -needs))
+        return verdict
+
+    def demand_visible(self, path: Segments, verdict: Verdict) -> None:
+        """Go on if the path is visible; if not, answer as if nothing were there."""
+        self._note(path, ("visible",), all(d.visible for d in verdict.decisions), verdict.file)
+        reason, rule = verdict.grounds(LIST)
+        if not verdict.visible:
+            raise self.absence(reason, f"{show(path)} is not visible", rule)
+        self._allow(*((reason, rule) if verdict.allowed & LIST else (Reason.ON_THE_WAY, None)))
+
+    def refusal(
+        self, reason: Reason, message: str, detail: str | None = None, rule: str | None = None
+    ) -> Refusal:
+        """The policy's no. One who has not logged in is asked to."""
+        if self.identity.name is None:
+            return Refusal(reason, detail=detail, rule=rule, status=401)
+        return Refusal(reason, message, detail=detail, rule=rule, status=403)
+
+    def absence(self, reason: Reason, detail: str | None, rule: str | None = None) -> Refusal:
+        """What is hidden gets the same answer as what is missing."""
+        status = 401 if self.identity.name is None else 404
+        return Refusal(reason, detail=detail, rule=rule, status=status)
+
+    def missing(self, path: Segments) -> Refusal:
+        """The backend has nothing there.
+
+        Anonymous callers get 401 for what is hidden, so they get 404 only in a tree in which
+        nothing can be.
+        """
+        if self.identity.name is None:
+            folders = (path[:length] for length in range(len(path) + 1))
+            top = next((f for f in folders if self.view.decide(f).allowed & READ), path)
+            if not self.shows_all(top, None):
+                return self.absence(Reason.NOT_FOUND, None)
+        return Refusal(Reason.NOT_FOUND)
+
+    def note(self, path: Segments, needs: int, verdict: Verdict) -> None:
+        """Record what the policy alone said, for replay and the shadow policy to compare with."""
+        by_policy = True
+        for decision in verdict.decisions:
+            by_policy &= decision.allowed & needs == needs
+        self._note(path, _names(needs), by_policy, verdict.file)
+
+    def note_subtree(self, path: Segments, needs: int, allowed: bool) -> None:
+        self._note(path, _names(needs), allowed, None)["subtree"] = True
+
+    def _note(
+        self, path: Segments, needs: tuple[str, ...], allowed: bool, file: FileFacts | None
+    ) -> dict[str, Any]:
+        check: dict[str, Any] = {"path": show(path), "needs": needs, "allowed": allowed}
+        if file is not None:
+            check.update(owner=file.owner, visibility=file.visibility)
+        if self._record.checks is None:
+            self._record.checks = []
+        self._record.checks.append(check)
+        return check
+
+    def _allow(self, reason: Reason, rule: str | None) -> None:
+        """The first grant stands for the request; a later refusal overrides it."""
+        record = self._record
+        if record.decision != "allow":
+            record.decision, record.reason, record.rule = "allow", reason, rule

@@ -1,0 +1,108 @@
+"""The gateway's own answers, and how a refusal looks to each kind of client."""
+
+from html import escape
+from http import HTTPStatus
+
+import orjson
+from aiohttp import web
+from multidict import CIMultiDict
+
+from gateway.paths import RESERVED, encode
+from gateway.proxy.exchange import Exchange
+from gateway.proxy.sending import whole
+from gateway.refusals import Reason, Refusal
+
+HTML = "text/html; charset=utf-8"
+XML = "application/xml; charset=utf-8"
+OWN_PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+_API = f"/{RESERVED}/api/"
+_NOT_LOGGED_IN = (Reason.LOGIN_REQUIRED, Reason.NOT_FOUND)
+_DEFAULT_MESSAGES = {
+    401: "Log in to go on.",
+    404: "There is nothing at this address that you can see.",
+    500: "The gateway failed. Its log has the cause.",
+}
+_PAGE = """<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,"><title>{title}</title>
+<style>:root{{color-scheme:light dark}}
+body{{font:16px/1.5 system-ui,sans-serif;max-width:34rem;margin:15vh auto;padding:0 1.25rem}}
+h1{{font-size:1.4rem}}small{{opacity:.75}}code{{user-select:all;overflow-wrap:anywhere}}</style>
+<main><h1>{title}</h1><p>{message}</p><p><a href="/">Files</a>{console}</p>
+<p><small>If you expected this to work, give your administrator the request id
+<code>{request_id}</code>.</small></p></main></html>
+"""
+
+
+def own_headers(content_type: str | None = None) -> CIMultiDict[str]:
+    """For an answer that was made for this caller alone."""
+    headers = CIMultiDict({"Cache-Control": "private, no-store"})
+    if content_type is not None:
+        headers["Content-Type"] = content_type
+        headers["X-Content-Type-Options"] = "nosniff"
+        headers["Content-Security-Policy"] = OWN_PAGE_POLICY
+    return headers
+
+
+def redirect(exchange: Exchange, status: int, location: str) -> web.Response:
+    headers = own_headers()
+    headers["Location"] = location
+    return whole(exchange, status, headers)
+
+
+def refuse(exchange: Exchange, refusal: Refusal) -> web.Response:
+    """The body never gives the reason code: that would tell a hidden path from a missing one."""
+    authenticator, status = exchange.services.authenticator, refusal.status
+    wants_login = refusal.reason in _NOT_LOGGED_IN or refusal.reason.status == 403
+    if status == 401 and wants_login and _is_page_load(exchange.request):
+        target = exchange.target
+        query = f"?{target.query}" if target.query else ""
+        if url := authenticator.login_url(encode(target.path, target.slash) + query):
+            return redirect(exchange, 302, url)
+    response = explain(exchange, status, refusal.message)
+    response.headers.update(refusal.headers)
+    if status == 401:
+        response.headers.setdefault("WWW-Authenticate", authenticator.challenge)
+    elif status == 503:
+        response.headers.setdefault("Retry-After", "2")
+    return response
+
+
+def explain(exchange: Exchange, status: int, message: str = "") -> web.Response:
+    """A status in words: JSON for the API, a page for a browser, a line for the rest."""
+    request, request_id = exchange.request, exchange.record.request_id
+    message = message or _DEFAULT_MESSAGES.get(status, "")
+    phrase = HTTPStatus(status).phrase if status in tuple(HTTPStatus) else "Error"
+    if request.raw_path.startswith(_API):
+        fields = {"error": _text(message or phrase), "status": status, "request_id": request_id}
+        return whole(exchange, status, own_headers("application/json"), orjson.dumps(fields))
+    if _is_page_load(request):
+        console = f' · <a href="/{RESERVED}/">Your access</a>'
+        page = _PAGE.format(
+            title=f"{status} {escape(phrase)}",
+            message=escape(_text(message)),
+            console=console if exchange.services.settings.console else "",
+            request_id=escape(request_id),
+        )
+        return whole(exchange, status, own_headers(HTML), page.encode())
+    line = f"{status} {phrase}. {_text(message)}".rstrip() + "\n"
+    return whole(exchange, status, own_headers("text/plain; charset=utf-8"), line.encode())
+
+
+def _text(message: str) -> str:
+    return message.encode(errors="replace").decode()
+
+
+def _is_page_load(request: web.BaseRequest) -> bool:
+    """WebDAV clients and Office cannot follow a login page, whatever they accept."""
+    headers = request.headers
+    agent = headers.get("User-Agent", "").lower()
+    return (
+        request.method == "GET"
+        and "text/html" in headers.get("Accept", "")
+        and "Translate" not in headers
+        and agent.startswith("mozilla/")
+        and "office" not in agent
+    )

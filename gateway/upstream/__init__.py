@@ -1,0 +1,1 @@
+"""The backends: mounts, connections and what each server is like."""

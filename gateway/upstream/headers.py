@@ -1,0 +1,122 @@
+"""Which headers cross the gateway, in each direction."""
+
+import re
+from collections.abc import Iterable
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+_HOP_BY_HOP = "connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
+
+_NEVER_SENT = re.compile(
+    "|".join(
+        (
+            _HOP_BY_HOP,
+            # CGI reads _ and . as -, so such a name could pose as any header below.
+            r".*[^a-z0-9-].*",
+            # Credentials.
+            "authorization|cookie2?|pw|x-folder-password|x-api-key",
+            # Claims of who or where the client is.
+            r"forwarded(-.*)?|x-forwarded(-.*)?|(x-)?(remote|auth|webauth|authenticated)-.*",
+            r"x-(user|username|email|groups?|roles?|consumer|authentik|pomerium)(-.*)?",
+            r"(x-)?(ssl|oidc)-.*|x-(amzn-oidc|goog-authenticated|goog-iap|ms-client)-.*",
+            r"(.*-)?(real|client|connecting|originating)-ip|cf-access-.*|x-host|x-scheme",
+            r"front-end-https|x-url-scheme",
+            # Ways to make the backend act on another method or path.
+            r"x-(http-)?method(-override)?|x-(original|rewrite|accel|envoy)-.*|x-sendfile.*",
+            r"x-destination|file-path|oc-chunked|referer",
+            # Read by the gateway, and written again in its own spelling if at all.
+            "host|content-length|expect|destination|if|depth|overwrite|traceparent",
+            "x-request-id|x-visibility|x-expected-entity-length",
+        )
+    )
+).fullmatch
+
+# They would get us a part of a listing, a compressed one, another format, or none.
+_NOT_FOR_LISTINGS = frozenset(
+    {"range", "if-range", "accept-encoding", "user-agent", "a-im"}
+    | {"if-match", "if-none-match", "if-modified-since", "if-unmodified-since"}
+)
+
+_NEVER_RETURNED = re.compile(
+    "|".join(
+        (
+            _HOP_BY_HOP,
+            # The backend's session and login belong to the gateway.
+            "set-cookie2?|www-authenticate|authentication-info",
+            # These speak for the origin, which is ours.
+            "access-control-.*|alt-svc|strict-transport-security|service-worker-allowed",
+            "clear-site-data|server|x-request-id",
+            # These would make a front proxy or a browser fetch a path that nobody checked.
+            "x-accel-.*|x-sendfile|refresh|link|content-base",
+            # Apache's list of a file's variants, hidden ones too.
+            "alternates",
+            # Mapped by the caller.
+            "location|content-location",
+        )
+    )
+).fullmatch
+
+_SHARED_CACHING = re.compile(r"\s*(public|private|s-maxage)\b", re.IGNORECASE).match
+_MEMO_SIZE = 2048
+
+
+class RequestHeaders:
+    """The client's headers that the backend may see. `private` names more to hold back."""
+
+    def __init__(self, private: Iterable[str]) -> None:
+        self._private = frozenset(name.lower().replace("_", "-") for name in private)
+        self._passes: dict[str, bool] = {}
+
+    def lines(self, headers: CIMultiDictProxy[str], listing: bool = False) -> str:
+        passes, lines = self._passes, []
+        named = _named_by_connection(headers)
+        for name, value in headers.items():
+            passed = passes.get(name)
+            if passed is None:
+                passed = self._judge(name)
+            if passed and not (
+                (named and name.lower() in named) or (listing and name.lower() in _NOT_FOR_LISTINGS)
+            ):
+                lines.append(f"{name}: {value}\r\n")
+        return "".join(lines)
+
+    def _judge(self, name: str) -> bool:
+        passed = name.lower() not in self._private and not _NEVER_SENT(name.lower())
+        _remember(self._passes, name, passed)
+        return passed
+
+
+_returned: dict[str, bool] = {}
+
+
+def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:
+    """The backend's headers that the client may see."""
+    kept = headers.copy()
+    for name in headers:
+        passed = _returned.get(name)
+        if passed is None:
+            passed = not _NEVER_RETURNED(name.lower())
+            _remember(_returned, name, passed)
+        if not passed:
+            kept.popall(name, None)
+    for name in _named_by_connection(headers):
+        kept.popall(name, None)
+    # Whether this caller may have it is no answer for the next, so no shared cache may keep it.
+    caching = kept.getall("Cache-Control", ())
+    rest = [item for value in caching for item in value.split(",") if not _SHARED_CACHING(item)]
+    kept["Cache-Control"] = ", ".join(["private", *map(str.strip, rest)]) if rest else "private"
+    return kept
+
+
+def _named_by_connection(headers: CIMultiDict[str] | CIMultiDictProxy[str]) -> frozenset[str]:
+    values = headers.getall("Connection", None)
+    if values is None or values == ["keep-alive"]:
+        return frozenset()
+    return frozenset(item.strip().lower() for value in values for item in value.split(","))
+
+
+def _remember(memo: dict[str, bool], name: str, passed: bool) -> None:
+    if len(memo) >= _MEMO_SIZE:
+        memo.clear()
+    if len(name) <= 64:
+        memo[name] = passed

@@ -1,0 +1,62 @@
+"""Backend bodies that the gateway has to understand."""
+
+import zlib
+from collections.abc import AsyncGenerator
+from email.message import Message
+
+from gateway.listings.multistatus import Batch, MultistatusFilter
+from gateway.paths import Segments
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.mounts import Mount
+from gateway.upstream.pool import Reply
+
+_BLOCK = 256 * 1024
+
+
+def unfilterable(detail: str) -> Refusal:
+    message = "The file server's answer could not be checked, so it is not passed on."
+    return Refusal(Reason.UNFILTERABLE, message, detail=detail)
+
+
+async def decoded(reply: Reply) -> AsyncGenerator[bytes, None]:
+    """The body in bounded blocks. Some servers compress it though we ask them not to."""
+    coding = reply.headers.get("Content-Encoding", "identity").lower()
+    if coding == "identity":
+        while block := await reply.read():
+            yield block
+        return
+    if coding not in ("gzip", "x-gzip", "deflate"):
+        raise unfilterable(f"the answer has Content-Encoding {coding}")
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    try:
+        while block := await reply.read():
+            while plain := inflater.decompress(block, _BLOCK):
+                yield plain
+                block = inflater.unconsumed_tail
+    except zlib.error as error:
+        raise unfilterable(f"the compressed answer is damaged: {error}") from None
+    if not inflater.eof:
+        raise unfilterable("the compressed answer is cut short")
+
+
+async def read_whole(reply: Reply, limit: int) -> bytes:
+    blocks, size = [], 0
+    async for block in decoded(reply):
+        size += len(block)
+        if size > limit:
+            raise unfilterable(f"the index is larger than limits.index_size ({limit:,} bytes)")
+        blocks.append(block)
+    return b"".join(blocks)
+
+
+def xml_filter(reply: Reply, mount: Mount, base: Segments, entry_limit: int) -> MultistatusFilter:
+    header = Message()
+    header["Content-Type"] = reply.headers.get("Content-Type", "")
+    charset = header.get_content_charset()
+    return MultistatusFilter(mount.prefixes, base, charset=charset, entry_limit=entry_limit)
+
+
+async def batches(reply: Reply, xml: MultistatusFilter) -> AsyncGenerator[Batch, None]:
+    async for block in decoded(reply):
+        yield xml.feed(block)
+    yield xml.finish()
