@@ -43,18 +43,19 @@ class Listener(web.Server):
         self.emit = emit
         self.draining = False
         self._accepting: asyncio.Server | None = None
+        self._socket: socket.socket | None = None
+        self._tls: dict[str, Any] = {}
 
     def __call__(self) -> RequestHandler:
         return _Connection(self)
 
     async def start(self, listener: socket.socket, tls: ssl.SSLContext | None = None) -> None:
+        if tls:
+            idle = self.limits.client_idle
+            self._tls = {"ssl": tls, "ssl_handshake_timeout": idle, "ssl_shutdown_timeout": idle}
+        self._socket = listener
         self._accepting = await self._loop.create_server(
-            self,
-            sock=listener,
-            backlog=BACKLOG,
-            ssl=tls,
-            ssl_handshake_timeout=self.limits.client_idle if tls else None,
-            ssl_shutdown_timeout=self.limits.client_idle if tls else None,
+            self, sock=listener, backlog=BACKLOG, **self._tls
         )
 
     async def drain(self) -> None:
@@ -63,8 +64,10 @@ class Listener(web.Server):
         Closing a connection under a client that is about to use it would fail that request, so
         answers say `Connection: close` for a moment before idle connections are closed.
         """
+        queued = self._take_queued()
         self._stop_accepting()
-        await asyncio.sleep(0)  # connections that were accepted are not yet registered
+        adopted = (self._loop.connect_accepted_socket(self, each, **self._tls) for each in queued)
+        await asyncio.gather(asyncio.sleep(0), *adopted, return_exceptions=True)
         last_call = self._loop.time() + _LAST_CALL
         while self._connections:
             await asyncio.sleep(0.02)
@@ -79,6 +82,14 @@ class Listener(web.Server):
         for transport in list(self._connections.values()):
             transport.abort()
         await self.shutdown(timeout=0.25)
+
+    def _take_queued(self) -> list[socket.socket]:
+        """Closing the socket would reset the connections that the kernel has already accepted."""
+        queued: list[socket.socket] = []
+        with suppress(OSError):
+            while self._socket and len(queued) < BACKLOG:
+                queued.append(self._socket.accept()[0])
+        return queued
 
     def _stop_accepting(self) -> None:
         self.draining = True

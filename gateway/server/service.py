@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from gateway.config.policy import load_policy
+from gateway.config.policy import load_policy, policy_files
 from gateway.config.settings import Limits, Settings, TlsSettings
 from gateway.identity.authenticator import Authenticator
 from gateway.policy import Policy
+from gateway.problems import InvalidFile
 from gateway.proxy.handler import Gateway
 from gateway.proxy.policies import Policies
 from gateway.server.admin import Admin
@@ -63,7 +64,7 @@ class Service:
         self._audit = AuditLog(open_sink(settings.audit_log), self._metrics, store.refusals.push)
         stack.push_async_callback(self._audit.close)
 
-        authenticator = Authenticator(settings.auth, store, settings.state_dir)
+        authenticator = Authenticator(settings.auth, store)
         logins = Source("passwords", lambda: authenticator.files, authenticator.reload)
         await self._run(authenticator.start, authenticator.close)
         self._watch(logins, lambda _: None)
@@ -73,7 +74,7 @@ class Service:
         self._gateway = gateway = Gateway(
             settings, self._policies, authenticator, store, mounts, self._audit.emit
         )
-        await self._run(gateway.start, gateway.close)
+        await gateway.start()
 
         self._listener = Listener(gateway.handle, settings.limits, self._audit.emit)
         if sockets.admin:
@@ -178,9 +179,9 @@ class Service:
 def _policy_source(name: str, path: Path) -> Source[Policy]:
     def files() -> list[Path]:
         try:
-            return sorted(file for file in path.iterdir() if file.suffix in (".yaml", ".yml"))
-        except OSError:  # it is a file, or loading will say what is wrong
-            return [path]
+            return policy_files(path)
+        except (InvalidFile, OSError):  # loading will say what is wrong
+            return []
 
     return Source(name, files, partial(load_policy, path))
 

@@ -16,36 +16,39 @@ from gateway.telemetry.record import VERSION, Record
 
 # Legal in JSON as they are: DEL, C1 controls, line separators and direction overrides.
 _ACTIVE = re.compile("[\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
+_MILLIS = [f".{millis:03}Z" for millis in range(1000)]
+_ALWAYS = """time request_id user key client_ip user_agent method action path destination decision
+    reason rule policy cache mount status bytes_in bytes_out hidden duration_ms backend_ms"""
+# Filling a copy takes half the time of a literal of this size, which is grown step by step.
+_BLANK: dict[str, Any] = {"version": VERSION, **dict.fromkeys(_ALWAYS.split())}
 
 
 def entry(record: Record) -> dict[str, Any]:
     """The record as it is logged. Spelled out, because this runs for every request."""
     second, millis = divmod(int(record.time * 1000), 1000)
-    fields: dict[str, Any] = {
-        "version": VERSION,
-        "time": f"{_second(second)}.{millis:03}Z",
-        "request_id": record.request_id,
-        "user": record.user,
-        "key": record.key,
-        "client_ip": record.client_ip,
-        "user_agent": record.user_agent,
-        "method": record.method,
-        "action": record.action,
-        "path": record.path,
-        "destination": record.destination,
-        "decision": record.decision,
-        "reason": record.reason,
-        "rule": record.rule,
-        "policy": record.policy,
-        "cache": record.cache,
-        "mount": record.mount,
-        "status": record.status,
-        "bytes_in": record.bytes_in,
-        "bytes_out": record.bytes_out,
-        "hidden": record.hidden,
-        "duration_ms": int(record.duration_ms * 1000) / 1000,
-        "backend_ms": int(record.backend_ms * 1000) / 1000,
-    }
+    fields = _BLANK.copy()
+    fields["time"] = _second(second) + _MILLIS[millis]
+    fields["request_id"] = record.request_id
+    fields["user"] = record.user
+    fields["key"] = record.key
+    fields["client_ip"] = record.client_ip
+    fields["user_agent"] = record.user_agent
+    fields["method"] = record.method
+    fields["action"] = record.action
+    fields["path"] = record.path
+    fields["destination"] = record.destination
+    fields["decision"] = record.decision
+    fields["reason"] = record.reason
+    fields["rule"] = record.rule
+    fields["policy"] = record.policy
+    fields["cache"] = record.cache
+    fields["mount"] = record.mount
+    fields["status"] = record.status
+    fields["bytes_in"] = record.bytes_in
+    fields["bytes_out"] = record.bytes_out
+    fields["hidden"] = record.hidden
+    fields["duration_ms"] = int(record.duration_ms * 1000) / 1000
+    fields["backend_ms"] = int(record.backend_ms * 1000) / 1000
     if record.detail:
         fields["detail"] = record.detail
     if record.groups:

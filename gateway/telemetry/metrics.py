@@ -34,8 +34,8 @@ class Sample(NamedTuple):
 PREFIX = "davgate_"
 FAMILIES = {
     "requests_total": Family("counter", "Requests, by how they ended."),
-    "gateway_seconds": Family("histogram", "Time of a request outside the backend exchange."),
-    "backend_seconds": Family("histogram", "Time of a request's exchange with the backend."),
+    "gateway_seconds": Family("histogram", "Time of a request, less its waits for the backend."),
+    "backend_seconds": Family("histogram", "Time that a request waited for the backend."),
     "body_bytes_total": Family("counter", "Body bytes from (in) and to (out) clients."),
     "decision_cache_total": Family("counter", "Decisions, by the cache tier that had them."),
     "hidden_entries_total": Family("counter", "Entries removed from listings."),

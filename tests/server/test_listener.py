@@ -185,3 +185,16 @@ def test_draining_finishes_requests_and_closes_idle_connections(serve, secure):
             assert (reply.body, reply.headers["Connection"]) == (b"half", "close")
             upload.socket.close()
             drained.result(30)
+
+
+def test_a_connection_that_the_kernel_has_queued_is_served_by_the_drain():
+    async def scenario():
+        listener = Listener(echo, Limits(), lambda _: None)
+        listening = socket.create_server((HOST, 0))
+        client = Client(f"http://{HOST}:{listening.getsockname()[1]}")
+        await listener.start(listening)
+        with client.begin("GET", "/queued") as exchange:  # the loop has had no turn to accept it
+            await listener.drain()
+            return exchange.reply()
+
+    assert uvloop.run(scenario()).body == b"/queued"

@@ -4,8 +4,8 @@ from gateway.refusals import Reason
 from gateway.telemetry.board import Board
 from gateway.telemetry.metrics import Metrics, Sample, render
 from gateway.telemetry.record import Record
-from tests.support.metrics import Page
 from tests.support.programs import require
+from tests.telemetry.scrape import Page
 
 
 def download(**values):
