@@ -1,19 +1,22 @@
 """The configuration file."""
 
 import re
+from collections.abc import Iterator
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema, field_validator
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core.core_schema import WithDefaultSchema
 
 from gateway.config.auth import AuthSettings
-from gateway.config.document import load_document
+from gateway.config.document import Document, load_document
 from gateway.config.fields import Duration, FilePath, Many, Section, Size
 from gateway.config.mounts import MountSettings
 from gateway.config.store import StoreSettings
 from gateway.paths import fold_path, is_name, show
-from gateway.problems import Mistake
+from gateway.problems import InvalidFile, Mistake, Problem
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):(\d{1,5})").fullmatch
 _TEXT = WithJsonSchema({"type": "string"})
@@ -140,5 +143,41 @@ class Settings(Section):
         return mounts
 
 
+class _EditorSchema(GenerateJsonSchema):
+    def default_schema(self, schema: WithDefaultSchema) -> JsonSchemaValue:
+        """A default is shown only where its parsed value is also how one would write it."""
+        if isinstance(schema.get("default"), str | int | float):
+            return super().default_schema(schema)
+        return self.generate_inner(schema["schema"])
+
+
+def settings_schema() -> dict[str, Any]:
+    schema = Settings.model_json_schema(schema_generator=_EditorSchema)
+    return {"$schema": _EditorSchema.schema_dialect, **schema, "title": "davgate configuration"}
+
+
 def load_settings(path: Path) -> Settings:
-    return load_document(path).validate(Settings)
+    return read_settings(load_document(path))
+
+
+def read_settings(document: Document) -> Settings:
+    settings = document.validate(Settings)
+    if problems := list(_conflicts(settings, document)):
+        raise InvalidFile(problems)
+    return settings
+
+
+def _conflicts(settings: Settings, document: Document) -> Iterator[Problem]:
+    if settings.auth.proxy is not None and not settings.trusted_proxies:
+        message = "`auth.proxy` believes only `trusted_proxies`, and there are none"
+        yield document.problem(("auth", "proxy"), message, "list the proxy's address there")
+    if settings.admin_listen == settings.listen and settings.listen.port:
+        message = "`admin_listen` is the same as `listen`"
+        yield document.problem(("admin_listen",), message, "give it a port of its own")
+    logs = settings.audit_log.parent if settings.audit_log else settings.state_dir
+    if logs != settings.state_dir and not logs.is_dir():
+        message = f"the folder {logs} does not exist"
+        yield document.problem(("audit_log",), message, "create it, or change the path")
+    if settings.state_dir.exists() and not settings.state_dir.is_dir():
+        message = f"{settings.state_dir} is not a folder"
+        yield document.problem(("state_dir",), message, "name a folder")

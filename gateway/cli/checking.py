@@ -1,0 +1,81 @@
+"""The work of `davgate check`: every file is read even if another one is wrong."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pydantic import ConfigDict, ValidationError
+
+from gateway.config import review
+from gateway.config.auth import AuthSettings
+from gateway.config.document import Document, load_document
+from gateway.config.fields import FilePath, Section
+from gateway.config.policy import load_policy
+from gateway.config.settings import Settings, read_settings
+from gateway.identity.checks import check_auth
+from gateway.policy.lint import lint
+from gateway.problems import InvalidFile, Mistake, Problem
+from gateway.refusals import Refusal
+from gateway.server.tls import load_certificate
+from gateway.store.connect import open_store
+
+
+class _Policies(Section):
+    model_config = ConfigDict(extra="ignore")
+    policy: FilePath | None = None
+    shadow_policy: FilePath | None = None
+
+
+class _Logins(Section):
+    model_config = ConfigDict(extra="ignore")
+    auth: AuthSettings = AuthSettings()
+
+
+def check(config: Path) -> tuple[list[Problem], list[Problem]]:
+    """Errors and warnings."""
+    errors: list[Problem] = []
+    warnings: list[Problem] = []
+
+    @contextmanager
+    def collecting() -> Iterator[None]:
+        try:
+            yield
+        except InvalidFile as invalid:
+            errors.extend(invalid.problems)
+
+    with collecting():
+        document = load_document(config)
+        with collecting():
+            settings = read_settings(document)
+            warnings += review.warnings(settings, document)
+            warnings += _store_warnings(settings, document)
+            if settings.tls is not None:
+                load_certificate(settings.tls)
+        context = {"folder": config.parent}
+        users = groups = None
+        with suppress(ValidationError):  # already reported
+            auth = _Logins.model_validate(document.data, context=context).auth
+            problems, users = check_auth(auth)
+            errors += problems
+            groups = None if auth.ldap or auth.prefixes else frozenset[str]()
+        with suppress(ValidationError):
+            files = _Policies.model_validate(document.data, context=context)
+            for path in filter(None, (files.policy, files.shadow_policy)):
+                with collecting():
+                    warnings += lint(load_policy(path), users, groups)
+    return errors, warnings
+
+
+def _store_warnings(settings: Settings, document: Document) -> list[Problem]:
+    async def ask() -> list[str]:
+        async with open_store(settings.redis, settings.state_dir) as store:
+            return await store.warnings()
+
+    if settings.redis is None:
+        return []
+    try:
+        found = asyncio.run(ask())
+    except (Refusal, Mistake) as error:
+        found = [f"Redis could not be checked: {error}"]
+    return [document.problem(("redis",), warning) for warning in found]
