@@ -1,0 +1,80 @@
+"""Loading a policy from a file or a folder."""
+
+from hashlib import sha256
+from pathlib import Path
+
+from gateway.config.document import Document, parse_document
+from gateway.config.policy_schema import policy_schema
+from gateway.config.text import MAX_SIZE, read_text
+from gateway.policy import Policy
+from gateway.policy.source import Source, read_policy
+from gateway.problems import InvalidFile, Problem
+
+__all__ = ["load_policy", "load_source", "policy_files", "policy_schema"]
+
+
+def load_policy(path: Path) -> Policy:
+    """Raises InvalidFile if the policy has a mistake, or if one of its own tests fails."""
+    source = load_source(path)
+    if failures := source.failures():
+        hint = "mend the rules or the test; `davgate policy explain` shows how they were weighed"
+        raise InvalidFile(
+            Problem(each.file, each.line, f"a test fails: {each.message}", hint)
+            for each in failures
+        )
+    return source.policy
+
+
+def load_source(path: Path) -> Source:
+    """The policy and its tests, which are not run. Raises InvalidFile."""
+    texts, problems = _read(path)
+    documents: list[Document] = []
+    for file, text in texts.items():
+        try:
+            documents.append(parse_document(text, str(file)))
+        except InvalidFile as invalid:
+            problems += invalid.problems
+    # With a file unread, the others would be blamed for each role that it defines.
+    complete = not problems
+    problems += [problem for document in documents for problem in document.problems]
+    if complete:
+        content = ascii([(file.name, text) for file, text in texts.items()])
+        try:
+            source = read_policy(documents, sha256(content.encode()).hexdigest()[:16])
+        except InvalidFile as invalid:
+            problems += invalid.problems
+    if problems:
+        raise InvalidFile(problems)
+    return source
+
+
+def policy_files(path: Path) -> list[Path]:
+    """`path`, or the YAML files directly in it. Hidden ones are editors' and Kubernetes' own."""
+    if not path.is_dir():
+        return [path]
+    try:
+        files = [each for each in path.iterdir() if each.suffix.lower() in (".yaml", ".yml")]
+    except OSError as error:
+        problem = Problem(
+            str(path), 0, f"cannot be read: {error.strerror}", "check its permissions"
+        )
+        raise InvalidFile([problem]) from None
+    return sorted(file for file in files if not file.name.startswith("."))
+
+
+def _read(path: Path) -> tuple[dict[Path, str], list[Problem]]:
+    texts: dict[Path, str] = {}
+    problems: list[Problem] = []
+    size = 0
+    for file in policy_files(path):
+        try:
+            texts[file] = read_text(file)
+        except InvalidFile as invalid:
+            problems += invalid.problems
+        size += len(texts.get(file, ""))
+        if size > MAX_SIZE:
+            message = f"holds more than the limit of {MAX_SIZE:,} bytes"
+            raise InvalidFile([Problem(str(path), 0, message, "keep only the policy in it")])
+    if not texts and not problems:
+        problems.append(Problem(str(path), 0, "holds no .yaml or .yml file", "check the path"))
+    return texts, problems

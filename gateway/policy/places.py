@@ -1,0 +1,166 @@
+"""Where a path leads in the rule trees.
+
+A path can match several nodes at once, through wildcards and letter case. A `Place` is such a
+set of nodes, with the matches further up that still cover it: a state of the trees' automaton,
+built when a path first reaches it. All paths that reach one place are governed by the same rules,
+so a step costs a few look-ups however many rules there are, and no file name is ever stored.
+"""
+
+from collections.abc import Iterable, Iterator
+from hashlib import blake2b
+
+from gateway.paths import Segments, fold
+from gateway.policy.memo import Memo
+from gateway.policy.patterns import nfc
+from gateway.policy.rules import Rule
+from gateway.policy.tree import Node, Probe, Shelf
+
+# How many references to nodes all places together may hold: some tens of megabytes.
+_BUDGET = 400_000
+
+Probes = tuple[tuple[Probe, ...], tuple[Probe, ...]]  # by NFC name, and by folded name
+
+
+def digest(text: str) -> str:
+    return blake2b(text.encode("utf-8", "surrogatepass"), digest_size=16).hexdigest()
+
+
+class Place:
+    __slots__ = (
+        "covering",
+        "key",
+        "level",
+        "loops",
+        "next",
+        "nodes",
+        "personal",
+        "probes",
+        "tests_uri",
+    )
+
+    def __init__(self, parent: "Place | None", matched: tuple[Node, ...]) -> None:
+        # `level` stops growing where nothing changes any more (see `settled`). It only orders.
+        self.level: int = parent.level + 1 if parent else 0
+        ids = " ".join(sorted(node.id for node in matched))
+        self.key: str = digest(f"{parent.key if parent else ''} {ids}")
+        loops = [*(parent.loops if parent else ()), *(node.loop for node in matched if node.loop)]
+        self.loops: tuple[Node, ...] = tuple(dict.fromkeys(loops))
+        self.nodes = (*matched, *self.loops)
+        # The nodes whose rules may cover this place, each with the deepest level that it matched.
+        covering = (parent.covering if parent else {}) | dict.fromkeys(matched, self.level)
+        self.covering: dict[Node, int] = {
+            node: at for node, at in covering.items() if self.level - at <= node.reach
+        }
+        cased = [node.cased for node in self.nodes if node.cased]
+        blind = [node.blind for node in self.nodes if node.blind]
+        self.probes: Probes = (
+            tuple(probe for edges in cased for probe in edges.probes),
+            tuple(probe for edges in blind for probe in edges.probes),
+        )
+        self.personal = any(edges.personal for edges in cased + blind)
+        self.tests_uri = any(node.tests_uri for node in self.covering)
+        self.next: dict[tuple[Node, ...], Place] = {}
+
+    @property
+    def settled(self) -> bool:
+        """Whether a child that matches nothing is governed just as this place is."""
+        return len(self.nodes) == len(self.loops) and all(
+            self.level - at > node.horizon for node, at in self.covering.items()
+        )
+
+    def shelved(self, shelf: Shelf, subjects: frozenset[str]) -> Iterator[Rule]:
+        for node in self.nodes:
+            yield from node.rules(shelf, subjects)
+
+    def rules(self, subjects: frozenset[str]) -> dict[Rule, int]:
+        """The rules that cover this place and name one of `subjects`, and where each matched."""
+        return {
+            rule: at
+            for node, at in self.covering.items()
+            for rule in node.rules(Shelf.HERE, subjects)
+            if rule.depth is None or self.level - at <= rule.depth
+        }
+
+
+class Atlas:
+    """The places found so far, shared by all callers, and forgotten when they grow too many."""
+
+    def __init__(self, roots: Iterable[Node]) -> None:
+        self._roots = tuple(roots)
+        self.personal_probes: Memo[tuple[tuple[Node, ...], str], Probes] = Memo(16_384)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.root = Place(None, self._roots)
+        self._size = 0
+
+    def enter(self, place: Place, matched: tuple[Node, ...]) -> Place:
+        if self._size > _BUDGET:
+            self._forget()
+        child = place if place.settled and not matched else Place(place, matched)
+        self._size += 4 + len(child.nodes) + len(child.covering)
+        place.next[matched] = child
+        return child
+
+
+class Walker:
+    """Follows paths for one caller, passing over the branches that hold no rule for them."""
+
+    __slots__ = ("_atlas", "_subjects", "_user")
+
+    def __init__(self, atlas: Atlas, subjects: frozenset[str], user: str | None) -> None:
+        self._atlas = atlas
+        self._subjects = subjects
+        self._user = user
+
+    def locate(self, path: Segments) -> Place:
+        place = self._atlas.root
+        for name in path:
+            place = self.step(place, name)
+        return place
+
+    def step(self, place: Place, name: str) -> Place:
+        cased, blind = self.probes(place) if place.personal else place.probes
+        matched: tuple[Node, ...] = ()
+        if name.isascii():
+            for probe in cased:
+                if found := probe(name):
+                    matched += found
+            for probe in blind:
+                if found := probe(name.lower()):
+                    matched += found
+        else:
+            matched = _match_unicode(name, cased, blind)
+        for node in matched:
+            if self._subjects.isdisjoint(node.subjects):
+                matched = tuple([n for n in matched if not self._subjects.isdisjoint(n.subjects)])
+                break
+        return place.next.get(matched) or self._atlas.enter(place, matched)
+
+    def probes(self, place: Place) -> Probes:
+        user = self._user
+        if user is None or not place.personal:
+            return place.probes
+        memo = self._atlas.personal_probes
+        if probes := memo.get((place.nodes, user)):
+            return probes
+        cased = [p for node in place.nodes if node.cased for p in node.cased.probes_for(user)]
+        blind = [p for node in place.nodes if node.blind for p in node.blind.probes_for(user)]
+        probes = (*place.probes[0], *cased), (*place.probes[1], *blind)
+        return memo.keep((place.nodes, user), probes)
+
+
+def _match_unicode(name: str, cased: Iterable[Probe], blind: Iterable[Probe]) -> tuple[Node, ...]:
+    name = nfc(name)
+    asked = [(probe, name) for probe in cased]
+    if blind:
+        asked += [(probe, spelling) for spelling in blind_spellings(name) for probe in blind]
+    return tuple(dict.fromkeys(node for probe, text in asked for node in probe(text) or ()))
+
+
+def blind_spellings(name: str) -> tuple[str, ...]:
+    """Folding makes two letters of some (ß, ss), and a `?` in a deny must still match those."""
+    folded = fold(name)
+    if len(folded) == len(name):
+        return (folded,)
+    return folded, "".join(each if len(fold(each)) != 1 else fold(each) for each in name)

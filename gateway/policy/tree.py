@@ -1,0 +1,171 @@
+"""Rules filed under their paths, one node for each segment.
+
+Each node also indexes, by subject, the rules below it that a proof or a way needs. So no question
+ever looks at a rule for another place or for other people.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from enum import IntEnum
+from itertools import count
+
+from gateway.paths import fold
+from gateway.policy.matching import glob_table
+from gateway.policy.patterns import (
+    ANY_LEVELS,
+    Segment,
+    Wild,
+    for_user,
+    has_wildcard,
+    literal,
+    nfc,
+    respell,
+)
+from gateway.policy.rules import Effect, Options, Rule
+
+# From one spelling of a name to the children that it matches.
+Probe = Callable[[str], "tuple[Node, ...] | None"]
+
+
+class Shelf(IntEnum):
+    """What a rule is to a node that holds it."""
+
+    HERE = 0  # its path ends here
+    WAY_HERE = 1  # it opens a way to here
+    WAY_BELOW = 2
+    REFUSAL_NEXT = 3  # a deny or forbid whose path ends at a child
+    REFUSAL_BELOW = 4
+    FILE_RULE_BELOW = 5  # it depends on owner or visibility
+
+
+class Edges:
+    """The children of a node that are compared in one way: with letter case, or without."""
+
+    __slots__ = ("children", "personal", "probes", "spell")
+
+    def __init__(self, spell: Callable[[str], str]) -> None:
+        self.spell = spell
+        self.children: dict[Segment, Node] = {}
+        self.personal: dict[Segment, Node] = {}
+        self.probes: tuple[Probe, ...] = ()
+
+    def probes_for(self, user: str) -> list[Probe]:
+        """Probes for the segments that hold `{user}`."""
+        return [
+            probe
+            for segment, node in self.personal.items()
+            for probe in _probes({respell(for_user(segment, user), self.spell): node})
+        ]
+
+
+class Node:
+    __slots__ = (
+        "blind",
+        "cased",
+        "horizon",
+        "id",
+        "loop",
+        "reach",
+        "shelves",
+        "subjects",
+        "tests_uri",
+    )
+
+    def __init__(self, id_: str) -> None:
+        self.id = id_  # the same in every process
+        self.cased: Edges | None = None
+        self.blind: Edges | None = None
+        self.loop: Node | None = None  # where `**` leads; it stays matched at every level below
+        self.subjects: set[str] = set()  # named by a rule here or below
+        self.shelves: dict[Shelf, dict[str, list[Rule]]] = {}
+        self.reach = -1.0  # how many levels down its own rules go
+        self.horizon = -1  # the largest `depth` among them
+        self.tests_uri = False  # whether one of them does
+
+    def rules(self, shelf: Shelf, subjects: frozenset[str]) -> Iterator[Rule]:
+        """The rules on `shelf` that name one of `subjects`, once for each that they name."""
+        if index := self.shelves.get(shelf):
+            for subject in subjects if len(subjects) < len(index) else index:
+                if subject in subjects and subject in index:
+                    yield from index[subject]
+
+    def file(self, shelf: Shelf, rule: Rule) -> None:
+        index = self.shelves.setdefault(shelf, {})
+        for subject in rule.who:
+            index.setdefault(subject, []).append(rule)
+
+
+def plant(rules: Iterable[Rule], options: Options, name: str) -> Node:
+    """The root of a tree of `rules`. `name` sets its nodes' ids apart from another tree's."""
+    planter = _Planter(name)
+    for rule in rules:
+        _file(rule, planter.trail(rule.path.segments, options.ignores_case(rule.effect)))
+    for edges in planter.edges:
+        edges.probes = _probes(edges.children)
+    return planter.root
+
+
+class _Planter:
+    def __init__(self, name: str) -> None:
+        self._ids = (f"{name}{number}" for number in count())
+        self.root = Node(next(self._ids))
+        self.edges: list[Edges] = []
+
+    def trail(self, segments: Iterable[Segment], blind: bool) -> list[Node]:
+        """The nodes from the root to the end of a path, made where they are missing."""
+        trail = [self.root]
+        for segment in segments:
+            trail.append(self._child(trail[-1], segment, blind))
+        return trail
+
+    def _child(self, node: Node, segment: Segment, blind: bool) -> Node:
+        if segment == ANY_LEVELS:
+            node.loop = node.loop or Node(next(self._ids))
+            return node.loop
+        if blind:
+            edges = node.blind = node.blind or self._new_edges(fold)
+            segment = respell(segment, fold)
+        else:
+            edges = node.cased = node.cased or self._new_edges(nfc)
+        table = edges.personal if Wild.USER in segment else edges.children
+        if segment not in table:
+            table[segment] = Node(next(self._ids))
+        return table[segment]
+
+    def _new_edges(self, spell: Callable[[str], str]) -> Edges:
+        self.edges.append(Edges(spell))
+        return self.edges[-1]
+
+
+def _file(rule: Rule, trail: list[Node]) -> None:
+    *above, end = trail
+    for node in trail:
+        node.subjects |= rule.who
+    end.file(Shelf.HERE, rule)
+    end.reach = max(end.reach, float("inf") if rule.depth is None else rule.depth)
+    end.horizon = max(end.horizon, -1 if rule.depth is None else rule.depth)
+    end.tests_uri |= rule.tests("uri")
+    shelves: list[tuple[Shelf, list[Node]]] = []
+    if rule.opens_way:
+        fixed = rule.path.fixed
+        shelves += [(Shelf.WAY_BELOW, trail[:fixed]), (Shelf.WAY_HERE, [trail[fixed]])]
+    if rule.effect is not Effect.ALLOW:
+        shelves += [(Shelf.REFUSAL_BELOW, above), (Shelf.REFUSAL_NEXT, above[-1:])]
+    if rule.uses_files:
+        shelves.append((Shelf.FILE_RULE_BELOW, above))
+    for shelf, nodes in shelves:
+        for node in nodes:
+            node.file(shelf, rule)
+
+
+def _probes(children: dict[Segment, Node]) -> tuple[Probe, ...]:
+    names: dict[str, tuple[Node, ...]] = {}
+    globs: dict[Segment, Node] = {}
+    for segment, node in children.items():
+        if has_wildcard(segment):
+            globs[segment] = node
+        else:
+            names[literal(segment)] = (node,)
+    probes: list[Probe] = [names.get] if names else []
+    if globs:
+        probes.append(glob_table(globs))
+    return tuple(probes)
