@@ -1,0 +1,145 @@
+"""Owners and visibility marks.
+
+The store does not know what the backend holds. An owner is that of the *file* at a path, if there
+is one: for a folder or a free path, the caller must disregard it.
+"""
+
+import weakref
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+
+from gateway.paths import Segments, fold, within
+from gateway.policy import FileFacts
+from gateway.policy.values import MARKS
+from gateway.problems import Mistake, suggest
+from gateway.refusals import Reason, Refusal
+from gateway.store.changes import Backlog, Change
+from gateway.store.entries import Entry, Value, possible_facts, sort_key
+from gateway.store.index import Index, Ticket, ancestry
+from gateway.store.ledger import Ledger
+from gateway.store.work import Intent, Work
+
+VOUCH = 2.0
+CROWDED = 8
+
+
+def _mark(word: str | None) -> Value:
+    if word is not None and word not in MARKS:
+        raise Mistake(f"{word!r} is not a visibility", suggest(word, MARKS))
+    return None if word == "unset" else word
+
+
+def _split(entries: Sequence[Entry], depth: int) -> tuple[list[Entry], dict[str, list[Entry]]]:
+    """The entries of a folder and its ancestors, and those of its children by folded name."""
+    above, children = [], defaultdict(list)
+    for entry in entries:
+        if len(entry.path) > depth:
+            children[fold(entry.path[-1])].append(entry)
+        else:
+            above.append(entry)
+    return above, children
+
+
+class Files:
+    """Several `FileFacts` mean doubt: a caller gets only what all of them allow.
+
+    `new` says that the backend has nothing at the path, so that any record of it is stale.
+    Without it, no copy, move or MKCOL lifts a `private` or `protected` mark that it does not
+    replace: editors save by moving over the old file, and some servers merge folders.
+    """
+
+    def __init__(self, ledger: Ledger, backlog: Backlog) -> None:
+        self._ledger = ledger
+        self._index = Index(ledger)
+        self._backlog = backlog
+        # A change is in flight for as long as somebody could still commit it.
+        self._in_flight: dict[Ticket, weakref.ref[Work]] = {}
+
+    @property
+    def in_use(self) -> bool:
+        """Whether owners or marks have ever been stored, by the last known state."""
+        return self._ledger.snapshot.files_in_use
+
+    async def facts(self, path: Segments) -> tuple[FileFacts, ...]:
+        return possible_facts(path, *await self._index.at(ancestry(path)))
+
+    async def children(self, folder: Segments, names: Sequence[str]) -> list[tuple[FileFacts, ...]]:
+        folded, stem = [fold(name) for name in names], sort_key(folder) + b"/"
+        keys = [stem + name.encode(errors="surrogatepass") for name in folded if "/" not in name]
+        found = await self._index.at_keys([*map(sort_key, ancestry(folder)), *keys])
+        owners_above, owners = _split(found.owners, len(folder))
+        marks_above, marks = _split(found.marks, len(folder))
+        unrecorded = possible_facts((*folder, ""), owners_above, marks_above)
+        return [
+            possible_facts(
+                (*folder, name),
+                owners_above + owners.get(key, []),
+                marks_above + marks.get(key, []),
+            )
+            if key in owners or key in marks
+            else unrecorded
+            for name, key in zip(names, folded, strict=True)
+        ]
+
+    async def set_mark(self, path: Segments, mark: str | None) -> None:
+        """`unset` or None removes the path's own mark."""
+        await (await self._start(Intent(path, mark=(_mark(mark),)))).commit()
+
+    async def begin_put(
+        self, path: Segments, owner: str | None, mark: str | None, new: bool
+    ) -> Change:
+        """With no `mark`, an overwrite keeps the one there is."""
+        marks = (_mark(mark),) if new or mark is not None else ()
+        return await self._begin(Intent(path, (owner,), marks))
+
+    async def begin_mkcol(self, path: Segments, *, new: bool = False) -> Change:
+        """Records below need no care: whatever is made there later replaces its own."""
+        owner = (None,) if new else ()
+        return await self._begin(Intent(path, owner, (None,), keep_restrictions=not new))
+
+    async def begin_copy(
+        self, src: Segments, dst: Segments, owner: str | None, *, new: bool = False
+    ) -> Change:
+        return await self._begin(Intent(dst, (owner,), source=src, keep_restrictions=not new))
+
+    async def begin_move(
+        self, src: Segments, dst: Segments, owner: str | None, *, new: bool = False
+    ) -> Change:
+        intent = Intent(dst, (owner,), source=src, vacated=src, keep_restrictions=not new)
+        return await self._begin(intent)
+
+    async def begin_delete(self, path: Segments) -> Change:
+        return await self._begin(Intent(vacated=path))
+
+    async def vouch(self) -> None:
+        """Tell the other replicas which of this process's changes are still in flight."""
+        ended = self._take_ended()
+        if self._in_flight or ended:
+            with suppress(Refusal):
+                await self._index.vouch(list(self._in_flight), ended)
+
+    def _take_ended(self) -> list[Ticket]:
+        ended = [ticket for ticket, work in self._in_flight.items() if work() is None]
+        for ticket in ended:
+            del self._in_flight[ticket]
+        return ended
+
+    async def _begin(self, intent: Intent) -> Change:
+        work = await self._start(intent)
+        return Change((self._backlog, work.commit, work.abort))
+
+    async def _start(self, intent: Intent) -> Work:
+        if (route := intent.route) and (within(*route) or within(route[1], route[0])):
+            raise Refusal(Reason.BAD_DESTINATION, "The source and the destination overlap.")
+        begun = await self._index.begin(intent.first_entries(), route, self._take_ended())
+        work = Work(self._index, intent, begun.turn)
+        self._in_flight[work.ticket] = weakref.ref(work)
+        try:
+            if begun.entries_here > CROWDED:
+                await work.tidy()
+            await work.prepare(begun.others)
+        except Refusal:
+            await self._backlog.attempt(work.abort)
+            raise
+        return work

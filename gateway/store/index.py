@@ -1,0 +1,201 @@
+"""Where owner and mark entries are kept: two sorted sets, in the order of their paths.
+
+Entries are only added and removed, never edited, so no two writers can conflict. No script here
+handles more than a page of them, so a huge folder never blocks Redis.
+"""
+
+from collections.abc import AsyncIterator, Iterable, Sequence
+from typing import Literal, NamedTuple
+
+import orjson
+
+from gateway.paths import Segments
+from gateway.store.entries import Edit, Entry, Turn, sort_key
+from gateway.store.ledger import Ledger, guarded
+from gateway.store.link import NOW, unavailable
+
+PAGE = 500
+NAMES = 2000
+# A change that its process has not vouched for in this long is taken to have died with it.
+LIFETIME_MS = 15_000
+
+Aspect = Literal["owners", "marks"]
+
+_SETS = "local sets = {owners = owners, marks = marks}\n"
+_LOOK_UP = guarded(r"""
+local function look_up(set)
+  local found = {}
+  if redis.call('EXISTS', set) == 1 then
+    for key in string.gmatch(ARGV[1], '([^\n]*)\n') do
+      local members = redis.call('ZRANGEBYLEX', set, '[' .. key .. '\0', '(' .. key .. '\1')
+      for _, member in ipairs(members) do found[#found + 1] = member end
+    end
+  end
+  return table.concat(found, '\n')
+end
+return {look_up(owners), look_up(marks)}
+""")
+# A page ends with a whole path, however many entries that has.
+_PAGE = guarded(
+    _SETS
+    + r"""
+local set = sets[ARGV[1]]
+local page = redis.call('ZRANGEBYLEX', set, '[' .. ARGV[2], '(' .. ARGV[3], 'LIMIT', 0, ARGV[4])
+if #page < tonumber(ARGV[4]) then return {table.concat(page, '\n'), ''} end
+local last = page[#page]
+local next = last:sub(1, last:find('\0', 1, true) - 1) .. '\1'
+for _, member in ipairs(redis.call('ZRANGEBYLEX', set, '(' .. last, '(' .. next)) do
+  page[#page + 1] = member
+end
+return {table.concat(page, '\n'), next}
+"""
+)
+_BEGIN = guarded(
+    _SETS
+    + NOW
+    + f"local life = {LIFETIME_MS}"
+    + r"""
+local first = redis.call('HEXISTS', meta, 'files') == 0
+local change = string.format('%d', touch(first and 'snapshot'))
+if first then redis.call('HSET', meta, 'files', 1) end
+redis.call('ZREMRANGEBYSCORE', in_flight, '-inf', now)
+for ticket in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, ticket) end
+local others, crowded = redis.call('ZRANGE', in_flight, 0, -1), 0
+redis.call('ZADD', in_flight, now + life, change .. ' ' .. ARGV[1])
+for n = 3, #ARGV, 3 do
+  local set, head = sets[ARGV[n]], ARGV[n + 1]
+  redis.call('ZADD', set, 0, head .. change .. ARGV[n + 2])
+  crowded = math.max(crowded, redis.call('ZLEXCOUNT', set, '[' .. head, '(' .. head .. '\255'))
+end
+return {change, table.concat(others, '\n'), crowded}
+""",
+    ["in_flight"],
+)
+_APPLY = guarded(
+    r"""
+touch()
+for n, set in ipairs({owners, marks}) do
+  for member in string.gmatch(ARGV[2 * n - 1], '[^\n]+') do redis.call('ZREM', set, member) end
+  for member in string.gmatch(ARGV[2 * n], '[^\n]+') do redis.call('ZADD', set, 0, member) end
+end
+if ARGV[5] ~= '' then redis.call('ZREM', in_flight, ARGV[5]) end
+""",
+    ["in_flight"],
+)
+_IN_FLIGHT = guarded(
+    NOW + r"return table.concat(redis.call('ZRANGEBYSCORE', in_flight, now, '+inf'), '\n')",
+    ["in_flight"],
+)
+_VOUCH = guarded(
+    NOW
+    + f"local life = {LIFETIME_MS}"
+    + r"""
+for ticket in string.gmatch(ARGV[1], '[^\n]+') do
+  redis.call('ZADD', in_flight, 'XX', now + life, ticket)
+end
+for ticket in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, ticket) end
+""",
+    ["in_flight"],
+)
+
+Route = tuple[Segments, Segments]
+
+
+class Found(NamedTuple):
+    owners: list[Entry]
+    marks: list[Entry]
+
+
+class Ticket(NamedTuple):
+    """A change in flight. `route` is the source and destination of a copy or move."""
+
+    change: int
+    route: Route | None
+
+    def encode(self) -> bytes:
+        return b"%d %b" % (self.change, orjson.dumps(self.route))
+
+    @classmethod
+    def decode(cls, text: bytes) -> "Ticket":
+        change, _, rest = text.partition(b" ")
+        route = orjson.loads(rest)
+        return cls(int(change), route and (tuple(route[0]), tuple(route[1])))
+
+
+class Begun(NamedTuple):
+    turn: Turn
+    others: list[Ticket]
+    entries_here: int
+
+
+def ancestry(path: Segments) -> list[Segments]:
+    return [path[:depth] for depth in range(len(path) + 1)]
+
+
+def _entries(text: bytes) -> list[Entry]:
+    try:
+        return [Entry.decode(member) for member in text.split(b"\n") if member]
+    except (ValueError, TypeError):
+        raise unavailable("a stored owner or mark is damaged") from None
+
+
+def _tickets(text: bytes) -> list[Ticket]:
+    return [Ticket.decode(ticket) for ticket in text.split(b"\n") if ticket]
+
+
+def _lines(items: Iterable[Entry | Ticket]) -> bytes:
+    return b"\n".join(item.encode() for item in items)
+
+
+class Index:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+
+    async def at(self, paths: Iterable[Segments]) -> Found:
+        return await self.at_keys(map(sort_key, paths))
+
+    async def at_keys(self, keys: Iterable[bytes]) -> Found:
+        # A listing may name what no request can, and so what has no entry.
+        usable = [key for key in dict.fromkeys(keys) if b"\n" not in key and b"\0" not in key]
+        found = Found([], [])
+        for start in range(0, len(usable), NAMES):
+            batch = b"\n".join(usable[start : start + NAMES]) + b"\n"
+            owners, marks = await self._ledger.read(_LOOK_UP, batch)
+            found.owners.extend(_entries(owners))
+            found.marks.extend(_entries(marks))
+        return found
+
+    async def below(self, aspect: Aspect, folder: Segments) -> AsyncIterator[list[Entry]]:
+        """Pages of the entries strictly below `folder`, in any spelling."""
+        key = sort_key(folder)
+        cursor = key + b"/"
+        while cursor:
+            page, cursor = await self._ledger.read(_PAGE, aspect, cursor, key + b"0", PAGE)
+            if page:
+                yield _entries(page)
+
+    async def begin(self, entries: Found, route: Route | None, ended: Sequence[Ticket]) -> Begun:
+        """Number a new change, add `entries` under that number, and list the changes in flight."""
+        aspects = zip(Found._fields, entries, strict=True)
+        words = [
+            word for name, each in aspects for entry in each for word in (name, *entry.halves())
+        ]
+        change, text, count = await self._ledger.write(
+            _BEGIN, orjson.dumps(route), _lines(ended), *words
+        )
+        others = _tickets(text)
+        return Begun(Turn(int(change), frozenset(other.change for other in others)), others, count)
+
+    async def apply(
+        self, *, owners: Edit | None = None, marks: Edit | None = None, end: Ticket | None = None
+    ) -> None:
+        edits = owners or Edit(), marks or Edit()
+        texts = [_lines(entries) for edit in edits for entries in (edit.remove, edit.add)]
+        if end or any(texts):
+            await self._ledger.write(_APPLY, *texts, end.encode() if end else b"")
+
+    async def in_flight(self) -> list[Ticket]:
+        return _tickets(await self._ledger.read(_IN_FLIGHT))
+
+    async def vouch(self, alive: Sequence[Ticket], ended: Sequence[Ticket]) -> None:
+        await self._ledger.read(_VOUCH, _lines(alive), _lines(ended))

@@ -1,0 +1,164 @@
+"""Runtime rules. Every gateway holds all of them in memory, and in `state_dir`."""
+
+import asyncio
+import dataclasses
+import hashlib
+import json
+import math
+import secrets
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from gateway.paths import Segments, fold_path
+from gateway.refusals import Reason, Refusal
+from gateway.store import records
+from gateway.store.changes import Backlog, Change
+from gateway.store.ledger import POLL, Ledger, guarded
+from gateway.store.link import unavailable
+from gateway.store.local import RuleRecord, Snapshot, StoredRule
+from gateway.store.rule_moves import Records, Relocation, anchor
+
+__all__ = ["RuleSet", "Rules", "StoredRule"]
+
+ATTEMPTS = 20
+# Time for the other replicas to learn of a narrowing, before the backend moves the files.
+SPREAD = 3 * POLL
+
+_SWAP = guarded("""
+if (redis.call('HGET', meta, 'snapshot') or '') ~= ARGV[1] then return 0 end
+if #ARGV > 1 then touch('snapshot') end
+for n = 2, #ARGV, 2 do
+  if ARGV[n + 1] == '' then redis.call('HDEL', rules, ARGV[n])
+  else redis.call('HSET', rules, ARGV[n], ARGV[n + 1]) end
+end
+return 1
+""")
+
+
+class RuleSet(NamedTuple):
+    """The rules in force, oldest first. `generation` is a digest of them; empty if none."""
+
+    generation: str
+    rules: tuple[StoredRule, ...]
+
+
+def _ends(rule: StoredRule) -> float:
+    return math.inf if rule.expires is None else rule.expires
+
+
+def _in_force(stored: Iterable[RuleRecord], now: float) -> RuleSet:
+    rules = [each.rule for each in stored if not each.suspended_by and now < _ends(each.rule)]
+    rules.sort(key=lambda rule: (rule.created, rule.id))
+    text = json.dumps([(rule.id, rule.body) for rule in rules], sort_keys=True)
+    return RuleSet(hashlib.sha256(text.encode()).hexdigest()[:16] if rules else "", tuple(rules))
+
+
+class Rules:
+    def __init__(self, ledger: Ledger, backlog: Backlog) -> None:
+        self._ledger = ledger
+        self._backlog = backlog
+        self._editing = asyncio.Lock()
+        self._basis: Snapshot | None = None
+        self._current = RuleSet("", ())
+        self._valid_until = math.inf
+        self._folders: tuple[Snapshot, set[Segments]] | None = None
+
+    @property
+    def snapshot(self) -> RuleSet:
+        """The last known rules. One expires on time even while the store is down."""
+        basis, now = self._ledger.snapshot, time.time()
+        if basis is not self._basis or now >= self._valid_until:
+            self._basis, self._current = basis, _in_force(basis.rules, now)
+            self._valid_until = min(map(_ends, self._current.rules), default=math.inf)
+        return self._current
+
+    async def add(self, rule: StoredRule) -> None:
+        await self.replace((), [rule])
+
+    async def remove(self, rule_id: str) -> bool:
+        before = await self._edit(lambda held: {k: v for k, v in held.items() if k != rule_id})
+        return rule_id in before
+
+    async def replace(self, remove_ids: Iterable[str], add_rules: Sequence[StoredRule]) -> None:
+        """All or nothing. An id that is in use must be among those removed."""
+        removed = set(remove_ids)
+        for rule in add_rules:
+            anchor(rule)
+
+        def edit(held: Records) -> Records:
+            changed = {name: record for name, record in held.items() if name not in removed}
+            for rule in add_rules:
+                if rule.id in changed:
+                    raise Refusal(Reason.CONFLICT, f"A rule with the id {rule.id!r} exists.")
+                changed[rule.id] = RuleRecord(rule)
+            return changed
+
+        await self._edit(edit)
+
+    async def begin_move(self, src: Segments, dst: Segments) -> Change:
+        return await self._begin(src, dst)
+
+    async def begin_delete(self, path: Segments) -> Change:
+        """Also for a folder that a COPY replaces."""
+        return await self._begin(None, path)
+
+    async def drop_expired(self) -> None:
+        now = time.time()
+        if any(_ends(record.rule) <= now for record in self._ledger.snapshot.rules):
+            with suppress(Refusal):
+                await self._edit(lambda held: held)
+
+    def _any_in(self, folder: Segments) -> bool:
+        """A set look-up, since every DELETE and MOVE asks."""
+        basis = self._ledger.snapshot
+        if self._folders is None or self._folders[0] is not basis:
+            paths = [fold_path(anchor(record.rule)) for record in basis.rules]
+            self._folders = basis, {path[:n] for path in paths for n in range(len(path) + 1)}
+        return fold_path(folder) in self._folders[1]
+
+    async def _begin(self, source: Segments | None, target: Segments) -> Change:
+        if not (self._any_in(target) or (source is not None and self._any_in(source))):
+            return Change()
+        self._ledger.require()
+        move = Relocation(secrets.token_hex(4), source, target)
+
+        async def abort() -> None:
+            await self._edit(move.abort)
+
+        async def commit() -> None:
+            await self._edit(dataclasses.replace(move, before=frozenset(before)).commit)
+
+        try:
+            before = await self._edit(move.begin)
+        except Refusal:
+            await self._backlog.attempt(abort)
+            raise
+        if source is not None and move.begin(before) != before:
+            await asyncio.sleep(SPREAD)
+        return Change((self._backlog, commit, abort))
+
+    async def _edit(self, edit: Callable[[Records], Records]) -> Records:
+        """Apply `edit` to the rules as they stand, drop the expired, and return its input."""
+        async with self._editing:
+            for attempt in range(ATTEMPTS):
+                basis, now = self._ledger.snapshot, time.time()
+                stored = {record.rule.id: record for record in basis.rules}
+                before = {name: each for name, each in stored.items() if now < _ends(each.rule)}
+                try:
+                    after = edit(before)
+                except Refusal:  # believe it only of rules that are up to date
+                    if await self._ledger.write(_SWAP, basis.generation):
+                        raise
+                    continue
+                words = [
+                    word
+                    for name in stored.keys() | after.keys()
+                    if stored.get(name) != after.get(name)
+                    for word in (name, records.dump(after[name]) if name in after else b"")
+                ]
+                if await self._ledger.write(_SWAP, basis.generation, *words):
+                    return before
+                await asyncio.sleep(attempt * secrets.randbelow(10) / 1000)
+        raise unavailable("the runtime rules are being changed too often")

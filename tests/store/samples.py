@@ -1,0 +1,55 @@
+"""Values and waiting for the store's tests."""
+
+import asyncio
+import inspect
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from gateway.paths import parse_path
+from gateway.refusals import Refusal
+from gateway.store.keys import AccessKey
+from gateway.store.rules import StoredRule
+
+
+def key(name, user="ana"):
+    return AccessKey(name, user, "htpasswd", "00ff", (("a", "é"),), 7, None, 1.5, "phone", "app")
+
+
+def rule(name, path, effect="allow", expires=None):
+    return StoredRule(name, {"path": path, "who": "ben", effect: ["read"]}, "ana", 1.0, expires)
+
+
+def rule_paths(store):
+    return {each.id: each.body["path"] for each in store.rules.snapshot.rules}
+
+
+async def put(store, path, owner, mark=None, new=True):
+    await (await store.files.begin_put(parse_path(path), owner, mark, new)).commit()
+
+
+async def facts(store, path):
+    return {tuple(each) for each in await store.files.facts(parse_path(path))}
+
+
+async def until(condition, timeout=30):
+    """Poll, without blocking the loop, until `condition()` is true and raises no Refusal."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            value = condition()
+            value = await value if inspect.isawaitable(value) else value
+        except Refusal:
+            value = None
+        if value:
+            return value
+        assert time.monotonic() < deadline, "the condition never held"
+        await asyncio.sleep(0.02)
+
+
+@contextmanager
+def refused(reason):
+    with pytest.raises(Refusal) as caught:
+        yield caught
+    assert caught.value.reason is reason

@@ -1,0 +1,149 @@
+"""Real Redis servers on loopback, and the faults that they suffer.
+
+    with redis_server(folder) as redis:
+        redis.url, redis.settings    # for a configuration file; for open_store
+        redis.call("DBSIZE")
+        redis.kill(); redis.start()  # comes back with its data
+        redis.freeze(); redis.thaw()
+        redis.empty()                # FLUSHALL; `restart(empty=True)` loses the files instead
+
+`sentinel_group` and `cluster` build the larger set-ups.
+"""
+
+import shutil
+import signal
+import subprocess
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+from redis import Redis, RedisError
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from gateway.config.store import StoreSettings
+from tests.support.processes import HOST, eventually, free_port
+from tests.support.programs import require
+
+
+class RedisServer:
+    """`lines` are added to its configuration file."""
+
+    def __init__(self, folder, *lines, password=None, program=None, sentinel=False):
+        self.port = free_port()
+        self.address = f"{HOST}:{self.port}"
+        self.url = f"redis://{self.address}/0"
+        self.folder = Path(folder) / f"redis-{self.port}"
+        self.data = self.folder / "data"
+        self.process = None
+        self._password = password
+        self._command = [program or require("redis-server"), self.folder / "redis.conf"]
+        self._command += ["--sentinel"] if sentinel else []
+        base = [f"bind {HOST}", f"port {self.port}", f'dir "{self.data}"']
+        if not sentinel:
+            base += ['save ""', "appendonly yes", "repl-diskless-sync-delay 0"]
+        if password:
+            base.append(f"requirepass {password}")
+        self.folder.mkdir(parents=True)
+        (self.folder / "redis.conf").write_text("\n".join([*base, *lines, ""]))
+
+    @property
+    def settings(self):
+        return StoreSettings.model_validate(self.url)
+
+    def call(self, *command):
+        """One command, with its raw reply."""
+        options = {"socket_timeout": 10, "retry": Retry(NoBackoff(), 0), "protocol": 2}
+        with Redis(HOST, self.port, password=self._password, **options) as client:
+            client.response_callbacks.clear()
+            return client.execute_command(*command)
+
+    def start(self):
+        self.data.mkdir(exist_ok=True)
+        with (self.folder / "log").open("ab") as log:
+            self.process = subprocess.Popen(self._command, stdout=log, stderr=log, process_group=0)
+        eventually(self._answers, "Redis")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    stop = kill
+
+    def restart(self, empty=False):
+        self.kill()
+        if empty:
+            shutil.rmtree(self.data)
+        self.start()
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def empty(self):
+        self.call("FLUSHALL")
+
+    def has_replicas(self, count):
+        return self.call("INFO", "replication").count(b"state=online") == count
+
+    def _answers(self):
+        assert self.process.poll() is None, (self.folder / "log").read_text()
+        with suppress(RedisError):
+            return self.call("PING")
+
+
+@contextmanager
+def redis_server(folder, *lines, **options):
+    server = RedisServer(folder, *lines, **options)
+    try:
+        server.start()
+        yield server
+    finally:
+        if server.process:
+            server.kill()
+
+
+@contextmanager
+def sentinel_group(folder, sentinel_password=None):
+    """`.master`, `.replica`, `.sentinel`, and `.config` for the `redis` setting."""
+    with ExitStack() as stack:
+        master = stack.enter_context(redis_server(folder))
+        replica = stack.enter_context(redis_server(folder, f"replicaof {HOST} {master.port}"))
+        eventually(lambda: master.has_replicas(1), "the replica")
+        lines = (
+            f"sentinel monitor files {HOST} {master.port} 1",
+            "sentinel down-after-milliseconds files 1500",
+            "sentinel failover-timeout files 5000",
+        )
+        sentinel = stack.enter_context(
+            redis_server(folder, *lines, sentinel=True, password=sentinel_password)
+        )
+
+        def knows_replica():
+            found = sentinel.call("SENTINEL", "REPLICAS", "files")
+            return found and found[0][found[0].index(b"master-link-status") + 1] == b"ok"
+
+        eventually(knows_replica, "the sentinel")
+        config = {"sentinel": {"master": "files", "nodes": [sentinel.address]}}
+        yield SimpleNamespace(master=master, replica=replica, sentinel=sentinel, config=config)
+
+
+@contextmanager
+def cluster(folder):
+    """Three masters as `.nodes`, and `.config` for the `redis` setting."""
+    with ExitStack() as stack:
+        nodes, buses = [], [free_port() for _ in range(3)]
+        for bus, slots in zip(buses, [(0, 5460), (5461, 10922), (10923, 16383)], strict=True):
+            lines = "cluster-enabled yes", f"cluster-port {bus}"
+            nodes.append(node := stack.enter_context(redis_server(folder, *lines)))
+            node.call("CLUSTER", "SET-CONFIG-EPOCH", len(nodes))
+            node.call("CLUSTER", "ADDSLOTSRANGE", *slots)
+        for node in nodes[1:]:
+            node.call("CLUSTER", "MEET", HOST, nodes[0].port, buses[0])
+        eventually(
+            lambda: all(b"cluster_state:ok" in node.call("CLUSTER", "INFO") for node in nodes),
+            "the cluster",
+        )
+        yield SimpleNamespace(nodes=nodes, config={"cluster": [node.address for node in nodes]})
