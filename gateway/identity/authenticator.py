@@ -1,0 +1,228 @@
+"""Picks the credential that a request is made with, and hands it to its source.
+
+In order: a live share link, whose cookie is only sent within its paths; a trusted proxy's header;
+Authorization; a browser session. Whichever is used, a disabled account is refused.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from time import monotonic
+from urllib.parse import quote
+
+from multidict import CIMultiDictProxy, istr
+
+from gateway.config.auth import AuthSettings
+from gateway.forwarding import Client
+from gateway.identity import cookies, keys
+from gateway.identity.credentials import (
+    Basic,
+    Bearer,
+    checked_password,
+    header_text,
+    parse_authorization,
+    strip_domain,
+)
+from gateway.identity.hashes import Hasher
+from gateway.identity.memory import Flights, Memory, disguise
+from gateway.identity.model import ANONYMOUS, Identity
+from gateway.identity.oidc import Oidc
+from gateway.identity.passwords import REMEMBER_SECONDS, AccountPasswords, FolderPasswords, Login
+from gateway.identity.proxy_header import read_proxy_user
+from gateway.identity.sessions import Sessions
+from gateway.identity.sources import SourceLoader, Sources
+from gateway.identity.throttle import Throttle
+from gateway.identity.tokens import bad_token
+from gateway.identity.users import Users, account_disabled, is_disabled, listable_users
+from gateway.paths import RESERVED, fold
+from gateway.refusals import Reason, Refusal
+from gateway.store.connect import Store
+
+_AUTHORIZATION = istr("Authorization")
+_COOKIE = istr("Cookie")
+_FOLDER_PASSWORD = istr("X-Folder-Password")
+
+
+@dataclass(frozen=True, slots=True)
+class _State:
+    """All that depends on the files. A reload replaces it whole, and so forgets every login."""
+
+    sources: Sources
+    users: Users
+    passwords: AccountPasswords
+    logins: Memory[Login] = field(default_factory=Memory)
+    flights: Flights[Login] = field(default_factory=Flights)
+
+
+class Authenticator:
+    def __init__(self, settings: AuthSettings, store: Store) -> None:
+        """Raises InvalidFile if a file that `settings` names is wrong."""
+        self._settings = settings
+        self._store = store
+        self._loader = SourceLoader(settings)
+        self._hasher = Hasher()
+        self._throttle = Throttle(settings.throttle, store, self._hasher)
+        self._folders = FolderPasswords(self._hasher, self._throttle)
+        self.sessions = Sessions(store)
+        self.files = self._loader.files
+        self.challenge = f'Basic realm="{settings.realm}", charset="UTF-8"'
+        proxy = (settings.proxy.user_header, settings.proxy.groups_header) if settings.proxy else ()
+        self.private_headers = frozenset(
+            name.lower() for name in (_AUTHORIZATION, _COOKIE, _FOLDER_PASSWORD, *proxy) if name
+        )
+        self.reload()
+
+    async def start(self) -> None:
+        self._loader.start()
+
+    async def close(self) -> None:
+        await self._state.flights.cancel()
+        await self._loader.close()
+        await self._hasher.close()
+
+    def reload(self) -> None:
+        """Safe in a thread. Raises InvalidFile, and then changes nothing."""
+        sources = self._loader.load()
+        users = Users(self._settings, sources, self._store)
+        passwords = AccountPasswords(self._settings, sources, users, self._hasher, self._throttle)
+        self._state = _State(sources, users, passwords)
+
+    @property
+    def oidc(self) -> Oidc | None:
+        return self._state.sources.oidc
+
+    def login_url(self, next_path: str) -> str | None:
+        """Where to send a browser that is not logged in. `next_path` is encoded, as in a URL."""
+        return f"/{RESERVED}/login?next={quote(next_path)}" if self.oidc else None
+
+    def known_users(self) -> frozenset[str] | None:
+        return listable_users(self._settings, self._state.sources)
+
+    async def lookup(self, name: str) -> Identity | None:
+        """The user with their present groups; None if unknown or disabled."""
+        user = await self._state.users.look_up(name)
+        return None if user is None or is_disabled(self._store, user.name or "") else user
+
+    async def identify(self, headers: CIMultiDictProxy[str], client: Client) -> Identity:
+        identity = None
+        if _COOKIE in headers:
+            identity = await self._from_link(headers)
+        if identity is None and client.proxied and self._settings.proxy:
+            claimed = read_proxy_user(self._settings, headers, client)
+            identity = claimed and await self._state.users.admit_login(claimed)
+        if identity is None and (values := headers.getall(_AUTHORIZATION, None)):
+            if len(values) > 1:
+                raise Refusal(Reason.BAD_HEADER, "The Authorization header is repeated.")
+            # By address too: a guesser elsewhere must meet the throttle, not this memory.
+            login = self._state.logins.get((disguise(values[0]), client.ip))
+            if login and self._throttle.is_quiet(login.typed):
+                identity = login.identity
+            else:
+                identity = await self._from_authorization(values[0], client, login)
+        if identity is None:
+            identity = await self._from_session(headers, client) or ANONYMOUS
+        self._check_enabled(identity)
+        if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_password:
+            return replace(identity, folder_password=checked_password(header_text(password)))
+        return identity
+
+    async def unlock(
+        self, identity: Identity, client: Client, near: Sequence[str], everywhere: Sequence[str]
+    ) -> frozenset[str]:
+        """The hashes of `near` that the caller's folder password fits."""
+        return await self._folders.unlock(identity, client.ip, near, everywhere)
+
+    async def admit_login(self, claimed: Identity) -> Identity:
+        """Take in someone whom the provider has just logged in."""
+        identity = await self._state.users.admit_login(claimed)
+        self._check_enabled(identity)
+        return identity
+
+    async def use_key(self, secret: str) -> Identity:
+        key = await keys.verify_key(self._store, secret)
+        user = await self._state.users.look_up(key.user)
+        # A namesake from another source does not inherit the keys of a user who has gone.
+        if user is None or not (
+            user.source == key.source
+            or (
+                key.source in self._settings.prefixes
+                and self._settings.share_names(key.source, user.source)
+            )
+        ):
+            raise keys.bad_key(f"{key.source} no longer vouches for the user of key {key.id}")
+        self._check_enabled(user)
+        return Identity(user.name, user.groups, user.source, key)
+
+    def _check_enabled(self, identity: Identity) -> None:
+        if identity.name is not None and is_disabled(self._store, identity.name):
+            raise account_disabled(identity.name, "gateway")
+
+    async def _from_link(self, headers: CIMultiDictProxy[str]) -> Identity | None:
+        """A dead link's cookie lingers in the browser, and must not stand in the way of a login."""
+        for secret in cookies.read(";".join(headers.getall(_COOKIE)), cookies.LINK)[:4]:
+            try:
+                return replace(await self.use_key(secret), cookie=True)
+            except Refusal as refusal:
+                if refusal.status != 401:
+                    raise
+        return None
+
+    async def _from_session(
+        self, headers: CIMultiDictProxy[str], client: Client
+    ) -> Identity | None:
+        if self.oidc is None:
+            return None
+        name = cookies.host_only(cookies.SESSION, client)
+        found = cookies.read(";".join(headers.getall(_COOKIE, ())), name)
+        claimed = await self.sessions.resume(self.oidc, found[0]) if found else None
+        return claimed and await self._state.users.admit(claimed)
+
+    async def _from_authorization(
+        self, value: str, client: Client, known: Login | None
+    ) -> Identity | None:
+        state = self._state
+        credential = parse_authorization(value)
+        match credential:
+            case None:
+                return None
+            case Bearer(token) if keys.is_secret(token):
+                return await self.use_key(token)
+            case Basic(name, password) if keys.is_secret(password):
+                return await self._use_key_as(name, password)
+            case Basic(name, password) if self._is_guest(name):
+                return Identity(None, source="guest", folder_password=password or None)
+        key = (disguise(value), client.ip)
+
+        async def log_in() -> Login:
+            if isinstance(credential, Bearer):
+                login = await _accept_token(state, credential.token)
+            else:
+                name = strip_domain(credential.name, self._settings.domains)
+                login = await state.passwords.log_in(client.ip, name, credential.password, known)
+            state.logins.put(key, login, login.until - monotonic())
+            return login
+
+        return (await state.flights.join(key, log_in)).identity
+
+    async def _use_key_as(self, name: str, secret: str) -> Identity:
+        """Someone who types one name must not end up acting as another."""
+        identity = await self.use_key(secret)
+        own = {fold(identity.name or ""), identity.key and identity.key.id}
+        if own.isdisjoint({fold(name), fold(strip_domain(name, self._settings.domains))}):
+            raise keys.bad_key("the user name is neither the key's user nor its id")
+        return identity
+
+    def _is_guest(self, name: str) -> bool:
+        file = self._state.sources.htpasswd
+        if file and name in file.names:
+            return False
+        return fold(strip_domain(name, self._settings.domains)) == fold(self._settings.guest)
+
+
+async def _accept_token(state: _State, token: str) -> Login:
+    if state.sources.jwt is None:
+        raise bad_token("is not an access key, and no other kind is accepted")
+    claimed, expires = await state.sources.jwt.accept(token)
+    now = time.time()
+    until = monotonic() + min(expires, now + REMEMBER_SECONDS) - now
+    return Login(await state.users.admit_login(claimed), until)

@@ -1,0 +1,16 @@
+"""Which certificates a directory or an identity provider may present."""
+
+import ssl
+from pathlib import Path
+
+from gateway.problems import InvalidFile, Problem
+
+
+def tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    """Verifies the chain and the host name, against `ca_file` or else the system's authorities."""
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        message = "holds no certificate" if isinstance(error, ssl.SSLError) else "cannot be read"
+        hint = "ca_file names a PEM file with the certificate of the authority"
+        raise InvalidFile([Problem(str(ca_file), 0, message, hint)]) from None
