@@ -153,6 +153,7 @@ class _EditorSchema(GenerateJsonSchema):
 
 def settings_schema() -> dict[str, Any]:
     schema = Settings.model_json_schema(schema_generator=_EditorSchema)
+    schema["properties"]["redis"]["anyOf"].append({"type": "string"})  # a URL will do
     return {"$schema": _EditorSchema.schema_dialect, **schema, "title": "davgate configuration"}
 
 

@@ -1,0 +1,147 @@
+import json
+
+import jsonschema
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from gateway.cli import main
+from gateway.config.settings import load_settings
+from gateway.problems import InvalidFile
+
+CLEAN = """\
+version: 1
+listen: 127.0.0.1:8080
+policy: policy.yaml
+trusted_proxies: [127.0.0.1]
+mounts:
+  - path: /é
+    backend: http://127.0.0.1:8081/dav
+    dialect: nginx
+    max_upload: 1024
+"""
+POLICY = "version: 1\nrules: [{path: /, who: authenticated, allow: read}]\n"
+
+
+@pytest.fixture
+def config(tmp_path):
+    def write(content, policy=POLICY):
+        (tmp_path / "policy.yaml").write_text(policy)
+        path = tmp_path / "davgate.yaml"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+def problems(path):
+    with pytest.raises(InvalidFile) as invalid:
+        load_settings(path)
+    return invalid.value.problems
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n"),
+        f"# ours\n\n---\n{CLEAN}\n\n",
+        CLEAN.replace("/é", "/é/").replace("/dav", "/dav/"),
+        CLEAN.replace("[127.0.0.1]", "127.0.0.1"),
+        CLEAN.replace("dialect: nginx", "Dialect: NGINX").replace("1024", "1 KiB"),
+        CLEAN + "audit_log: null\n",
+    ],
+    ids=range(9),
+)
+def test_a_file_reads_the_same_however_it_was_saved(config, saved):
+    assert load_settings(config(saved)) == load_settings(config(CLEAN))
+
+
+def test_relative_paths_start_at_the_file(config, tmp_path):
+    settings = load_settings(config(CLEAN))
+    assert (settings.policy, settings.state_dir) == (tmp_path / "policy.yaml", tmp_path / "state")
+
+
+def test_all_mistakes_are_told_at_once_with_line_and_hint(config):
+    text = CLEAN.replace("8080", "80800").replace("dialect", "dialet").replace("1024", "big")
+    found = problems(config(text + "policy: other.yaml\n"))
+    assert [(problem.line, problem.message) for problem in found] == [
+        (2, "'127.0.0.1:80800' is not an address with a port"),
+        (8, "unknown key 'dialet'"),
+        (9, "'big' is not a size"),
+        (10, "the key 'policy' is repeated (first on line 3)"),
+    ]
+    assert found[1].hint == "did you mean 'dialect'?"
+    assert all(problem.hint for problem in found)
+
+
+@pytest.mark.parametrize(
+    ("saved", "line", "words"),
+    [
+        (CLEAN.encode("latin-1"), 6, "unknown encoding"),
+        (CLEAN.replace("    dialect", "\tdialect"), 8, "not valid YAML"),
+        (CLEAN.replace("version: 1", "version: 2"), 1, "version"),
+        (CLEAN.replace("policy.yaml", "!policy"), 3, "tag"),
+        (CLEAN + "---\nversion: 1\n", 11, "second YAML document"),
+        (CLEAN + "x: " + "[" * 100_000, 10, "nest"),
+        (CLEAN + "auth: {proxy: {user_header: X}}\n" + "admin_listen: 127.0.0.1:8080", 11, "same"),
+        (CLEAN + "  - {path: /É, backend: 'http://127.0.0.1/'}\n", 5, "two mounts"),
+        (CLEAN + "    methods: {PUT: read}\n", 10, "cannot be mapped"),
+        (CLEAN + "    login: {user: a, password_file: none}\n", 10, "cannot be read"),
+        (b"#" * (16 * 1024 * 1024 + 1), 0, "larger than"),
+    ],
+    ids=range(11),
+)
+def test_a_mistake_names_its_line(config, saved, line, words):
+    (problem,) = problems(config(saved))
+    assert problem.line == line
+    assert words in problem.message
+
+
+def test_aliases_may_not_multiply(config):
+    levels = [f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 10)}]" for n in range(1, 12)]
+    (problem,) = problems(config("\n".join(["a0: &a0 x", *levels])))
+    assert "aliases expand" in problem.message
+
+
+def test_a_password_in_a_url_is_refused_and_not_repeated(config):
+    (problem,) = problems(config(CLEAN.replace("http://", "http://me:hunter2@")))
+    assert "login" in problem.hint
+    assert "hunter2" not in str(problem)
+
+
+def check(path, *options):
+    return CliRunner().invoke(main, ["check", "--config", str(path), *options])
+
+
+def test_check_reads_every_file_even_if_one_is_wrong(config):
+    path = config(CLEAN + "workers: x\nauth: {htpasswd: none}\n", POLICY.replace("read", "reed"))
+    result = check(path, "--json")
+    assert result.exit_code == 2
+    files = [error["file"].rpartition("/")[2] for error in json.loads(result.stdout)["errors"]]
+    assert files == ["davgate.yaml", "none", "policy.yaml"]
+
+
+@pytest.mark.parametrize(
+    ("second", "twice"),
+    [
+        ("{path: /b, backend: 'http://localhost:8081/dav/sub'}", "at /é/sub and at /b"),
+        ("{path: /é/sub, backend: 'http://127.0.0.1:8081/dav/sub'}", None),
+        ("{path: /b, backend: 'http://127.0.0.1:8081/davx'}", None),
+        ("{path: /b, backend: 'http://127.0.0.1:8082/dav'}", None),
+    ],
+)
+def test_check_warns_of_files_that_two_mounts_expose(config, second, twice):
+    result = check(config(f"{CLEAN}  - {second}\n"))
+    assert result.exit_code == 0
+    assert twice in result.stdout if twice else "same files" not in result.stdout
+
+
+def test_the_schema_accepts_a_real_file_and_no_unknown_key():
+    schema = json.loads(CliRunner().invoke(main, ["schema", "config"]).stdout)
+    settings = yaml.safe_load(CLEAN + "redis: redis://127.0.0.1/0\nshutdown_grace: 1m\n")
+    jsonschema.validate(settings, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(settings | {"listne": "x"}, schema)

@@ -1,0 +1,48 @@
+import pytest
+
+from gateway.dav.bodies import check_xml, requested_mark
+from gateway.refusals import Refusal
+
+MARK = '<visibility xmlns="urn:davgate">{}</visibility>'
+
+
+def update(verb, properties):
+    text = (
+        f'<propertyupdate xmlns="DAV:"><{verb}><prop>{properties}</prop></{verb}></propertyupdate>'
+    )
+    return text.encode()
+
+
+@pytest.mark.parametrize(
+    ("body", "why"),
+    [
+        (b"<a>", "malformed"),
+        (b"<x:a/>", "malformed"),
+        (b'<!DOCTYPE a [<!ENTITY e "x">]><a>&e;</a>', "DOCTYPE"),
+        ("<!DOCTYPE a><a/>".encode("utf-16"), "DOCTYPE"),
+        (b"<a>" * 9 + b"</a>" * 9, "nested"),
+        (b'<?xml version="1.0" encoding="nonsense"?><a/>', "UTF-8"),
+    ],
+)
+def test_a_bad_body_is_refused(body, why):
+    with pytest.raises(Refusal, match=why):
+        check_xml(body, 8)
+
+
+@pytest.mark.parametrize(
+    ("body", "mark"),
+    [
+        (update("set", MARK.format(" Private ")), "private"),
+        (update("remove", MARK.format("")), "unset"),
+        (update("set", "<visibility>private</visibility>"), None),
+        (update("set", f"<other>{MARK.format('public')}</other>"), None),
+    ],
+)
+def test_only_our_own_property_sets_a_mark(body, mark):
+    assert requested_mark(body, 8) == mark
+
+
+@pytest.mark.parametrize("properties", [MARK.format("secret"), MARK.format("public") + "<other/>"])
+def test_a_mark_must_be_known_and_alone(properties):
+    with pytest.raises(Refusal, match=r"(?i)visibility"):
+        requested_mark(update("set", properties), 8)
