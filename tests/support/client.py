@@ -43,6 +43,12 @@ class Reply:
         head = "".join(f"{name}: {value}\n" for name, value in self.headers.items())
         return head.encode("latin-1") + self.body
 
+    @property
+    def anonymised(self) -> tuple[int, list[tuple[str, str]], str]:
+        """All that a client sees but the date and the request's id, to compare two answers."""
+        headers = [h for h in self.headers.items() if h[0].lower() not in ("date", "x-request-id")]
+        return self.status, headers, self.text.replace(self.headers["X-Request-Id"], "ID")
+
     def json(self):
         return json.loads(self.body)
 
@@ -114,7 +120,7 @@ class Client:
     def __init__(self, url: str, headers=None, tls: ssl.SSLContext | None = None):
         self.url = url
         self._address = urlsplit(url)
-        self._headers = {"Host": self._address.netloc, **(headers or {})}
+        self.headers = {"Host": self._address.netloc, **(headers or {})}
         self._tls = tls
 
     def connect(self) -> socket.socket:
@@ -124,7 +130,7 @@ class Client:
 
     def begin(self, method: str, target: str, headers=None) -> Exchange:
         lines = [f"{method} {target} HTTP/1.1"]
-        for name, value in (self._headers | (headers or {})).items():
+        for name, value in (self.headers | (headers or {})).items():
             values = value if isinstance(value, list) else [value]
             lines += [f"{name}: {each}" for each in values if each is not None]
         exchange = Exchange(self.connect(), method, target)

@@ -1,5 +1,6 @@
 """Files, a real backend, a recording relay and a gateway, started in one step."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from tests.support.backends import serve
 from tests.support.client import Client
 from tests.support.gateway import Gateway
 from tests.support.peers import Relay
-from tests.support.trees import write_tree
+from tests.support.trees import read_tree, write_tree
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,17 @@ class Site:
 
     def client(self, user=None, headers=None) -> Client:
         return self.gateway.client(user, headers)
+
+    def files(self) -> dict[str, bytes | None]:
+        return read_tree(self.root)
+
+    def reset(self, files) -> "Site":
+        """Replace the backend's files and forget its requests. Its locks stay."""
+        for child in self.root.iterdir():
+            shutil.rmtree(child) if child.is_dir() else child.unlink()
+        write_tree(self.root, files)
+        self.relay.clear()
+        return self
 
 
 @contextmanager

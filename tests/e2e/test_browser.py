@@ -1,0 +1,68 @@
+"""A real Chromium: listings can be browsed, and uploaded pages cannot act as their reader."""
+
+import pytest
+
+from tests.support.browser import open_page
+from tests.support.site import run_site
+
+POLICY = """
+version: 1
+rules:
+  - {path: /, who: ana, allow: [read, write]}
+  - {path: /pages/docs/secret.txt, who: ana, deny: all}
+"""
+# It uses the reader's login to write a file.
+SCRIPT = """<script>
+try {
+  const request = new XMLHttpRequest();
+  request.open("PUT", "/pages/written.txt", false);
+  request.send("by a script");
+} catch (error) {}
+</script>"""
+UPLOADS = {
+    "page.html": f"<!doctype html><p>shown</p>{SCRIPT}",
+    "image.svg": f'<svg xmlns="http://www.w3.org/2000/svg"><text>shown</text>{SCRIPT}</svg>',
+    "index/index.html": f"<!doctype html><p>shown</p>{SCRIPT}",
+    "inlined/HEADER.html": f"<p>shown</p>{SCRIPT}",
+}
+FILES = {
+    **{f"{folder}/{name}": text for folder in ("a", "b") for name, text in UPLOADS.items()},
+    "a/docs/secret.txt": "secret",
+    "a/docs/<i>odd #1.txt": "odd",
+}
+
+
+@pytest.fixture(scope="module")
+def site(module_scratch):
+    mounts = [
+        {"path": "/pages", "backend": "/a/"},
+        {"path": "/trusted", "backend": "/b/", "sandbox": False},
+    ]
+    with run_site(module_scratch, "apache-dav", FILES, POLICY, mounts=mounts) as site:
+        yield site
+
+
+async def test_browsing_from_the_top_to_a_file(site):
+    async with open_page("ana") as page:
+        await page.goto(site.gateway.url)
+        await page.get_by_role("link", name="pages").click()
+        await page.get_by_role("link", name="docs").click()
+        await page.wait_for_url("**/pages/docs/")
+        assert "secret" not in await page.content()
+        await page.get_by_role("link", name="<i>odd #1.txt").click()
+        await page.wait_for_url("**/*.txt")
+        assert await page.inner_text("body") == "odd"
+
+
+async def test_uploads_cannot_script_against_the_gateway_unless_the_mount_allows_it(site):
+    async with open_page("ana") as page:
+
+        async def script_writes(path):
+            site.relay.clear()
+            await page.goto(site.gateway.url + path)
+            assert "shown" in await page.content()
+            return bool(site.relay.writes)
+
+        for target in ("page.html", "image.svg", "index/", "inlined/"):
+            assert not await script_writes(f"/pages/{target}"), target
+            assert await script_writes(f"/trusted/{target}"), target

@@ -1,0 +1,262 @@
+"""On every kind of server and by every way to a listing, what is hidden shows in no answer.
+
+Hidden names hold NAME and withheld content holds CONTENT. The same tree is mounted twice: once
+where the backend has it, and once under another prefix.
+"""
+
+import re
+from urllib.parse import quote, urlsplit
+
+import pytest
+
+from tests.support.backends import DAV_KINDS, KINDS
+from tests.support.client import LOCK_BODY, XML, Client
+from tests.support.site import run_site
+from tests.support.trees import write_tree
+
+NAME, CONTENT = "zqcanary", "zqsecret"
+PLACES = {"/same": "same", "/pub/mapped": "store/inner"}
+ODD = ["a b&c.txt", "100% #1?.txt", 'it\'s <b>"x".txt', "co:lon+;.txt", "日本語.txt", "l" * 70]
+SHOWN = {"report.txt", "listed.txt", "sub", *ODD}
+TREE = {
+    **{f"docs/{name}": "open" for name in ["report.txt", "sub/inner.txt", *ODD]},
+    "docs/listed.txt": CONTENT,
+    f"docs/{NAME}.txt": CONTENT,
+    f"docs/{NAME}/inside.txt": CONTENT,
+    f"docs/{NAME} <b>&'#?%é.key": CONTENT,
+    f"docs/{NAME}{'g' * 70}.key": CONTENT,
+    f"docs/0{NAME}.key": CONTENT,
+    f"docs/sub/{NAME}.key": CONTENT,
+    "inlined/HEADER.html": f"<h1>{CONTENT}</h1>",
+    "inlined/README.html": f"<p>{CONTENT}</p>",
+    "inlined/open.txt": "open",
+    "site/index.html": "<a href='page.html'>our own index</a>",
+    **{f"closed-{end}/index.{end}": CONTENT for end in ("html", "htm", "txt")},
+    "awkward/fine.txt": "open",
+    "awkward/bad\udcff.txt": "open",
+    "awkward/control\x01.txt": "open",
+    "awkward/line\nbreak.txt": "open",
+    f"awkward/{NAME}.key": CONTENT,
+    f"awkward/{NAME}\udcff\x01.key": CONTENT,
+    "counted/a.txt": "open",
+    "counted/z.txt": "open",
+    "locked/open.txt": "open",
+    f"locked/{NAME}.txt": "open",
+}
+DENIED = {
+    f"docs/{NAME}.txt": "all",
+    f"docs/{NAME}": "all",
+    "docs/listed.txt": ["download", "copy"],
+    "**/*.key": "all",
+    "inlined/*.html": "download",
+    "closed-*/index.*": "download",
+    f"locked/{NAME}.txt": "list",
+}
+POLICY = {
+    "version": 1,
+    "admins": "root",
+    "rules": [
+        *({"path": base, "who": "ana", "allow": ["read", "write"]} for base in PLACES),
+        *(
+            {"path": f"{base}/{path}", "who": "ana", "deny": permissions}
+            for base in PLACES
+            for path, permissions in DENIED.items()
+        ),
+    ],
+}
+FILES = {f"{place}/{name}": content for place in PLACES.values() for name, content in TREE.items()}
+
+
+class Watchful(Client):
+    """Checks every answer, whatever else the test looks at."""
+
+    def request(self, *arguments, **options):
+        reply = super().request(*arguments, **options)
+        assert reply.headers["Content-Encoding"] is None
+        assert not re.search(f"{NAME}|{CONTENT}|store/inner".encode(), reply.whole, re.I), reply
+        return reply
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def site(request, module_scratch):
+    mounts = [{"path": "/"}, {"path": "/pub/mapped", "backend": "/store/inner/"}]
+    files = FILES | {f"{NAME}.txt": CONTENT}
+    with run_site(module_scratch, request.param, files, POLICY, mounts=mounts) as site:
+        yield site
+
+
+@pytest.fixture
+def ana(site):
+    return Watchful(site.gateway.url, site.client("ana").headers)
+
+
+@pytest.fixture(params=PLACES)
+def base(request):
+    return request.param
+
+
+def directly(site, base, path, method="GET", headers=None):
+    return site.direct.request(method, f"/{PLACES[base]}{path}", headers)
+
+
+def test_the_canary_is_there_to_be_found(site, base):
+    root = site.client("root")
+    assert directly(site, base, "/docs/").names >= SHOWN | {f"{NAME}.txt", NAME}
+    assert root.get(f"{base}/docs/").names == directly(site, base, "/docs/").names
+    assert root.get(f"{base}/docs/{NAME}.txt").text == CONTENT
+
+
+def test_the_root_shows_the_ways_to_both_mounts(ana):
+    assert ana.get("/").names == {"same", "pub"}
+
+
+def test_every_permitted_entry_stays_and_can_be_fetched(ana, base):
+    assert ana.get(f"{base}/docs/").names == SHOWN
+    for name in ODD:
+        assert ana.get(f"{base}/docs/{quote(name)}").text == "open"
+    assert ana.get(f"{base}/docs/listed.txt").status == 403
+
+
+def test_the_listing_keeps_its_look(site, ana, base):
+    def look(reply):
+        return reply.headers.get_content_type(), set(re.findall(r"<(\w+)", reply.text))
+
+    assert look(ana.get(f"{base}/docs/sub/")) == look(directly(site, base, "/docs/sub/"))
+
+
+def test_hidden_entries_leave_no_trace(site, ana, base):
+    """Not a count, a gap or a length: the page is the one that a folder without them has."""
+
+    def page():
+        # WsgiDAV prints the time of day.
+        return re.sub(r"\w+, \d+ \w+ \d+ [\d:]+ GMT", "", ana.get(f"{base}/counted/").text)
+
+    before = page()
+    hidden = {"0.key": "x", "m.key": "x" * 5000, "zz.key": "x", "folder.key/": None}
+    write_tree(site.root / PLACES[base] / "counted", hidden)
+    assert page() == before
+
+
+def test_queries(ana, base):
+    formats = ["F=0", "F=1", "F=2", "json", "ls", "format=json", "davmount"]
+    orders = ["C=N;O=D", "C=S&O=A", "sort=name&order=desc"]
+    pages = ["P=zq*", "limit=2", "limit=1&offset=3"]
+    archives = ["zip", "tar", "download=zip", "doc=listed.txt"]
+    for query in formats + orders + pages + archives:
+        assert ana.get(f"{base}/docs/?{query}").names == SHOWN, query
+
+
+def test_request_headers(ana, base):
+    for headers in [
+        *({"Accept": kind} for kind in ("application/json", "application/xml", "text/plain")),
+        *({"Range": f"bytes={part}"} for part in ("0-", "200-900", "-700", "0-1,300-")),
+        {"Accept-Encoding": "gzip, deflate, br, zstd"},
+        {"If-None-Match": "*"},
+        {"If-Modified-Since": "Fri, 01 Jan 2100 00:00:00 GMT"},
+        {"User-Agent": "curl/8", "Cookie": "js=y; sort=size"},
+    ]:
+        reply = ana.get(f"{base}/docs/", headers)
+        assert (reply.status, reply.names) == (200, SHOWN), headers
+
+
+def test_a_listing_is_private_and_has_no_validators(ana, base):
+    get, head = ana.get(f"{base}/docs/"), ana.request("HEAD", f"{base}/docs/")
+    for reply in (get, head):
+        assert reply.status == 200
+        assert {"private", "no-store"} <= set(reply.headers["Cache-Control"].split(", "))
+        assert (reply.headers["ETag"], reply.headers["Last-Modified"]) == (None, None)
+        assert reply.headers["Accept-Ranges"] in (None, "none")
+        assert reply.headers["Content-Length"] in (None, str(len(get.body)))
+
+
+def test_without_the_final_slash(site, ana, base):
+    reply = ana.get(f"{base}/docs")
+    if site.kind.startswith("rclone"):  # it does not redirect
+        assert reply.status == directly(site, base, "/docs").status
+    else:
+        assert reply.status in (301, 308)
+        location = urlsplit(reply.headers["Location"].removeprefix(site.gateway.url))
+        assert (location.netloc, location.path) == ("", f"{base}/docs/")
+
+
+def test_other_spellings_of_the_folder(site, ana, base):
+    for target in (f"/{base}//docs//", f"{base}/%64ocs/", f"{site.gateway.url}{base}/docs/"):
+        reply = ana.get(target)
+        assert reply.status == 200
+        assert "report.txt" in reply.text
+
+
+def test_hidden_is_the_same_as_missing(ana, base):
+    for method in ("GET", "HEAD", "PROPFIND"):
+        for hidden, missing in [(f"{NAME}.txt", "no.txt"), (NAME, "no"), (f"{NAME}/", "no/")]:
+            one, other = (
+                ana.request(method, f"{base}/docs/{name}", {"Depth": 0}).anonymised
+                for name in (hidden, missing)
+            )
+            assert one == other, (method, hidden)
+
+
+def test_a_withheld_file_is_not_served_under_a_longer_path(ana, base):
+    for suffix in ("/", "/x", "/index.html"):
+        assert ana.get(f"{base}/docs/listed.txt{suffix}").status in (403, 404)
+
+
+def test_inlined_files_need_download(site, ana, base):
+    assert "open.txt" in ana.get(f"{base}/inlined/").names
+    inlines = CONTENT in directly(site, base, "/inlined/").text
+    assert inlines == site.kind.startswith("apache")
+    assert (CONTENT in site.client("root").get(f"{base}/inlined/").text) == inlines
+
+
+def test_an_index_file_counts_as_that_file(site, ana, base):
+    for end in ("html", "htm", "txt"):
+        assert ana.get(f"{base}/closed-{end}/").status in (200, 403)
+    if "our own index" in directly(site, base, "/site/").text:
+        assert ana.get(f"{base}/site/").text == TREE["site/index.html"]
+    else:
+        assert ana.get(f"{base}/site/").names == {"index.html"}
+
+
+def test_an_awkward_name_neither_exposes_nor_breaks_its_folder(site, ana, base):
+    for method in ["GET", "PROPFIND"] if site.kind in DAV_KINDS else ["GET"]:
+        reply = ana.request(method, f"{base}/awkward/", {"Depth": 1})
+        if directly(site, base, "/awkward/", method, {"Depth": 1}).status == 500:
+            assert reply.status in (500, 502)
+        else:
+            assert "fine.txt" in reply.names
+
+
+def test_propfind_at_every_depth(site, ana, base):
+    for depth in (1, "infinity", "Infinity", None):
+        for target in ("/docs/", "/docs"):
+            reply = ana.propfind(base + target, depth, {"Accept-Encoding": "gzip"})
+            if site.kind not in DAV_KINDS:
+                assert reply.status >= 400
+            elif depth == 1:
+                assert reply.names == SHOWN
+            elif site.kind in ("rclone-dav", "wsgidav"):
+                assert reply.names == SHOWN | {"sub/inner.txt"}
+            else:
+                assert reply.status == 403
+
+
+def test_methods_that_a_server_may_take_for_get(site, ana, base):
+    for target in (f"{base}/docs/", f"{base}/docs/listed.txt"):
+        for method in ("POST", "PATCH", "REPORT", "SEARCH", "TRACE"):
+            assert ana.request(method, target).status == 405
+        assert ana.request("OPTIONS", target).body == b""
+        if site.kind not in DAV_KINDS:  # nothing here can change, whatever the status
+            for method in ("PUT", "DELETE", "MKCOL", "PROPFIND", "PROPPATCH", "UNLOCK"):
+                ana.request(method, target, {"Depth": 0, "Lock-Token": "<urn:x>"}, b"")
+            ana.request("LOCK", target, {"Depth": 0, **XML}, LOCK_BODY)
+
+
+def test_an_error_does_not_name_a_hidden_child(site, ana, base):
+    if site.kind not in ("apache-dav", "lighttpd-dav", "wsgidav"):
+        assert ana.get(f"{base}/locked/").names == {"open.txt"}
+        return
+    assert site.client("root").lock(f"{base}/locked/{NAME}.txt").status == 200
+    direct = site.direct.lock(f"/{PLACES[base]}/locked/", "infinity")
+    assert NAME in direct.text
+    assert ana.lock(f"{base}/locked/", "infinity").status == direct.status
+    assert ana.delete(f"{base}/locked/").status in (207, 423, 424)

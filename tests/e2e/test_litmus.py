@@ -1,0 +1,53 @@
+"""litmus passes through the gateway whatever it passes directly."""
+
+import re
+import subprocess
+
+import pytest
+
+from tests.support.backends import DAV_KINDS, serve
+from tests.support.gateway import password
+from tests.support.programs import require
+from tests.support.site import run_site
+from tests.support.trees import write_tree
+
+# The pattern could match anywhere, so no listing or folder operation is proved safe in advance.
+POLICY = """
+version: 1
+rules:
+  - {path: /public/dav, who: ana, allow: [read, write]}
+  - {path: /public/dav/hidden, who: everyone, deny: all}
+  - {path: "/**/*.key", who: everyone, deny: all}
+"""
+FILES = {"store/hidden/a.txt": b"hidden"}
+MOUNTS = [{"path": "/public/dav", "backend": "/store/"}]
+# What litmus 0.13 passes directly on Debian 12, so that two empty runs cannot agree.
+DIRECT = {"apache-dav": 104, "wsgidav": 104, "lighttpd-dav": 90, "rclone-dav": 72, "nginx-dav": 41}
+
+
+def litmus(url, folder, *login) -> tuple[set[str], str]:
+    """The tests that pass, as `suite.number.name`, and the whole report."""
+    command = [require("litmus"), "--keep-going", url, *login]
+    report = subprocess.run(command, cwd=folder, capture_output=True).stdout.decode("latin-1")
+    passed = set()
+    for suite, text in re.findall(r"-> running `(\w+)':(.*?)<- summary", report, re.DOTALL):
+        # A warning puts the verdict on a line of its own.
+        for number, name, verdict in re.findall(
+            r"\r ?(\d+)\. (\w+)\.* (?:WARNING.*?\.\.+ )?(pass|FAIL|SKIPPED|XFAIL)", text, re.DOTALL
+        ):
+            if verdict == "pass":
+                passed.add(f"{suite}.{number}.{name}")
+    assert len(passed) == sum(map(int, re.findall(r"tests run: (\d+) passed", report))), report
+    return passed, report
+
+
+@pytest.mark.parametrize("kind", DAV_KINDS)
+def test_litmus(kind, scratch):
+    with serve(kind, write_tree(scratch / "direct", FILES)) as url:
+        direct, _ = litmus(f"{url}/store/", scratch)
+    with run_site(scratch, kind, FILES, POLICY, mounts=MOUNTS) as site:
+        assert site.client("ana").get("/public/dav/hidden/a.txt").status == 404
+        through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
+    print(f"litmus on {kind}: {len(direct)} directly, {len(through)} through the gateway")
+    assert len(direct) >= DIRECT[kind]
+    assert direct - through == set(), report

@@ -1,0 +1,137 @@
+"""Listings that the servers we can run do not produce: IIS's, unknown ones and broken ones."""
+
+import gzip
+from contextlib import suppress
+from http.client import IncompleteRead
+
+import pytest
+
+from tests.support.gateway import Gateway
+from tests.support.peers import Scripted, multistatus, response
+
+POLICY = r"""
+version: 1
+rules:
+  - {path: /, who: ana, allow: [read, write]}
+  - {path: "/**/secret*", who: ana, deny: all}
+  - {path: '/files/d/x #1\?.txt', who: ana, deny: all}
+"""
+HTML = {"Content-Type": "text/html; charset=utf-8"}
+IIS = (
+    "<html><head><title>host - /inner/d/</title></head><body><H1>host - /inner/d/</H1><hr>\r\n\r\n"
+    '<pre><A HREF="/inner/">[To Parent Directory]</A><br><br>'
+    ' 3/14/2024  9:05 AM        &lt;dir&gt; <A HREF="/inner/d/sub/">sub</A><br>'
+    ' 1/31/2023 11:59 PM        73519 <A HREF="/inner/d/secret.txt">secret.txt</A><br>'
+    ' 3/14/2024  9:06 AM           12 <A HREF="/inner/d/a%20b.txt">a b.txt</A><br>'
+    "</pre><hr></body></html>"
+)
+
+
+@pytest.fixture(scope="module")
+def backend():
+    with Scripted() as backend:
+        yield backend
+
+
+@pytest.fixture(scope="module")
+def ana(module_scratch, backend):
+    mounts = [{"path": "/files", "backend": f"{backend.url}/inner/"}]
+    with Gateway(module_scratch, POLICY, mounts=mounts) as gateway:
+        yield gateway.client("ana")
+
+
+def test_iis_keeps_its_look_and_loses_the_whole_row(ana, backend):
+    backend.on("GET", "/inner/d", response(200, IIS, HTML))
+    reply = ana.get("/files/d/")
+    assert reply.names == {"sub", "a b.txt"}
+    assert "[To Parent Directory]" in reply.text
+    assert "9:06 AM" in reply.text
+    assert not [trace for trace in ("secret", "73519", "11:59", "/inner") if trace in reply.text]
+
+
+def test_unknown_html_becomes_our_own_page(ana, backend):
+    page = """<div class="their-look" data-names="secret.txt"><script>show("secret.txt")</script>
+        <a href="secret.txt">one</a> <a href="sub/">next to secret.txt</a>
+        <a href="%3Cimg%20src=x%3E.txt">three</a></div>"""
+    backend.on("GET", "/inner/d", response(200, page, HTML))
+    reply = ana.get("/files/d/")
+    assert reply.names == {"sub", "<img src=x>.txt"}
+    assert not [text for text in ("secret", "their-look", "<script", "<img") if text in reply.text]
+
+
+@pytest.mark.parametrize(
+    ("body", "headers"),
+    [
+        (b"PK\x03\x04secret.txt", {"Content-Type": "application/zip"}),
+        (b"a.txt\nsecret.txt\n", {"Content-Type": "text/plain"}),
+        (b"a.txt\nsecret.txt\n", {}),
+        (b'{"files": {"secret.txt": 1}}', {"Content-Type": "application/json"}),
+        (b'[{"name": "secret.txt", "type": "fi', {"Content-Type": "application/json"}),
+        (b"<files><f n='secret.txt'/></files>", {"Content-Type": "text/xml"}),
+        (gzip.compress(IIS.encode(), 0), HTML | {"Content-Encoding": "gzip"}),
+    ],
+    ids=["archive", "text", "no type", "unknown JSON", "cut JSON", "unknown XML", "unasked gzip"],
+)
+def test_a_folder_answer_that_cannot_be_filtered_is_refused(ana, backend, body, headers):
+    backend.on("GET", "/inner/d", response(200, body, headers))
+    reply = ana.get("/files/d/")
+    assert reply.status == 502
+    assert b"secret" not in reply.whole
+
+
+def test_a_listing_served_without_the_final_slash_is_filtered(ana, backend):
+    backend.on("GET", "/inner/d", response(200, IIS, HTML))
+    backend.on("PROPFIND", "/inner/d", multistatus("/inner/d/"))
+    reply = ana.get("/files/d")
+    assert reply.status in (200, 301, 308)
+    assert b"secret" not in reply.whole
+
+
+def test_an_href_is_judged_by_its_whole_name_however_it_is_written(ana, backend):
+    hidden = ["x #1?.txt", "%73ecret.txt", "&#115;ecret.txt", "<![CDATA[secret.txt]]>", "SECRET"]
+    hrefs = [f"/inner/d/{name}" for name in ["", "x", *hidden]]
+    hrefs += [f"{backend.url}/inner/d/{name}" for name in ("full.txt", "secret.txt")]
+    backend.on("PROPFIND", "/inner/d", multistatus(*hrefs))
+    assert ana.propfind("/files/d/").hrefs == ["/files/d/", "/files/d/x", "/files/d/full.txt"]
+
+
+def test_an_href_outside_the_mount_is_dropped(ana, backend):
+    hrefs = ["/inner/d/", "/elsewhere/a.txt", "/inner-2/a.txt", "/inner/d/../../a.txt"]
+    backend.on("PROPFIND", "/inner/d", multistatus(*hrefs))
+    assert ana.propfind("/files/d/").hrefs == ["/files/d/"]
+
+
+@pytest.mark.parametrize("status", [207, 403, 409, 423, 424, 500])
+def test_error_bodies_are_filtered_too(ana, backend, status):
+    answer = multistatus("/inner/a.txt", "/inner/secret.txt", status=status)
+    backend.on("PROPFIND", "/inner/a.txt", multistatus("/inner/a.txt"))
+    backend.on("DELETE", "/inner/a.txt", answer)
+    reply = ana.delete("/files/a.txt")
+    assert reply.status == status
+    assert b"secret" not in reply.whole
+
+
+@pytest.mark.parametrize("status", [300, 403, 404, 406, 500])
+def test_an_error_page_does_not_name_neighbours(ana, backend, status):
+    """Apache's MultiViews and mod_speling list similar names."""
+    backend.on("GET", "/inner/sec", response(status, '<a href="secret.txt">secret.txt</a>', HTML))
+    reply = ana.get("/files/sec")
+    assert reply.status == status
+    assert b"secret" not in reply.whole
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "secret.txt",
+        "<html><body>secret.txt</body></html>",
+        '<multistatus xmlns="DAV:"><response><href>/inner/d/secret.txt</href>',
+        '<!DOCTYPE m [<!ENTITY e "secret.txt">]><multistatus xmlns="DAV:">&e;</multistatus>',
+    ],
+)
+def test_a_multistatus_that_cannot_be_read_is_never_a_whole_answer(ana, backend, body):
+    backend.on("PROPFIND", "/inner/d", response(207, body, {"Content-Type": "text/xml"}))
+    with suppress(IncompleteRead, ConnectionError):  # a stream that has begun can only be cut
+        reply = ana.propfind("/files/d/")
+        assert reply.status == 502
+        assert b"secret" not in reply.whole
