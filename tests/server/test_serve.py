@@ -1,0 +1,222 @@
+"""`davgate serve` as an operator meets it, alone and with several workers."""
+
+import json
+import os
+import re
+import signal
+import socket
+import ssl
+from pathlib import Path
+
+import pytest
+import trustme
+
+from gateway.telemetry.metrics import FAMILIES
+from tests.server.served import Served, children
+from tests.support.backends import serve
+from tests.support.client import Client, basic
+from tests.support.gateway import OPEN_POLICY, Gateway, htpasswd, password
+from tests.support.processes import HOST, eventually, listens
+from tests.support.trees import write_tree
+from tests.telemetry.scrape import scrape
+
+CLOSED_POLICY = OPEN_POLICY + "  - {path: /a.txt, who: ana, deny: all}\n"
+FAILING_POLICY = OPEN_POLICY + "tests:\n  - {user: ana, path: /a.txt, refused: all}\n"
+both_ways = pytest.mark.parametrize("workers", [1, 2])
+
+
+@pytest.fixture(scope="module")
+def root(module_scratch):
+    return write_tree(module_scratch / "files", {"a.txt": "a"})
+
+
+@pytest.fixture(scope="module")
+def backend(root):
+    with serve("nginx-dav", root) as url:
+        yield url
+
+
+@pytest.fixture(scope="module", params=[1, 2], ids=["alone", "workers"])
+def gateway(request, module_scratch, backend):
+    folder = module_scratch / str(request.param)
+    with Served(folder, backend=backend, workers=request.param) as gateway:
+        yield gateway
+
+
+def revision(gateway):
+    return Client(gateway.admin).get("/readyz").json()["policy"]
+
+
+def test_the_admin_port_is_apart_from_the_public_one(gateway):
+    admin = Client(gateway.admin)
+    assert admin.get("/healthz").status == 200
+    assert admin.get("/readyz").json() == {
+        "ready": True,
+        "policy": revision(gateway),
+        "store": "up",
+    }
+    assert (admin.get("/a.txt").status, admin.put("/readyz", "").status) == (404, 405)
+    assert gateway.client().get("/metrics").status == 401
+
+
+def test_every_request_has_one_whole_record_and_is_counted(gateway):
+    before = scrape(gateway.admin).total("requests_total", status="200")
+    ids = [gateway.client("ana").get("/a.txt").headers["X-Request-Id"] for _ in range(40)]
+    gateway.await_metric("requests_total", before + 40, status="200")
+    for request_id in ids:
+        gateway.record(request_id=request_id)
+    assert sum(record["request_id"] in ids for record in gateway.records()) == 40
+    page = scrape(gateway.admin)
+    assert page.total("backend_up", mount="/") == 1
+    assert page.total("store_state", state="up") == gateway.workers
+    absent = {name for name in FAMILIES if f"\ndavgate_{name}" not in page.text}
+    assert absent == {"certificate_expiry_timestamp_seconds"}
+
+
+def test_reloads_cut_nothing_and_keep_the_last_good_files(gateway, root):
+    ana, first = gateway.client("ana"), revision(gateway)
+    with gateway.upload("/across-reloads") as upload:
+        gateway.write("policy.yaml", CLOSED_POLICY)
+        gateway.await_metric("policy_info", 0, revision=first)
+        assert ana.get("/a.txt").status == 404
+
+        gateway.write("policy.yaml", FAILING_POLICY)
+        gateway.write("users.htpasswd", "no colon on this line\n")
+        gateway.await_metric("reload_failing", 2 * gateway.workers)
+        assert ana.get("/a.txt").status == 404
+        assert re.search(r"policy.yaml:5: a test fails", gateway.stderr)
+
+        gateway.write("policy.yaml", OPEN_POLICY)
+        gateway.write("users.htpasswd", htpasswd({"ana": password("ana"), "ben": "new"}))
+        gateway.await_metric("reload_failing", 0)
+        gateway.await_policy(first)
+        assert gateway.client("ben").get("/a.txt").status == 401
+        assert ana.get("/a.txt", {"Authorization": basic("ben", "new")}).status == 200
+
+        reloads = scrape(gateway.admin).total("reloads_total", source="policy")
+        gateway.process.send_signal(signal.SIGHUP)
+        gateway.await_metric("reloads_total", reloads + gateway.workers, source="policy")
+        upload.send(b"lf")
+        assert upload.reply().status in (201, 204)
+    assert (root / "across-reloads").read_text() == "half"
+
+
+def test_a_broken_shadow_policy_does_not_hold_back_the_real_one(scratch, backend):
+    gateway = Served(scratch, backend=backend, shadow_policy="shadow.yaml")
+    gateway.write("shadow.yaml", OPEN_POLICY)
+    with gateway:
+        ana = gateway.client("ana")
+        gateway.write("shadow.yaml", CLOSED_POLICY)
+        eventually(lambda: "shadow" in gateway.record(ana.get("/a.txt")), "the new candidate")
+        gateway.write("shadow.yaml", "rules: [")
+        gateway.await_metric("reload_failing", 1, source="shadow_policy")
+        gateway.write("policy.yaml", CLOSED_POLICY)
+        eventually(lambda: ana.get("/a.txt").status == 404, "the new policy")
+
+
+@both_ways
+def test_sigterm_lets_a_transfer_finish_and_leaves_nothing_running(scratch, backend, workers):
+    with Served(scratch, backend=backend, workers=workers, audit_log=None) as gateway:
+        [store] = children(gateway.process.pid, "valkey|redis")
+        with gateway.upload("/drained") as upload:
+            gateway.process.terminate()
+            eventually(lambda: not listens(gateway.port), "the port to close")
+            assert Client(gateway.admin).get("/readyz").status == 503
+            upload.send(b"lf")
+            assert upload.reply().status in (201, 204)
+        assert gateway.process.wait(60) == 0
+    assert json.loads(gateway.stdout.splitlines()[-1])["path"] == "/drained"
+    assert all(json.loads(line)["version"] == 1 for line in gateway.stdout.splitlines())
+    assert not re.search("WARNING|ERROR|Traceback", gateway.stderr)
+    eventually(lambda: not Path(f"/proc/{store}/cwd").exists(), "the store to stop")
+
+
+@pytest.mark.parametrize(
+    ("number", "grace", "workers"), [(signal.SIGTERM, "0.2s", 1), (signal.SIGINT, "1h", 2)]
+)
+def test_a_transfer_that_is_cut_by_a_stop_is_logged(scratch, backend, root, number, grace, workers):
+    with (
+        Served(scratch, backend=backend, shutdown_grace=grace, workers=workers) as gateway,
+        gateway.upload("/cut") as upload,
+    ):
+        gateway.process.send_signal(number)
+        assert gateway.process.wait(60) == 0
+        with pytest.raises(ConnectionError):
+            upload.reply()
+    assert gateway.record(path="/cut")["status"] not in range(200, 300)
+    assert not (root / "cut").exists()
+    assert "Traceback" not in gateway.stderr
+
+
+def test_a_replaced_worker_never_goes_back_to_an_older_policy(scratch, backend):
+    with Served(scratch, backend=backend, workers=2) as gateway:
+        first = revision(gateway)
+        gateway.write("policy.yaml", CLOSED_POLICY)
+        gateway.await_metric("policy_info", 0, revision=first)
+        gateway.write("policy.yaml", FAILING_POLICY)
+        gateway.await_metric("reload_failing", 2)
+        counted = scrape(gateway.admin).total("reloads_total")
+
+        os.kill(children(gateway.process.pid, "python|davgate")[0], signal.SIGKILL)
+        eventually(lambda: "this worker cannot start" in gateway.stderr)
+        assert {gateway.client("ana").get("/a.txt").status for _ in range(20)} == {404}
+        gateway.await_metric("workers", 1)
+        assert scrape(gateway.admin).total("reloads_total") == counted
+
+        gateway.write("policy.yaml", OPEN_POLICY)
+        gateway.await_policy(first)
+
+
+def test_tls_and_a_certificate_that_is_replaced(scratch, backend):
+    authority, trusting = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(trusting)
+    old, new = authority.issue_cert(HOST), authority.issue_cert(HOST)
+    tls = {"cert_file": "cert.pem", "key_file": "key.pem"}
+    gateway = Served(scratch, backend=backend, tls=tls, client_tls=trusting)
+
+    def pem(certificate):
+        return certificate.cert_chain_pems[0].bytes().decode()
+
+    def presented():
+        with gateway.client().connect() as connection:
+            return ssl.DER_cert_to_PEM_cert(connection.getpeercert(binary_form=True))
+
+    gateway.write("cert.pem", pem(old))
+    gateway.write("key.pem", old.private_key_pem.bytes().decode())
+    with gateway, gateway.upload("/across-renewal") as upload:
+        assert scrape(gateway.admin).total("certificate_expiry_timestamp_seconds") > 0
+        gateway.write("cert.pem", pem(new))
+        gateway.await_metric("reload_failing", 1, source="certificate")
+        assert presented() == pem(old)
+        gateway.write("key.pem", new.private_key_pem.bytes().decode())
+        eventually(lambda: presented() == pem(new), "the new certificate")
+        upload.send(b"lf")
+        assert gateway.record(upload.reply())["protocol"] == "https"
+
+
+def test_systemd_is_told_when_requests_are_accepted(scratch, backend):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(scratch / "notify"))
+        manager.settimeout(30)
+        with Gateway(scratch, backend=backend, env={"NOTIFY_SOCKET": str(scratch / "notify")}):
+            assert manager.recv(100) == b"READY=1"
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"listen": "TAKEN"}, r"cannot listen on 127.0.0.1:\d+: Address already in use"),
+        ({"audit_log": "state"}, "cannot open the audit log"),
+        ({"tls": {"cert_file": "policy.yaml", "key_file": "policy.yaml"}}, "holds no certificate"),
+        ({"shadow_policy": "missing.yaml", "workers": 2}, "missing.yaml: cannot be read"),
+    ],
+    ids=["port", "audit log", "certificate", "policy"],
+)
+def test_a_failed_start_says_why_in_a_line_and_a_hint(scratch, backend, settings, message):
+    if "listen" in settings:
+        settings = {"listen": backend.removeprefix("http://")}
+    result = Gateway(scratch, backend=backend, **settings).cli("serve")
+    problem, hint = result.stderr.splitlines()
+    assert (result.returncode, result.stdout) == (2, "")
+    assert re.search(message, problem)
+    assert hint.startswith("  hint: ")
