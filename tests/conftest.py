@@ -1,13 +1,21 @@
 """Settings and fixtures for every test. docs/development.md describes tests/support."""
 
+import os
+import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("tests.support")
+from tests.support.leftovers import watched
+
+pytest.register_assert_rewrite("tests.support.client", "tests.support.gateway")
+
+# Container images often set this. Each of some hundred gateways would then compile its source.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 # The same examples on every run, and no verdict that depends on how busy the machine is.
 settings.register_profile(
@@ -18,6 +26,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # xdist's workers are watched with the rest
+        stack = ExitStack()
+        stack.enter_context(watched())
+        config.add_cleanup(stack.close)
 
 
 @contextmanager

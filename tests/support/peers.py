@@ -4,12 +4,15 @@
 it to, for what no real backend does on demand. Both run on threads, so they suit plain and
 async tests alike. The gateway probes its backends with OPTIONS, HEAD and PROPFIND at start and
 before some writes: `clear()` first, and look at `writes` or `received(method)`.
+
+What is not valid HTTP, like an error in a test's own callback, closes its connection and is raised
+when the `with` block ends.
 """
 
 import socket
 import ssl
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from urllib.parse import urlsplit
@@ -95,7 +98,8 @@ class _Peer:
     def __init__(self, tls: ssl.SSLContext | None = None):
         self.requests: list[Request] = []
         self._tls = tls
-        self._listener = socket.create_server((HOST, 0))
+        self._listener = socket.create_server((HOST, 0), backlog=1024)
+        self._faults: list[Exception] = []
         self._clients: set[socket.socket] = set()
         self.port = self._listener.getsockname()[1]
         self.url = f"{'https' if tls else 'http'}://{HOST}:{self.port}"
@@ -108,6 +112,8 @@ class _Peer:
         for each in (self._listener, *self._clients):
             _shut(each)
         self._listener.close()
+        if self._faults:
+            raise ExceptionGroup(f"{type(self).__name__} could not serve a request", self._faults)
 
     def clear(self) -> None:
         self.requests.clear()
@@ -124,16 +130,25 @@ class _Peer:
         with suppress(OSError):
             while True:
                 client, _ = self._listener.accept()
-                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 threading.Thread(target=self._run, args=[client], daemon=True).start()
 
     def _run(self, client):
-        with suppress(OSError):
+        with self._guarded():
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             client = self._tls.wrap_socket(client, server_side=True) if self._tls else client
             self._clients.add(client)
             self._serve(client)
         self._clients.discard(client)
         client.close()
+
+    @contextmanager
+    def _guarded(self):
+        try:
+            yield
+        except OSError:
+            pass  # the gateway may go at any moment
+        except Exception as fault:
+            self._faults.append(fault)
 
     def _serve(self, client):
         raise NotImplementedError
@@ -160,7 +175,7 @@ class Relay(_Peer):
             backend.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             answers = threading.Thread(target=self._pass_back, args=[backend, client], daemon=True)
             answers.start()
-            with suppress(OSError):
+            with self._guarded():
                 while data := connection.receive():
                     backend.sendall(data)
             _shut(backend, socket.SHUT_WR)

@@ -1,26 +1,36 @@
 """Ports, child processes and waiting, for tests that run side by side on a busy machine."""
 
+import atexit
 import os
+import secrets
 import signal
 import socket
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 HOST = "127.0.0.1"
 
+_PORTS = range(20000, 32000)
+_claims = ExitStack()
+atexit.register(_claims.close)
+
 
 def free_port() -> int:
-    """A loopback port that the kernel will give to nobody else for about a minute.
+    """A loopback port that stays ours until this process ends, whether or not it is in use.
 
-    The port is left in TIME_WAIT. That keeps it out of automatic assignment, here and in other
-    test processes, while a server that sets SO_REUSEADDR can bind it at once.
+    The kernel assigns none in this range by itself. Other test processes keep off it because we
+    hold the UDP port of the same number.
     """
-    with socket.create_server((HOST, 0)) as listener:
-        port = listener.getsockname()[1]
-        with socket.create_connection((HOST, port)):
-            listener.accept()[0].close()  # the side that closes first is the one that waits
-    return port
+    for _ in range(1000):
+        address = HOST, _PORTS[secrets.randbelow(len(_PORTS))]  # tests seed `random` alike
+        with ExitStack() as stack, suppress(OSError):
+            stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(address)
+            socket.create_server(address).close()
+            _claims.push(stack.pop_all())
+            return address[1]
+    raise AssertionError(f"no port is free in {_PORTS}")
 
 
 def eventually(condition, what="the condition", timeout=30):
@@ -45,6 +55,14 @@ def listens(port: int) -> bool:
     with suppress(OSError), socket.create_connection((HOST, port), timeout=5):
         return True
     return False
+
+
+def is_running(pid: int) -> bool:
+    """False also for a process that has ended but that nobody has waited for."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
 
 
 def stop(process: subprocess.Popen, timeout=20) -> int:
