@@ -1,6 +1,6 @@
 """Picks the credential that a request is made with, and hands it to its source.
 
-In order: a live share link, whose cookie is only sent within its paths; a trusted proxy's header;
+In order: a live share link that the browser has opened, within its paths; a trusted proxy's header;
 Authorization; a browser session. Whichever is used, a disabled account is refused.
 """
 
@@ -34,9 +34,10 @@ from gateway.identity.sources import SourceLoader, Sources
 from gateway.identity.throttle import Throttle
 from gateway.identity.tokens import bad_token
 from gateway.identity.users import Users, account_disabled, is_disabled, listable_users
-from gateway.paths import RESERVED, fold
+from gateway.paths import RESERVED, Segments, fold
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
+from gateway.store.keys import AccessKey
 
 _AUTHORIZATION = istr("Authorization")
 _COOKIE = istr("Cookie")
@@ -103,10 +104,13 @@ class Authenticator:
         user = await self._state.users.look_up(name)
         return None if user is None or is_disabled(self._store, user.name or "") else user
 
-    async def identify(self, headers: CIMultiDictProxy[str], client: Client) -> Identity:
+    async def identify(
+        self, headers: CIMultiDictProxy[str], client: Client, path: Segments | None = None
+    ) -> Identity:
+        """`path` is the request's. Without one, no share link counts."""
         identity = None
-        if _COOKIE in headers:
-            identity = await self._from_link(headers)
+        if _COOKIE in headers and path is not None:
+            identity = await self._from_link(headers, client, path)
         if identity is None and client.proxied and self._settings.proxy:
             claimed = read_proxy_user(self._settings, headers, client)
             identity = claimed and await self._state.users.admit_login(claimed)
@@ -138,6 +142,13 @@ class Authenticator:
         self._check_enabled(identity)
         return identity
 
+    async def open_link(self, secret: str) -> AccessKey:
+        """Only a link may become a cookie: an app password is not meant to be passed around."""
+        key = (await self.use_key(secret)).key
+        if key is None or key.kind != "link":
+            raise keys.bad_key("this key is not a link")
+        return key
+
     async def use_key(self, secret: str) -> Identity:
         key = await keys.verify_key(self._store, secret)
         user = await self._state.users.look_up(key.user)
@@ -157,11 +168,17 @@ class Authenticator:
         if identity.name is not None and is_disabled(self._store, identity.name):
             raise account_disabled(identity.name, "gateway")
 
-    async def _from_link(self, headers: CIMultiDictProxy[str]) -> Identity | None:
+    async def _from_link(
+        self, headers: CIMultiDictProxy[str], client: Client, path: Segments
+    ) -> Identity | None:
         """A dead link's cookie lingers in the browser, and must not stand in the way of a login."""
-        for secret in cookies.read(";".join(headers.getall(_COOKIE)), cookies.LINK)[:4]:
+        if path[:1] == (RESERVED,):
+            return None
+        for secret in cookies.links(cookies.read(headers, cookies.LINKS, client)):
             try:
-                return replace(await self.use_key(secret), cookie=True)
+                identity = await self.use_key(secret)
+                if identity.key and identity.key.kind == "link" and keys.covers(identity.key, path):
+                    return replace(identity, cookie=True)
             except Refusal as refusal:
                 if refusal.status != 401:
                     raise
@@ -172,9 +189,8 @@ class Authenticator:
     ) -> Identity | None:
         if self.oidc is None:
             return None
-        name = cookies.host_only(cookies.SESSION, client)
-        found = cookies.read(";".join(headers.getall(_COOKIE, ())), name)
-        claimed = await self.sessions.resume(self.oidc, found[0]) if found else None
+        cookie = cookies.read(headers, cookies.SESSION, client)
+        claimed = await self.sessions.resume(self.oidc, cookie) if cookie else None
         return claimed and await self._state.users.admit(claimed)
 
     async def _from_authorization(

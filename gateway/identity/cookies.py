@@ -1,32 +1,60 @@
-"""Values that a browser carries for us, and can neither read nor alter."""
+"""What a browser carries for us."""
 
 import hmac
 import json
+import math
+import re
 import time
 import zlib
 from base64 import urlsafe_b64encode
 from typing import Any
 
 from cryptography.fernet import Fernet, InvalidToken
+from multidict import CIMultiDictProxy
 
 from gateway.forwarding import Client
 
 SESSION = "davgate_session"
 BROWSER = "davgate_login"
-LINK = "davgate_link"
+LINKS = "davgate_links"
 
+MAX_LINKS = 8
 _VERSION = 1
+_VALUE = re.compile(r"[\w.-]+", re.ASCII).fullmatch
 
 
-def host_only(name: str, client: Client) -> str:
+def read(headers: CIMultiDictProxy[str], name: str, client: Client) -> str:
+    """The cookie's value, or "" if there is none that we could have set."""
+    wanted = _host_only(name, client)
+    for header in headers.getall("Cookie", ()):
+        for pair in header.split(";") if wanted in header else ():
+            key, _, value = pair.strip().partition("=")
+            if key == wanted and _VALUE(value):
+                return value
+    return ""
+
+
+def write(name: str, value: str, client: Client, seconds: float | None) -> str:
+    """For Set-Cookie. With no `seconds` it lasts until the browser is closed."""
+    # Not Strict: a link in a mail, and the way back from the provider, start on another site.
+    cookie = f"{_host_only(name, client)}={value}; Path=/; HttpOnly; SameSite=Lax"
+    if seconds is not None:
+        cookie += f"; Max-Age={math.ceil(seconds)}"
+    return f"{cookie}; Secure" if client.protocol == "https" else cookie
+
+
+def _host_only(name: str, client: Client) -> str:
     """With this prefix, a browser lets no sibling domain and no HTTP page set the cookie."""
     return f"__Host-{name}" if client.protocol == "https" else name
 
 
-def read(header: str, name: str) -> list[str]:
-    """Every value of a cookie, that with the longest path first (RFC 6265 5.4)."""
-    pairs = (pair.strip().partition("=") for pair in header.split(";"))
-    return [value for key, _, value in pairs if key == name and value]
+def links(cookie: str) -> list[str]:
+    """The secrets of the share links that a browser has opened, the latest first."""
+    return cookie.split(".")[:MAX_LINKS] if cookie else []
+
+
+def add_link(cookie: str, secret: str) -> str:
+    return ".".join([*dict.fromkeys([secret, *links(cookie)])][:MAX_LINKS])
 
 
 class Seal:

@@ -9,25 +9,30 @@ import hmac
 import re
 import secrets
 import time
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Any, Literal
+from typing import Any, Literal, Self
+from unicodedata import normalize
 
+from gateway.config.fields import parse_duration
 from gateway.identity.model import Identity
-from gateway.paths import RESERVED, Segments, fold, show, within
+from gateway.paths import RESERVED, Segments, fold, parse_path, show, within
 from gateway.policy import permissions
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.store.keys import AccessKey
 
+DEFAULT_EXPIRY = "90d"
 MAX_KEYS = 500
 MAX_PATHS = 32
 MAX_LABEL = 100
 MAX_LIFETIME = 100 * 365 * 86400
 
 # The fixed start lets secret scanners find a leaked key. The id of a key's key starts with its own.
-_SECRET = re.compile(r"dgk_([0-9a-f]{12}(?:-[0-9a-f]{12})?)_[0-9a-f]{48}").fullmatch
+_SECRET = re.compile(r"dgk_([0-9a-f]{12}(?:-[0-9a-f]{12})?)_[0-9a-f]{48}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +44,39 @@ class KeyRequest:
     lifetime: float | None
     label: str = ""
     kind: Literal["key", "link"] = "key"
+
+    @classmethod
+    def parse(
+        cls,
+        paths: Iterable[str] = (),
+        allow: Iterable[str] = (),
+        expires: str | None = None,
+        label: str = "",
+        *,
+        link: bool = False,
+    ) -> Self:
+        """From what a person typed. Raises Mistake."""
+        try:
+            parsed = tuple(map(parse_path, paths))
+        except ValueError as error:
+            raise Mistake(str(error), "write it like /projects/plans") from None
+        if link and not parsed:
+            raise Mistake("a link needs a path", "name the file or folder to share")
+        words = [word for item in allow for word in item.split(",")]
+        mask = permissions.parse(words or (["read"] if link else ["read", "write"]))
+        lifetime = _lifetime(DEFAULT_EXPIRY if expires is None else expires)
+        return cls(parsed or ((),), mask, lifetime, label, "link" if link else "key")
+
+
+def _lifetime(text: str) -> float | None:
+    word = text.strip().lower()
+    if word == "never":
+        return None
+    # A bare 30 would be seconds, and was surely meant as days.
+    if word[-1:].isalpha():
+        with suppress(Mistake):
+            return parse_duration(word)
+    raise Mistake(f"{text!r} is not a length of time", "write it like 12h, 30d, 8w or never")
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,22 +90,27 @@ class NewKey:
 
 
 def is_secret(text: str) -> bool:
-    return _SECRET(text) is not None
+    return _SECRET.fullmatch(text) is not None
 
 
-def opens_in_browser(paths: tuple[Segments, ...]) -> bool:
-    """A link's cookie is limited to its paths. At the root it would cover our own pages too."""
-    return all(path and fold(path[0]) != RESERVED for path in paths)
+def find_secret(text: str) -> str:
+    """The secret in a link, around which a mail program may have left other signs; or ""."""
+    found = _SECRET.search(text)
+    return found[0] if found else ""
 
 
-async def create_key(
-    store: Store, user: Identity, request: KeyRequest, by: AccessKey | None = None
-) -> NewKey:
-    """`user` comes from `Authenticator.lookup`; `by` is the key that the caller came with."""
+def covers(key: AccessKey, path: Segments) -> bool:
+    """Whether `path` is within the key's paths, in either Unicode form."""
+    return any(within(_composed(path), _composed(root)) for root in key.paths)
+
+
+async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKey:
+    """`user` is the caller, with the key that they came with; or `Authenticator.lookup`'s answer."""
+    by = user.key
     if user.name is None:
         raise Refusal(Reason.LOGIN_REQUIRED, "Log in to make a key.")
     now = time.time()
-    paths = tuple(dict.fromkeys(request.paths)) or ((),)
+    paths = tuple(dict.fromkeys(request.paths))
     _validate(request, paths)
     key_id = (f"{by.id}-" if by else "") + secrets.token_hex(6)
     secret = f"dgk_{key_id}_{secrets.token_hex(24)}"
@@ -94,14 +137,16 @@ async def create_key(
 def _validate(request: KeyRequest, paths: tuple[Segments, ...]) -> None:
     if not request.permissions:
         raise Mistake("a key must allow something")
-    if len(paths) > MAX_PATHS:
-        raise Mistake(f"a key can have at most {MAX_PATHS} paths", "name a folder above them")
+    if not 0 < len(paths) <= MAX_PATHS:
+        raise Mistake(f"a key has from 1 to {MAX_PATHS} paths", "name a folder above them")
     if request.lifetime is not None and not 0 < request.lifetime <= MAX_LIFETIME:
         raise Mistake("a key must expire in the next 100 years, or never")
     if len(request.label) > MAX_LABEL or not request.label.isprintable():
         raise Mistake(f"a label must be one line of at most {MAX_LABEL} characters")
-    if request.kind == "link" and not opens_in_browser(paths):
-        raise Mistake("a link needs a path below the root", "name the file or folder to share")
+    if any(path and fold(path[0]) == RESERVED for path in paths):
+        raise Mistake(f"/{RESERVED} holds the gateway's own pages, not files")
+    if request.kind == "link" and request.permissions & permissions.MANAGE:
+        raise Mistake("a link cannot allow manage", "allow read, write or parts of them")
 
 
 def _check_narrower(key: AccessKey, parent: AccessKey) -> None:
@@ -109,7 +154,7 @@ def _check_narrower(key: AccessKey, parent: AccessKey) -> None:
         fault = "This key cannot make keys."
     elif key.permissions & ~parent.permissions:
         fault = "A key cannot make one with permissions that it lacks."
-    elif not all(any(within(path, held) for held in parent.paths) for path in key.paths):
+    elif not all(covers(parent, path) for path in key.paths):
         fault = "A key cannot make one for paths outside its own."
     elif parent.expires is not None and (key.expires is None or key.expires > parent.expires):
         fault = "A key cannot make one that outlasts it."
@@ -142,7 +187,7 @@ async def revoke_key(
 
 async def verify_key(store: Store, secret: str) -> AccessKey:
     """The live key with this secret. Whether its user still exists is the caller's question."""
-    found = _SECRET(secret)
+    found = _SECRET.fullmatch(secret)
     key = await store.keys.get(found[1]) if found else None
     if key is None or not hmac.compare_digest(key.digest, _digest(secret)):
         raise bad_key("no such key")
@@ -170,6 +215,10 @@ def describe(key: AccessKey) -> dict[str, Any]:
 
 def bad_key(detail: str) -> Refusal:
     return Refusal(Reason.BAD_KEY, "This key or link is wrong, expired or revoked.", detail=detail)
+
+
+def _composed(path: Segments) -> Segments:
+    return tuple(normalize("NFC", name) for name in path)
 
 
 def _digest(secret: str) -> str:

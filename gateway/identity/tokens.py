@@ -85,7 +85,7 @@ async def verify(
     except jwt.PyJWTError:
         raise bad_token("is malformed") from None
     algorithm, key_id = header.get("alg"), header.get("kid")
-    if algorithm not in algorithms:
+    if not isinstance(algorithm, str) or algorithm not in algorithms:
         raise bad_token("is signed with an algorithm that is not accepted")
 
     def decode(candidates: Sequence[jwt.PyJWK | str]) -> dict[str, Any] | None:

@@ -1,0 +1,191 @@
+"""A browser's ways in and out: logging in, logging out and opening a share link.
+
+No secret is ever in a URL that reaches a server. A link's is in its fragment, which the landing
+page posts to us and we hand back as a cookie.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from urllib.parse import parse_qsl, quote
+
+from aiohttp import web
+
+from gateway.console import login_pages as pages
+from gateway.forwarding import Client
+from gateway.identity import cookies, keys
+from gateway.identity.authenticator import Authenticator
+from gateway.identity.oidc import LOGIN_SECONDS
+from gateway.paths import RESERVED, Segments, encode, parse_target, show
+from gateway.refusals import Reason, Refusal
+from gateway.telemetry.record import Record
+
+_LOGIN = f"/{RESERVED}/login"
+_MAX_NEXT = 2000
+_MAX_FORM = 4096
+_FORM_SECONDS = 10
+
+
+@dataclass(frozen=True, slots=True)
+class _Visit:
+    request: web.BaseRequest
+    client: Client
+    record: Record
+
+    @property
+    def callback(self) -> str:
+        """The provider accepts only what is registered there, so a forged Host leads nowhere."""
+        return f"{self.client.protocol}://{self.client.host}/{RESERVED}/callback"
+
+    def cookie(self, name: str) -> str:
+        return cookies.read(self.request.headers, name, self.client)
+
+    def set_cookie(
+        self, response: web.Response, name: str, value: str, seconds: float | None = None
+    ) -> web.Response:
+        response.headers.add("Set-Cookie", cookies.write(name, value, self.client, seconds))
+        return response
+
+
+class LoginRoutes:
+    def __init__(self, authenticator: Authenticator) -> None:
+        self._authenticator = authenticator
+        self._routes: dict[Segments, dict[str, Callable[[_Visit], Awaitable[web.Response]]]] = {
+            ("login",): {"GET": self._log_in},
+            ("callback",): {"GET": self._come_back},
+            ("logout",): {"GET": _form(pages.logout_form()), "POST": self._log_out},
+            ("link",): {"GET": _form(pages.link_form())},
+            ("link", "open"): {"POST": self._open_link},
+        }
+
+    async def handle(
+        self, request: web.BaseRequest, route: Segments, client: Client, record: Record
+    ) -> web.Response | None:
+        """None if `route` is not one of ours. The caller has refused any foreign Origin."""
+        methods = self._routes.get(route)
+        if methods is None:
+            return None
+        serve = methods.get("GET" if request.method == "HEAD" else request.method)
+        if serve is None:
+            raise Refusal(Reason.METHOD_NOT_ALLOWED, headers={"Allow": ", ".join(methods)})
+        if request.method == "POST" and "Origin" not in request.headers:
+            raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
+        record.action = "login" if route[0] == "callback" else route[0]
+        record.decision, record.reason = "allow", Reason.OPEN
+        response = await serve(_Visit(request, client, record))
+        if isinstance(response.body, bytes) and request.method != "HEAD":
+            record.bytes_out = len(response.body)
+        return response
+
+    async def _log_in(self, visit: _Visit) -> web.Response:
+        query, oidc = visit.request.query, self._authenticator.oidc
+        next_url = _own_url(query.get("next", "/"))
+        if oidc is None or query.get("with") == "password":
+            identity = await self._authenticator.identify(visit.request.headers, visit.client)
+            if identity.name is None and identity.folder_password is None:
+                # Not LOGIN_REQUIRED, which would send a browser to the provider after all.
+                raise Refusal(Reason.BAD_CREDENTIALS, "Log in to go on.", detail="no credentials")
+            visit.record.user = identity.name
+            return _redirect(next_url)
+        # One value for all tabs, so that a second login does not spoil the first.
+        browser = visit.cookie(cookies.BROWSER) or secrets.token_urlsafe(24)
+        response = _redirect(await oidc.begin(browser, visit.callback, next_url))
+        return visit.set_cookie(response, cookies.BROWSER, browser, LOGIN_SECONDS)
+
+    async def _come_back(self, visit: _Visit) -> web.Response:
+        authenticator, oidc = self._authenticator, self._authenticator.oidc
+        if oidc is None:
+            raise Refusal(Reason.NOT_FOUND)
+        try:
+            browser = visit.cookie(cookies.BROWSER)
+            claimed, next_url = await oidc.finish(browser, visit.callback, visit.request.query)
+            identity = await authenticator.admit_login(claimed)
+            session = authenticator.sessions.begin(oidc, claimed)
+        except Refusal as refusal:
+            return _failure(visit, refusal, "The login failed", ("Try again", _LOGIN))
+        visit.record.user, visit.record.groups = identity.name, tuple(sorted(identity.groups))
+        lifetime = oidc.settings.session_lifetime
+        return visit.set_cookie(_redirect(next_url), cookies.SESSION, session, lifetime)
+
+    async def _log_out(self, visit: _Visit) -> web.Response:
+        links, note = [("Log in again", _LOGIN)], ""
+        if oidc := self._authenticator.oidc:
+            session = visit.cookie(cookies.SESSION)
+            visit.record.user = await self._authenticator.sessions.end(oidc, session)
+            if url := await oidc.logout_url():
+                links.append(("Log out at your provider too", url))
+        if "Authorization" in visit.request.headers:
+            note = "Your browser keeps the password that you typed until you close it."
+        response = _page(pages.notice("Logged out", "You have been logged out.", links, note))
+        for name in (cookies.SESSION, cookies.LINKS):
+            visit.set_cookie(response, name, "", 0)
+        return response
+
+    async def _open_link(self, visit: _Visit) -> web.Response:
+        secret = keys.find_secret((await _read_form(visit)).get("secret", ""))
+        try:
+            key = await self._authenticator.open_link(secret)
+        except Refusal as refusal:
+            return _failure(visit, refusal, "This link does not open")
+        visit.record.user, visit.record.key = key.user, key.id
+        if len(key.paths) == 1:
+            response = _redirect(encode(key.paths[0]))
+        else:
+            choices = [(show(path), encode(path)) for path in key.paths]
+            response = _page(pages.notice("Shared files", "These are shared with you.", choices))
+        held = cookies.add_link(visit.cookie(cookies.LINKS), secret)
+        return visit.set_cookie(response, cookies.LINKS, held)
+
+
+def _own_url(url: str) -> str:
+    """`url` in our own spelling if it is a path here, so that no login ends on another site."""
+    try:
+        target = parse_target(url)
+    except Refusal:
+        return "/"
+    if target.authority or url.startswith("//"):
+        return "/"
+    query = quote(target.query, safe="%&=+;,/:@", errors="replace")
+    own = encode(target.path, target.slash) + (f"?{query}" if query else "")
+    return own if len(own) <= _MAX_NEXT else "/"
+
+
+async def _read_form(visit: _Visit) -> dict[str, str]:
+    length = visit.request.content_length
+    if length is None or length > _MAX_FORM:
+        raise Refusal(Reason.BAD_BODY, f"The form must have a length, of {_MAX_FORM} at most.")
+    try:
+        async with asyncio.timeout(_FORM_SECONDS):
+            body = await visit.request.read()
+    except TimeoutError:
+        raise Refusal(Reason.CLIENT_TIMEOUT) from None
+    except (ConnectionError, web.RequestPayloadError):
+        raise Refusal(Reason.CLIENT_GONE) from None
+    visit.record.bytes_in = len(body)
+    return dict(parse_qsl(body.decode("latin-1")))
+
+
+def _failure(visit: _Visit, refusal: Refusal, title: str, *links: tuple[str, str]) -> web.Response:
+    """Never 401, for which a browser would ask for a password that cannot help."""
+    record = visit.record
+    record.decision, record.reason, record.detail = "deny", refusal.reason, refusal.detail
+    page = pages.notice(title, refusal.message, links, f"Request id: {record.request_id}")
+    response = _page(page, 403 if refusal.status == 401 else refusal.status)
+    response.headers.update(refusal.headers)
+    return response
+
+
+def _form(html: str) -> Callable[[_Visit], Awaitable[web.Response]]:
+    async def serve(_visit: _Visit) -> web.Response:
+        return _page(html)
+
+    return serve
+
+
+def _page(html: str, status: int = 200) -> web.Response:
+    return web.Response(status=status, text=html, content_type="text/html", headers=pages.HEADERS)
+
+
+def _redirect(location: str) -> web.Response:
+    return web.Response(status=303, headers=pages.HEADERS | {"Location": location})
