@@ -1,0 +1,1 @@
+"""The work of `davgate init`. The YAML files beside this one are its templates."""
