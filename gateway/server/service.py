@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from gateway.config.policy import load_policy, policy_files
 from gateway.config.settings import Limits, Settings, TlsSettings
+from gateway.console.routes import Console
 from gateway.identity.authenticator import Authenticator
 from gateway.policy import Policy
 from gateway.problems import InvalidFile
@@ -71,8 +72,9 @@ class Service:
 
         self._mounts = mounts = Mounts(settings.mounts)
         await self._run(mounts.start, mounts.close)
+        console = Console(authenticator)
         self._gateway = gateway = Gateway(
-            settings, self._policies, authenticator, store, mounts, self._audit.emit
+            settings, self._policies, authenticator, store, mounts, self._audit.emit, console.handle
         )
         await gateway.start()
 
