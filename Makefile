@@ -25,7 +25,7 @@ format: .venv/.test ## Mend what the linter can
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 
-faults: .venv/.test programs ## Run the slow tests: faults, soak and fuzzing
+faults: .venv/.test programs ## Run the slow tests: faults, soak, fuzzing and full installs
 	$(PYTEST) -m slow $(ARGS)
 
 bench: .venv/.test programs ## Measure speed beside other proxies
@@ -39,7 +39,8 @@ constraints: ## Pin the newest releases that pyproject.toml allows
 
 # One stamp for each extra of pyproject.toml.
 .venv/.demo .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[$*]"
+	@echo "Installing davgate[$*] into .venv, which may take a minute"
+	@$(BIN)/pip install -qq --disable-pip-version-check -c constraints.txt -e ".[$*]"
 	@touch $@
 
 $(BIN)/pip:

@@ -1,6 +1,7 @@
 """What the other tests rely on: ports of their own, honest peers, and nothing left running."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from tests.support.client import Client, Exchange
 from tests.support.peers import Relay, Scripted
 from tests.support.processes import eventually, free_port, is_running
+from tests.support.programs import require
 
 PORTS = "from tests.support.processes import *; print(*(free_port() for _ in range(400)))"
 # The child leaves its parent's session and environment, as servers do.
@@ -51,6 +53,27 @@ def test_nothing_outlives_a_run_and_nothing_else_is_touched(python, killed):
         assert f"Ended process {child}" in run.communicate()[1]
         eventually(lambda: not is_running(child), "the child to end")
         assert bystander.poll() is None
+
+
+@pytest.mark.parametrize(("ci", "outcome"), [("", pytest.skip), ("true", pytest.fail)])
+@pytest.mark.parametrize("name", ["no-such-server", "/no/such/module.so"])
+def test_what_is_missing_is_a_named_skip_and_in_ci_a_failure(monkeypatch, ci, outcome, name):
+    monkeypatch.setenv("CI", ci)
+    with pytest.raises((pytest.skip.Exception, pytest.fail.Exception)) as raised:
+        require(name)
+    assert raised.type is outcome.Exception
+    assert f"{name} is not installed" in str(raised.value)
+
+
+@pytest.mark.parametrize(("ci", "status", "words"), [("", 0, "skipped"), ("true", 1, "CI needs")])
+def test_set_up_names_what_it_cannot_install_and_why(pytestconfig, scratch, ci, status, words):
+    for tool in ("bash", "cut", "dirname"):  # a machine with no apt-get and no clients
+        (scratch / tool).symlink_to(shutil.which(tool))
+    script = pytestconfig.rootpath / "scripts/install-programs"
+    result = subprocess.run(script, env={"PATH": scratch, "CI": ci}, capture_output=True, text=True)
+    assert result.returncode == status
+    for expected in ("this system has no apt-get", words, "litmus: WebDAV conformance"):
+        assert expected in result.stderr
 
 
 @pytest.mark.parametrize("relayed", [False, True])

@@ -14,7 +14,7 @@ _SEARCH = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path(), "
 
 def missing(what: str) -> NoReturn:
     """Skip the test. In CI, fail it: a green run there must mean that everything ran."""
-    message = f"{what} is not installed (scripts/install-programs installs it on Debian)"
+    message = f"{what} is not installed (`make test` installs it on Debian, given root or sudo)"
     if os.environ.get("CI") == "true":
         pytest.fail(message, pytrace=False)
     pytest.skip(message)
