@@ -125,10 +125,11 @@ def _next_steps(starter: "Starter") -> str:
     davgate, url = _own_name(), f"http://{LOOPBACK}:{starter.port}"
     usual = starter.config == Path("davgate.yaml")
     config = "" if usual else f" --config {shlex.quote(str(starter.config))}"
+    other = "ben" if starter.admin.lower() == "ana" else "ana"
     steps = {
         "Start the gateway:": f"{davgate} serve{config}",
         f"Open {url}/ in a browser or a WebDAV client. The console is at": f"{url}/{RESERVED}/",
-        f"Add a user, then give them a rule in {starter.policy}:": f"{davgate} user add{config} ana",
+        f"Add a user, then a rule in {starter.policy}:": f"{davgate} user add{config} {other}",
         "See what the backend does that path rules cannot cover:": f"{davgate} doctor{config}",
     }
     lines = (f"  {n}. {what}\n       {how}" for n, (what, how) in enumerate(steps.items(), 1))
@@ -141,4 +142,5 @@ def _own_name() -> str:
     if program.name == "__main__.py":
         return shlex.join([sys.executable, "-m", "gateway"])
     found = shutil.which(program.name)
-    return program.name if found and program.samefile(found) else shlex.quote(str(program))
+    on_path = found is not None and Path(found).resolve() == program.resolve()
+    return program.name if on_path else shlex.quote(str(program))
