@@ -1,0 +1,94 @@
+"""1 GiB down and up, against Caddy; and the memory that it takes, also for a slow reader."""
+
+import random
+import socket
+import time
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from statistics import median
+from urllib.parse import urlsplit
+
+from tests.benchmarks import peers
+from tests.benchmarks.report import Row, interleave, ratio
+from tests.benchmarks.rig import PASSWORD, USERS, Rig, peak_memory
+from tests.support.client import basic
+from tests.support.gateway import Gateway
+
+_MIB = 1024**2
+_SOURCE, _UPLOADED = "data/large.bin", "data/uploaded.bin"
+
+
+def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
+    size, rounds = (16 * _MIB, 1) if quick else (1024 * _MIB, 7)
+    source = rig.root / _SOURCE
+    with source.open("wb") as file:
+        for seed in range(size // _MIB):
+            file.write(random.Random(seed).randbytes(_MIB))
+    content, pid = source.read_bytes(), gateway.process.pid
+    received = bytearray(size)  # compared after the clock stops, so that the client is no limit
+    down = partial(_download, expected=content, into=received)
+    up = partial(_upload, source=source, stored=rig.root / _UPLOADED, checksum=zlib.crc32(content))
+    with peers.caddy(rig) as caddy:
+        urls = {"ours": gateway.url, "caddy": caddy.url}
+        for name, transfer in (("download", down), ("upload", up)):
+            with peak_memory(pid) as memory:
+                for url in urls.values():
+                    transfer(url)  # the login
+                rates = interleave({k: partial(transfer, url) for k, url in urls.items()}, rounds)
+            detail = f"{median(rates['ours']):,.0f} MB/s; Caddy {median(rates['caddy']):,.0f}"
+            rate = ratio(rates["ours"], rates["caddy"])
+            yield Row(f"1 GiB {name}: rate", rate, at_least=1, detail=detail)
+            yield Row(f"1 GiB {name}: extra memory", memory[1] - memory[0], "MB", at_most=20)
+    with peak_memory(pid) as memory:
+        down(gateway.url, dawdle=0.5 if quick else 10)
+    yield Row("1 GiB download, slow reader: extra memory", memory[1] - memory[0], "MB", at_most=20)
+    source.unlink()
+
+
+def _request(url: str, method: str, path: str, length: int = 0) -> socket.socket:
+    address = urlsplit(url)
+    connection = socket.create_connection((address.hostname, address.port))
+    head = f"{method} /{path} HTTP/1.1\r\nHost: {address.netloc}\r\nContent-Length: {length}\r\n"
+    connection.sendall(f"{head}Authorization: {basic(USERS[0], PASSWORD)}\r\n\r\n".encode())
+    return connection
+
+
+def _status(connection: socket.socket) -> int:
+    """Reads the head of an answer, and nothing of its body."""
+    head = b""
+    while not head.endswith(b"\r\n\r\n"):
+        byte = connection.recv(1)
+        assert byte, f"the answer ended after {head!r}"
+        head += byte
+    return int(head.split()[1])
+
+
+def _download(url: str, expected: bytes, into: bytearray, dawdle: float = 0) -> float:
+    """MB a second. For the first `dawdle` seconds it reads under 1 MB a second."""
+    into[:] = bytes(len(into))
+    rest, started = memoryview(into), time.perf_counter()
+    with _request(url, "GET", _SOURCE) as connection:
+        assert _status(connection) == 200
+        while rest:
+            slow = time.perf_counter() < started + dawdle
+            count = connection.recv_into(rest[: 8192 if slow else 4 * _MIB])
+            assert count, "the download was cut short"
+            rest = rest[count:]
+            if slow:
+                time.sleep(0.01)
+    seconds = time.perf_counter() - started
+    assert into == expected
+    return len(expected) / seconds / 1e6
+
+
+def _upload(url: str, source: Path, stored: Path, checksum: int) -> float:
+    size, started = source.stat().st_size, time.perf_counter()
+    with _request(url, "PUT", _UPLOADED, size) as connection, source.open("rb") as file:
+        connection.sendfile(file)
+        assert _status(connection) == 201
+    seconds = time.perf_counter() - started
+    assert zlib.crc32(stored.read_bytes()) == checksum
+    stored.unlink()
+    return size / seconds / 1e6
