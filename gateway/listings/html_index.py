@@ -83,7 +83,8 @@ class _KnownPage(_OwnPage):
     def _rows(self, keep: Sequence[bool]) -> list[str]:
         entry = self.layout.entry
         if not entry:
-            return [row[0] for row in compress(self.rows, keep)]
+            # The space after a row can depend on whether another follows, hidden or not.
+            return [row[0].rstrip() + "\n" for row in compress(self.rows, keep)]
         rows = []
         for row, name, is_folder in compress(
             zip(self.rows, self.names, self.folders, strict=True), keep

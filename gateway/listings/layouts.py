@@ -55,7 +55,7 @@ def _css(rules: str) -> str:
     return "<style>" + re.sub(r"[{}]", r"\g<0>\g<0>", rules) + "</style>\n"
 
 
-def _browse_page(onload: str, counts: str) -> str:
+def _browse_page(onload: str, counts: str = "", footer: str = "") -> str:
     return (
         _head("{path}", "{style}\n")
         + f"<body onload='{onload}'>\n"
@@ -63,7 +63,9 @@ def _browse_page(onload: str, counts: str) -> str:
         + f'<div class="meta"><div id="summary">{counts}<span class="meta-item">'
         + '<input type="text" placeholder="filter" id="filter" onkeyup="filter()"></span></div>'
         + '</div>\n<div class="listing"><table aria-describedby="summary">{columns}\n'
-        + "<tbody>{parent}{rows}</tbody></table></div>\n</main>\n{script}\n"
+        + "<tbody>{parent}{rows}</tbody></table></div>\n</main>\n"
+        + footer
+        + "{script}\n"
         + _END
     )
 
@@ -219,6 +221,7 @@ _CADDY = Layout(
     page=_browse_page(
         "initFilter()",
         '<span class="meta-item">{folders}</span> <span class="meta-item">{files}</span> ',
+        "<footer>Served with Caddy</footer>\n",
     ),
     parent=_BROWSE_PARENT,
 )
@@ -228,7 +231,7 @@ _RCLONE = Layout(
     row=rf'{_BROWSE_ROW}{_BROWSE_ICON}<span class="name"><a href="{_HREF}">{_TEXT}</a></span>'
     + _BROWSE_CELLS,
     closing=r"</tbody>\s*</table>\s*</div>\s*</main>\s*(?=<script>)",
-    page=_browse_page('filter();toggle("order");changeSize()', ""),
+    page=_browse_page('filter();toggle("order");changeSize()'),
     parent=_BROWSE_PARENT,
 )
 

@@ -8,6 +8,7 @@ import re
 from urllib.parse import quote, urlsplit
 
 import pytest
+from selectolax.lexbor import LexborHTMLParser
 
 from tests.support.backends import DAV_KINDS, KINDS
 from tests.support.client import LOCK_BODY, XML, Client
@@ -66,6 +67,13 @@ POLICY = {
 }
 FILES = {f"{place}/{name}": content for place in PLACES.values() for name, content in TREE.items()}
 
+# Icons and a logo lie outside the mount, and WsgiDAV's page names the gateway's own login.
+REDRAWN = {
+    "apache-dav": {"img", "i"},
+    "apache-table": {"img", "i"},
+    "wsgidav": {"img", "object", "p", "colgroup", "col"},
+}
+
 
 class Watchful(Client):
     """Checks every answer, whatever else the test looks at."""
@@ -99,6 +107,30 @@ def directly(site, base, path, method="GET", headers=None):
     return site.direct.request(method, f"/{PLACES[base]}{path}", headers)
 
 
+def tags(page):
+    return {node.tag for node in page.css("body *")}
+
+
+def row(page, name):
+    """The elements around an entry's link, and the words beside it, such as size and date."""
+    node = page.css_first(f'a[href$="{name}"]')
+    around = []
+    while node.tag != "body":
+        around.append(node)
+        node = node.parent
+    whole = next(node for node in around if node.tag in ("tr", "li", "pre"))
+    text = whole.text(separator=" ")
+    if whole.tag == "pre":
+        text = next(line for line in text.splitlines() if name in line)
+    return [node.tag for node in around], text.split()
+
+
+def own_code(page):
+    """The styles and scripts that are written in the page, but for WsgiDAV's ActiveX hook."""
+    code = {node.text() for node in page.css("style, script:not([src])")}
+    return {text for text in code if "#default#AnchorClick" not in text}
+
+
 def test_the_canary_is_there_to_be_found(site, base):
     root = site.client("root")
     assert directly(site, base, "/docs/").names >= SHOWN | {f"{NAME}.txt", NAME}
@@ -118,10 +150,20 @@ def test_every_permitted_entry_stays_and_can_be_fetched(ana, base):
 
 
 def test_the_listing_keeps_its_look(site, ana, base):
-    def look(reply):
-        return reply.headers.get_content_type(), set(re.findall(r"<(\w+)", reply.text))
-
-    assert look(ana.get(f"{base}/docs/sub/")) == look(directly(site, base, "/docs/sub/"))
+    ours, theirs = ana.get(f"{base}/docs/sub/"), directly(site, base, "/docs/sub/")
+    media_type = theirs.headers.get_content_type()
+    assert ours.headers.get_content_type() == media_type
+    if media_type == "application/json":
+        assert ours.json() == [entry for entry in theirs.json() if NAME not in entry["name"]]
+    elif media_type == "text/xml":
+        assert ours.text.splitlines()[1:] == [
+            line for line in theirs.text.splitlines()[1:] if NAME not in line
+        ]
+    else:
+        ours, theirs = LexborHTMLParser(ours.text), LexborHTMLParser(theirs.text)
+        assert tags(ours) ^ tags(theirs) == REDRAWN.get(site.kind, set())
+        assert row(ours, "inner.txt") == row(theirs, "inner.txt")
+        assert own_code(theirs) <= own_code(ours)
 
 
 def test_hidden_entries_leave_no_trace(site, ana, base):
@@ -171,8 +213,8 @@ def test_a_listing_is_private_and_has_no_validators(ana, base):
 
 def test_without_the_final_slash(site, ana, base):
     reply = ana.get(f"{base}/docs")
-    if site.kind.startswith("rclone"):  # it does not redirect
-        assert reply.status == directly(site, base, "/docs").status
+    if site.kind == "rclone-http":  # it denies that there is anything by that name
+        assert reply.status == directly(site, base, "/docs").status == 404
     else:
         assert reply.status in (301, 308)
         location = urlsplit(reply.headers["Location"].removeprefix(site.gateway.url))
@@ -259,4 +301,6 @@ def test_an_error_does_not_name_a_hidden_child(site, ana, base):
     direct = site.direct.lock(f"/{PLACES[base]}/locked/", "infinity")
     assert NAME in direct.text
     assert ana.lock(f"{base}/locked/", "infinity").status == direct.status
-    assert ana.delete(f"{base}/locked/").status in (207, 423, 424)
+    # lighttpd deletes a folder whatever is locked in it.
+    status = {"apache-dav": 424, "lighttpd-dav": 204, "wsgidav": 207}[site.kind]
+    assert ana.delete(f"{base}/locked/").status == status

@@ -68,15 +68,23 @@ def test_unknown_html_becomes_our_own_page(ana, backend):
         (b'{"files": {"secret.txt": 1}}', {"Content-Type": "application/json"}),
         (b'[{"name": "secret.txt", "type": "fi', {"Content-Type": "application/json"}),
         (b"<files><f n='secret.txt'/></files>", {"Content-Type": "text/xml"}),
-        (gzip.compress(IIS.encode(), 0), HTML | {"Content-Encoding": "gzip"}),
+        (IIS, HTML | {"Content-Encoding": "br"}),
+        (gzip.compress(IIS.encode(), 0)[:-20], HTML | {"Content-Encoding": "gzip"}),
     ],
-    ids=["archive", "text", "no type", "unknown JSON", "cut JSON", "unknown XML", "unasked gzip"],
+    ids=["archive", "text", "no type", "odd JSON", "cut JSON", "odd XML", "brotli", "cut gzip"],
 )
 def test_a_folder_answer_that_cannot_be_filtered_is_refused(ana, backend, body, headers):
     backend.on("GET", "/inner/d", response(200, body, headers))
     reply = ana.get("/files/d/")
     assert reply.status == 502
     assert b"secret" not in reply.whole
+
+
+def test_a_listing_that_is_compressed_unasked_is_filtered(ana, backend):
+    gzipped = HTML | {"Content-Encoding": "gzip"}
+    backend.on("GET", "/inner/d", response(200, gzip.compress(IIS.encode()), gzipped))
+    reply = ana.get("/files/d/")
+    assert (reply.names, reply.headers["Content-Encoding"]) == ({"sub", "a b.txt"}, None)
 
 
 def test_a_listing_served_without_the_final_slash_is_filtered(ana, backend):
@@ -111,11 +119,18 @@ def test_error_bodies_are_filtered_too(ana, backend, status):
     assert b"secret" not in reply.whole
 
 
-@pytest.mark.parametrize("status", [300, 403, 404, 406, 500])
-def test_an_error_page_does_not_name_neighbours(ana, backend, status):
-    """Apache's MultiViews and mod_speling list similar names."""
+@pytest.mark.parametrize("status", [300, 403, 404, 406])
+def test_an_error_for_a_missing_file_does_not_betray_neighbours(ana, backend, status):
+    """Apache's MultiViews and mod_speling list similar names. Even the status would tell."""
     backend.on("GET", "/inner/sec", response(status, '<a href="secret.txt">secret.txt</a>', HTML))
-    reply = ana.get("/files/sec")
+    assert ana.get("/files/sec").anonymised == ana.get("/files/nothing").anonymised
+
+
+@pytest.mark.parametrize("status", [403, 406, 500])
+def test_an_error_for_a_file_keeps_its_status_and_loses_its_page(ana, backend, status):
+    backend.on("PROPFIND", "/inner/b.txt", multistatus("/inner/b.txt"))
+    backend.on("GET", "/inner/b.txt", response(status, '<a href="secret.txt">secret.txt</a>', HTML))
+    reply = ana.get("/files/b.txt")
     assert reply.status == status
     assert b"secret" not in reply.whole
 
