@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from gateway.problems import Mistake
 
 _IPV6_START = 1 << 32
+END = _IPV6_START + (1 << 128)
 _STARRED = re.compile(r"((?:\d+\.){1,3})\*(?:\.\*)*").fullmatch
 
 

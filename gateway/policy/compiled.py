@@ -71,6 +71,7 @@ class Compiled:
         self.fences = fences
         self.options = options
         self.atlas = Atlas(layer.root for layer in layers)
+        self.subjects = frozenset[str]().union(*(layer.root.subjects for layer in layers))
         self.uris = tuple(layer.uris for layer in layers if layer.uris)
         self.uses_files = any(layer.uses_files for layer in layers)
         self.decisions: Memo[Hashable, tuple[Decision, ...]] = Memo(32_768)

@@ -8,7 +8,7 @@ from gateway.policy import addresses
 from gateway.policy.compiled import Compiled, Layer, Outline
 from gateway.policy.conditions import Situation, values_of
 from gateway.policy.memo import Memo
-from gateway.policy.places import digest
+from gateway.policy.places import Walker, digest
 from gateway.policy.reader import Field
 from gateway.policy.rules import Effect, Options, Rule
 from gateway.policy.subjects import Directory
@@ -76,6 +76,13 @@ class Policy:
         agents = tuple(found for each in self.classifiers for found in each.agents(context))
         minute = minute_of_week(context.time, zone) if zone else -1
         return Situation(context, addresses.number(context.ip), minute, agents)
+
+    def covering(
+        self, path: Segments, user: str | None, subjects: frozenset[str] | None = None
+    ) -> dict[Rule, int]:
+        """The rules for `subjects`, or for anyone, that cover `path`, and where each matched."""
+        subjects = self._compiled.subjects if subjects is None else subjects
+        return Walker(self._compiled.atlas, subjects, user).locate(path).rules(subjects)
 
     def password_hashes(self, path: Segments | None) -> tuple[str, ...]:
         """The hashes in rules that cover `path` or anything below it; with None, all of them."""

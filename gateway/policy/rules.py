@@ -48,6 +48,10 @@ class Rule:
         return self.when + self.unless
 
     @property
+    def subjects(self) -> frozenset[str]:
+        return self.who | self.excepted
+
+    @property
     def closing(self) -> bool:
         """Whether it only shuts a folder, for the allows beside it to open."""
         return (

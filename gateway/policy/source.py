@@ -70,6 +70,7 @@ class _Reading:
     def __init__(self, documents: Sequence[Document]) -> None:
         roots = [(document, Field(document.data, (), [])) for document in documents]
         self._parts = [_Part(doc, root, root.keywords(POLICY_KEYS)) for doc, root in roots]
+        self._places: dict[str, tuple[str, int]] = {}
 
     def problems(self) -> list[Problem]:
         return [
@@ -134,22 +135,37 @@ class _Reading:
                 raise Mistake(f"a group lists users, and {text!r} is not one", hint)
             return subject
 
+        admins = (self._subjects(*each, member) for each in self._fields("admins"))
         members: dict[str, frozenset[str]] = {}
         fields: dict[str, Field] = {}
         for kind, parse in (("group", user), ("role", member)):
-            for _, name, field in self._entries(f"{kind}s"):
+            for document, name, field in self._entries(f"{kind}s"):
                 key = f"{kind}:{group_name(name) if kind == 'group' else name}"
-                members[key] = members.get(key, frozenset()).union(field.many(parse, empty=True))
+                listed = self._subjects(document, field, parse)
+                members[key] = members.get(key, frozenset()).union(listed)
                 fields[key] = field
+                self._mention(key, document, field)
         _refuse_cycles(members, fields)
-        admins = (f.many(member, empty=True) for _, f in self._fields("admins"))
-        return Directory(frozenset().union(*admins), self._profiles(), members)
+        return Directory(frozenset().union(*admins), self._profiles(), members, self._places)
+
+    def _subjects(self, document: Document, field: Field, parse: Callable[[str], str]) -> list[str]:
+        subjects = []
+        for item in field.items():
+            if subject := item.one(parse):
+                subjects.append(subject)
+                self._mention(subject, document, item)
+        return subjects
+
+    def _mention(self, subject: str, document: Document, field: Field) -> None:
+        if subject not in self._places:
+            self._places[subject] = document.file, document.line(field.loc)
 
     def _profiles(self) -> dict[str, str]:
         given: dict[str, str] = {}
         names = []
-        for _, name, field in self._entries("users"):
+        for document, name, field in self._entries("users"):
             names.append(name)
+            self._mention(f"user:{name}", document, field)
             key = field.keywords(("profile",)).get("profile")
             profile = key.one(str) if key else None
             if profile and given.setdefault(name, profile) != profile:

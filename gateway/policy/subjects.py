@@ -1,7 +1,7 @@
 """Who a rule names. A subject is a string: a keyword, or `kind:name`."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -38,7 +38,7 @@ def group_name(text: str) -> str:
     return text.removeprefix("/")
 
 
-def names_of(kind: str, subjects: frozenset[str] | set[str]) -> set[str]:
+def names_of(kind: str, subjects: Iterable[str]) -> set[str]:
     """The names of those `subjects` that are of one kind."""
     return {each.partition(":")[2] for each in subjects if each.startswith(f"{kind}:")}
 
@@ -50,6 +50,13 @@ class Directory:
     admins: frozenset[str] = frozenset()
     profiles: Mapping[str, str] = field(default_factory=dict)  # by user name
     members: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by group or role subject
+    # The file and line that first mention each subject.
+    places: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+
+    @cached_property
+    def mentioned(self) -> frozenset[str]:
+        users = (f"user:{name}" for name in self.profiles)
+        return self.admins.union(users, self.members, *self.members.values())
 
     @cached_property
     def _memberships(self) -> dict[str, list[str]]:
@@ -67,6 +74,17 @@ class Directory:
         found: dict[str, str | None] = {EVERYONE: None, AUTHENTICATED: None, user: None}
         found[f"profile:{self.profiles.get(caller.name, DEFAULT_PROFILE)}"] = user
         found.update((f"group:{group_name(group)}", None) for group in sorted(caller.groups))
+        return self._spread(found)
+
+    def implied(self, subject: str) -> set[str]:
+        """The subjects that name everyone whom `subject` names."""
+        if subject.startswith("user:"):
+            return set(self.subjects(Caller(subject.removeprefix("user:"))))
+        if subject in (EVERYONE, ANONYMOUS):
+            return {EVERYONE, subject}
+        return set(self._spread(dict.fromkeys((EVERYONE, AUTHENTICATED, subject))))
+
+    def _spread(self, found: dict[str, str | None]) -> dict[str, str | None]:
         queue = deque(found)
         while queue:
             subject = queue.popleft()

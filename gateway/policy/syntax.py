@@ -26,7 +26,7 @@ class Syntax:
     def subject(self, text: str) -> str:
         subject = parse_subject(text)
         if subject.startswith("role:") and subject not in self.defined:
-            name, roles = subject.removeprefix("role:"), sorted(names_of("role", set(self.defined)))
+            name, roles = subject.removeprefix("role:"), sorted(names_of("role", self.defined))
             hint = suggest(name, roles) if roles else "define it under `roles`"
             raise Mistake(f"the role {name!r} is not defined", hint)
         return subject
