@@ -113,8 +113,13 @@ class StoreSettings(Login):
     cluster: Many[_Node] = ()
     tls: StoreTls | None = None
     prefix: str = "davgate"
+    """Gateways with the same prefix share their state."""
     protocol: Annotated[Literal[2, 3], BeforeValidator(_number)] = 3
     timeout: Duration = 1.0
+    decision_cache: bool = True
+    """Share decisions between workers and replicas."""
+    require_snapshot: bool = False
+    """With a new state_dir, answer 503 until Redis has given its rules and disabled accounts."""
 
     @model_validator(mode="before")
     @classmethod

@@ -9,6 +9,7 @@ from gateway.problems import Mistake
 from gateway.refusals import Refusal
 from gateway.store import records
 from gateway.store.ledger import Ledger, guarded
+from gateway.store.link import BRIEF
 
 REPEAT_AFTER = 60.0
 REMEMBERED = 10_000
@@ -37,7 +38,7 @@ class Accounts:
 
     async def disable(self, name: str) -> bool:
         """False if it already was."""
-        records.dump(name)
+        records.dump(name)  # refuses a name that the snapshot could not hold
         return bool(await self._ledger.write(_SET, "SADD", name))
 
     async def enable(self, name: str) -> bool:
@@ -58,7 +59,7 @@ class Accounts:
             return
         with suppress(Refusal, Mistake):
             records.dump(name)
-            await self._ledger.read(_REMEMBER, name, records.dump(account))
+            await self._ledger.read(_REMEMBER, name, records.dump(account), timeout=BRIEF)
             if len(self._written) >= REMEMBERED:
                 self._written.clear()
             self._written[name] = account

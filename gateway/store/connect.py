@@ -14,10 +14,10 @@ from gateway.store.counters import Counters
 from gateway.store.decisions import Decisions
 from gateway.store.embedded import embedded_server, socket_path
 from gateway.store.files import VOUCH, Files
-from gateway.store.keys import Keys
+from gateway.store.keys import SWEEP, Keys
 from gateway.store.leases import RENEW, Leases
 from gateway.store.ledger import POLL, Ledger, State
-from gateway.store.link import Link
+from gateway.store.link import Link, unavailable
 from gateway.store.local import store_folder
 from gateway.store.refusals import Refusals
 from gateway.store.rules import Rules
@@ -32,11 +32,13 @@ Job = Callable[[], Awaitable[None]]
 class Store:
     """Whatever needs Redis raises `Refusal` when it cannot be trusted, and soon at once."""
 
-    def __init__(self, link: Link, folder: Path) -> None:
-        self._link = link
+    def __init__(self, settings: StoreSettings, folder: Path) -> None:
+        self._link = link = Link(settings)
+        self._require_snapshot = settings.require_snapshot
+        self._warned = False
         self._backlog = Backlog()
         self.ledger = Ledger(link, folder)
-        self.decisions = Decisions(link)
+        self.decisions = Decisions(link, settings.decision_cache)
         self.leases = Leases(link)
         self.counters = Counters(link)
         self.refusals = Refusals(link)
@@ -54,10 +56,23 @@ class Store:
         """Why the state is not "up". It holds no secret."""
         return self.ledger.problem
 
-    @property
-    def informed(self) -> bool:
-        """False while rules and disabled accounts are unknown: no snapshot, and no Redis yet."""
-        return self.ledger.informed
+    def require_informed(self) -> None:
+        """Call before judging a request: with no snapshot, denials in the store are unknown.
+
+        Only a `state_dir` that has never met its Redis has no sign that there are any.
+        """
+        ledger = self.ledger
+        if ledger.informed:
+            return
+        if self._require_snapshot or ledger.answered or ledger.witness.epoch:
+            ledger.require()
+            raise unavailable("the runtime rules have not been fetched yet")
+        if not self._warned:
+            self._warned = True
+            log.error(
+                "Serving without runtime rules or disabled accounts, as Redis has never answered; "
+                "`redis.require_snapshot: true` would refuse instead"
+            )
 
     async def warnings(self) -> list[str]:
         """How the server's settings could lose state, each with its remedy."""
@@ -74,6 +89,7 @@ class Store:
             (FLUSH, self._flush),
             (RENEW, self.leases.renew),
             (VOUCH, self.files.vouch),
+            (SWEEP, self.keys.sweep),
         ]
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._link.close)
@@ -112,6 +128,16 @@ async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
     await asyncio.wait(tasks)
 
 
+async def server_warnings(redis: StoreSettings) -> list[str]:
+    """`Store.warnings`, writing nothing to Redis or to `state_dir`. Raises Mistake."""
+    link = Link(redis)
+    try:
+        await link.check()
+        return await health.warnings(link)
+    finally:
+        await link.close()
+
+
 @asynccontextmanager
 async def open_store(
     redis: StoreSettings | None, state_dir: Path, *, standalone: bool = False
@@ -127,6 +153,6 @@ async def open_store(
             if standalone:
                 stack.enter_context(embedded_server(state_dir))
             redis = StoreSettings.model_construct(url=Url(stack.enter_context(socket_path(folder))))
-        store = Store(Link(redis), folder)
+        store = Store(redis, folder)
         await stack.enter_async_context(store.running())
         yield store

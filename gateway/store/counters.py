@@ -7,11 +7,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from gateway.refusals import Refusal
-from gateway.store.link import Link, Script
+from gateway.store.link import BRIEF, Link, Script
 
 REMEMBERED = 50_000
-# These sit on the way to every login, which must not wait for a frozen Redis.
-DEADLINE = 0.25
 
 _ADD = Script(
     (),
@@ -49,7 +47,7 @@ class Counters:
         key = _key(name)
         with suppress(Refusal):
             life = max(1, int(seconds * 1000))
-            shared: int = await self._link.run(_ADD, life, keys=[key], timeout=DEADLINE)
+            shared: int = await self._link.run(_ADD, life, keys=[key], timeout=BRIEF)
             return shared + self._recall(key)[0]
         count, left = self._recall(key)
         self._local[key] = count + 1, time.monotonic() + (left or seconds)
@@ -62,7 +60,7 @@ class Counters:
         """Each counter's value and the seconds that it has left."""
         keys = [_key(name) for name in names]
         try:
-            shared = await self._link.run(_READ, keys=keys, timeout=DEADLINE)
+            shared = await self._link.run(_READ, keys=keys, timeout=BRIEF)
         except Refusal:
             return [self._recall(key) for key in keys]
         return [
@@ -74,7 +72,7 @@ class Counters:
         key = _key(name)
         self._local.pop(key, None)
         with suppress(Refusal):
-            await self._link.command("DEL", self._link.key(key), timeout=DEADLINE)
+            await self._link.command("DEL", self._link.key(key), timeout=BRIEF)
 
     def _recall(self, key: str) -> tuple[int, float]:
         count, until = self._local.get(key, (0, 0.0))

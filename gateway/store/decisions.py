@@ -1,58 +1,87 @@
 """The shared tier of the decision cache. It may forget or fail, but never answers wrongly."""
 
-import hashlib
 import time
 from contextlib import suppress
+from hashlib import blake2b
 
 from gateway.refusals import Refusal
 from gateway.store.link import Link, Script
 
 # A key maps to one of this many slots and evicts what was there. That bounds the cache without
 # an eviction policy, which would endanger the durable keys beside it.
-SLOTS = 1 << 18
+SLOTS = 1 << 16
 LIFETIME = 600
 DEADLINE = 0.1
 REST = 1.0
-BATCH = 500
+# Asking Redis costs more than asking the policy. However often memory misses, a worker makes at
+# most this many look-ups a second, and as many writes.
+RATE = 100
+_SEAL = 16
 
+# Not worth a write to disk or to a replica, for which durable changes would then have to wait.
 _PUT = Script(
-    (), f"for n, key in ipairs(KEYS) do redis.call('SET', key, ARGV[n], 'EX', {LIFETIME}) end"
+    (),
+    f"""
+redis.set_repl(redis.REPL_NONE)
+for n, key in ipairs(KEYS) do redis.call('SET', key, ARGV[n], 'EX', {LIFETIME}) end
+""",
 )
 
 
-def _slot(key: str) -> tuple[str, bytes]:
-    """The slot's name, and the tag that shows whose value it holds."""
-    tag = hashlib.sha256(key.encode()).digest()
-    return f"decision:{int.from_bytes(tag[:4]) % SLOTS:x}", tag
+def _slot(key: str) -> str:
+    return f"decision:{int.from_bytes(blake2b(key.encode(), digest_size=4).digest()) % SLOTS:x}"
+
+
+def _seal(key: str, value: bytes) -> bytes:
+    """Shows whose value a slot holds, and that it is undamaged."""
+    return blake2b(b"%b\0%b" % (key.encode(), value), digest_size=_SEAL).digest()
+
+
+class _Allowance:
+    def __init__(self) -> None:
+        self._left = 0
+        self._renewal = 0.0
+
+    def take(self) -> bool:
+        if (now := time.monotonic()) >= self._renewal:
+            self._left, self._renewal = RATE, now + 1
+        self._left -= 1
+        return self._left >= 0
+
+    def rest(self) -> None:
+        self._left, self._renewal = 0, time.monotonic() + REST
 
 
 class Decisions:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, enabled: bool) -> None:
         self._link = link
+        self._enabled = enabled
         self._unsent: dict[str, bytes] = {}
-        self._rest_until = 0.0
+        self._reads = _Allowance()
+        self._writes = _Allowance()
 
     async def get(self, key: str) -> bytes | None:
         """Never raises. After one slow answer, Redis is left alone for a while."""
-        if self._link.fault or time.monotonic() < self._rest_until:
+        if not self._may(self._reads):
             return None
-        slot, tag = _slot(key)
+        slot = self._link.key(_slot(key))
         try:
-            data: bytes | None = await self._link.command(
-                "GET", self._link.key(slot), timeout=DEADLINE
-            )
+            data: bytes = await self._link.command("GET", slot, timeout=DEADLINE) or b""
         except Refusal:
-            self._rest_until = time.monotonic() + REST
+            self._reads.rest()
             return None
-        return data[len(tag) :] if data and data.startswith(tag) else None
+        seal, value = data[:_SEAL], data[_SEAL:]
+        return value if seal == _seal(key, value) else None
 
     def put(self, key: str, value: bytes) -> None:
-        if len(self._unsent) < BATCH:
-            slot, tag = _slot(key)
-            self._unsent[slot] = tag + value
+        if self._may(self._writes):
+            self._unsent[_slot(key)] = _seal(key, value) + value
 
     async def flush(self) -> None:
         if self._unsent:
             batch, self._unsent = self._unsent, {}
             with suppress(Refusal):
                 await self._link.run(_PUT, *batch.values(), keys=list(batch))
+
+    def _may(self, allowance: _Allowance) -> bool:
+        return self._enabled and not self._link.fault and allowance.take()

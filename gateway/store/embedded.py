@@ -35,6 +35,7 @@ _OPTIONS = {
     "unixsocketperm": "600",
     "appendonly": "yes",
     "appendfsync": "always",
+    "aof-use-rdb-preamble": "no",  # Redis and Valkey cannot read each other's newer dumps
     "save": "",
     "maxmemory-policy": "noeviction",
     "loglevel": "warning",

@@ -32,6 +32,11 @@ async def warnings(link: Link) -> list[str]:
             f"Redis may evict keys, marks and rules (maxmemory-policy {eviction}): "
             "set it to noeviction"
         )
+    elif eviction.startswith("volatile") and info.get("maxmemory") != "0":
+        found.append(
+            f"Redis may evict logouts, login throttles and upload leases (maxmemory-policy "
+            f"{eviction}): set it to noeviction"
+        )
     if info.get("aof_enabled") == "0":
         unsaved = await _setting(link, "save") == b""
         loss = "everything" if unsaved else "all changes since its last snapshot"

@@ -1,6 +1,7 @@
 """Access keys, of which only a digest is stored."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gateway.paths import Segments
@@ -11,6 +12,9 @@ from gateway.store.ledger import Ledger, guarded
 # Memory is trusted for this long after a poll, so a revoked key stops within 2 s come what may.
 FRESH = 1.5
 REMEMBERED = 10_000
+# Until then, the log can say that a key has expired rather than that it is unknown.
+KEPT_EXPIRED = 30 * 86400
+SWEEP = 3600.0
 
 _ADD = guarded("""
 if redis.call('HEXISTS', access_keys, ARGV[1]) == 1 then return 0 end
@@ -23,7 +27,13 @@ touch('keys')
 return redis.call('HDEL', access_keys, ARGV[1])
 """)
 _GET = guarded("return redis.call('HGET', access_keys, ARGV[1])")
-_SCAN = guarded("return redis.call('HSCAN', access_keys, ARGV[1], 'COUNT', 1000)")
+_SCAN = guarded("""
+local page, found = redis.call('HSCAN', access_keys, ARGV[1], 'COUNT', 1000), {}
+for n = 2, #page[2], 2 do
+  if string.find(page[2][n], ARGV[2], 1, true) then found[#found + 1] = page[2][n] end
+end
+return {page[1], found}
+""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +53,7 @@ class AccessKey:
 
 
 class Keys:
-    """Expired keys are returned like any other, and stay until they are removed."""
+    """Expired keys are returned like any other, until they are swept away."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -73,10 +83,19 @@ class Keys:
 
     async def list(self, user: str | None = None) -> list[AccessKey]:
         """Oldest first."""
-        found, cursor = {}, b"0"
+        found: dict[str, AccessKey] = {}
+        # Redis passes over the keys that do not mention the user, to spare us parsing them all.
+        cursor, mention = b"0", b"" if user is None else records.dump(user)
         while True:
-            cursor, page = await self._ledger.read(_SCAN, cursor)
-            keys = (records.load(AccessKey, data) for data in page[1::2])
+            cursor, page = await self._ledger.read(_SCAN, cursor, mention)
+            keys = (records.load(AccessKey, data) for data in page)
             found |= {key.id: key for key in keys if user in (None, key.user)}
             if cursor == b"0":
                 return sorted(found.values(), key=lambda key: (key.created, key.id))
+
+    async def sweep(self) -> None:
+        long_ago = time.time() - KEPT_EXPIRED
+        with suppress(Refusal):
+            for key in await self.list():
+                if key.expires is not None and key.expires < long_ago:
+                    await self.remove(key.id)

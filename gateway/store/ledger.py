@@ -18,7 +18,7 @@ from typing import Any, Literal, NamedTuple
 from gateway.problems import InvalidFile
 from gateway.refusals import Reason, Refusal
 from gateway.store import records
-from gateway.store.link import Link, Script, unavailable
+from gateway.store.link import BRIEF, Link, Script, unavailable
 from gateway.store.local import RuleRecord, Snapshot, StateFile, Witness
 
 log = logging.getLogger(__name__)
@@ -94,6 +94,7 @@ class Ledger:
         self.informed = saved is not None
         self.keys_generation = ""
         self.polled = float("-inf")  # when the last poll that succeeded was sent
+        self.answered = False  # whether Redis has ever given a verdict on its state
         self._lost: str | None = None
         self._fault: str | None = None
         self._refreshing = asyncio.Lock()
@@ -117,9 +118,17 @@ class Ledger:
         if self.problem:
             raise unavailable(self.problem)
 
-    async def read(self, script: Script, *args: Any) -> Any:
+    async def read(self, script: Script, *args: Any, timeout: float | None = None) -> Any:
         self.require()
-        return (await self._run(script, args)).result
+        return (await self._run(script, args, timeout=timeout)).result
+
+    async def catch_up(self) -> None:
+        """Learn now what the next poll would tell, if the store answers promptly."""
+        with suppress(Refusal):
+            self.require()
+            reply = await self._run(_NOTHING, timeout=BRIEF)
+            if reply.generation != self.snapshot.generation:
+                await self.refresh()
 
     async def write(self, script: Script, *args: Any, timeout: float | None = None) -> Any:
         """When this returns, replicas have the change and this process's snapshot shows it."""
@@ -183,10 +192,12 @@ class Ledger:
             self.snapshot, self.informed = snapshot, True
 
     def _merge_files(self) -> tuple[Witness | None, Snapshot | None]:
-        witness = self._witness_file.merge(self.witness)
-        if not self.informed:
+        known, snapshot = self.witness, self.snapshot
+        witness = self._witness_file.merge(known)
+        # Saved too soon, one that a failover then undid would pass for later than its successors.
+        if not self.informed or snapshot.witness.follows(known):
             return witness, self._snapshot_file.read()
-        return witness, self._snapshot_file.merge(self.snapshot)
+        return witness, self._snapshot_file.merge(snapshot)
 
     async def _run(
         self,
@@ -201,6 +212,7 @@ class Ledger:
         status, *reply = await self.link.run(
             script, *args, *guard, replicated=writes, timeout=timeout
         )
+        self.answered = True
         if status == b"lost":
             self._lose(reply[0].decode())
         elif status == b"schema":

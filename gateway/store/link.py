@@ -26,6 +26,8 @@ from gateway.store.locate import FAULTS, Call, Locator, Place, describe, discard
 log = logging.getLogger(__name__)
 
 CONNECTIONS = 32
+# The deadline for steps that a request can do without, and so must not wait on a frozen Redis for.
+BRIEF = 0.25
 # A replica that vanishes may just have been promoted, so it is still waited for this long.
 REPLICA_GRACE = 5.0
 
@@ -65,6 +67,11 @@ class Link:
         self._slots = asyncio.Semaphore(CONNECTIONS)
         self._counts: deque[tuple[float, int]] = deque()
         self.replicas = 0  # how many must confirm a durable write
+
+    @property
+    def place(self) -> Place | None:
+        """Where the master is, or last was."""
+        return self._place
 
     def key(self, name: str) -> str:
         return self._tag + name

@@ -7,7 +7,7 @@ later one.
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
@@ -73,10 +73,14 @@ Kept = TypeVar("Kept", Witness, Snapshot)
 
 
 def store_folder(state_dir: Path) -> Path:
+    """If root creates it, it goes to the owner of `state_dir`, the service."""
     folder = state_dir.absolute() / "store"
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        folder.mkdir(mode=0o700, exist_ok=True)
+        with suppress(FileExistsError):
+            folder.mkdir(mode=0o700)
+            if os.geteuid() == 0 and (parent := state_dir.stat()).st_uid != 0:
+                os.chown(folder, parent.st_uid, parent.st_gid, follow_symlinks=False)
     except OSError as error:
         hint = "set `state_dir` to a folder that this user may write to"
         raise Mistake(f"cannot create {folder}: {error.strerror}", hint) from None

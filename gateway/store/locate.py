@@ -10,13 +10,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from redis.asyncio import Connection, ConnectionPool, SSLConnection, UnixDomainSocketConnection
+from redis.asyncio import Connection, ConnectionPool, UnixDomainSocketConnection
 from redis.crc import key_slot
 from redis.exceptions import ConnectionError as RedisConnectionError
-from redis.exceptions import RedisError
+from redis.exceptions import MovedError, RedisError
 from redis.maint_notifications import MaintNotificationsConfig
 
 from gateway.config.store import Node, StoreSettings, StoreTls
+from gateway.store.tls import Certificates, TlsConnection
 
 Place = Node | str
 Call = Callable[..., Awaitable[Any]]
@@ -49,6 +50,8 @@ def describe(error: Exception) -> str:
     """What went wrong, without the arguments that Redis quotes back, which may be a password."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
+    if isinstance(error, MovedError):
+        return "another node of the cluster holds the keys; the `cluster` setting follows them"
     return str(error).partition(", with args")[0] or type(error).__name__
 
 
@@ -58,7 +61,9 @@ class Locator:
         self._seeds = settings.sentinel.nodes if settings.sentinel else settings.cluster
         self._guides = list(self._seeds)
         self._pools: dict[Node, ConnectionPool] = {}
-        # A missing secret is a mistake in the configuration, not an outage.
+        # A missing secret or certificate is a mistake in the configuration, not an outage.
+        tls = settings.tls or (StoreTls() if settings.url and settings.url.tls else None)
+        self._certificates = Certificates(tls) if tls else None
         settings.password()
         if settings.sentinel:
             settings.sentinel.password()
@@ -122,20 +127,12 @@ class Locator:
 
     def _pool(self, place: Place, **options: Any) -> ConnectionPool:
         settings = self._settings
-        tls = settings.tls or (StoreTls() if settings.url and settings.url.tls else None)
         if isinstance(place, str):
             options |= {"connection_class": UnixDomainSocketConnection, "path": place}
         else:
             options |= {"connection_class": Connection, "host": place.host, "port": place.port}
-        if tls:
-            options |= {
-                "connection_class": SSLConnection,
-                "ssl_cert_reqs": "required",
-                "ssl_check_hostname": True,
-                "ssl_ca_certs": tls.ca_file,
-                "ssl_certfile": tls.cert_file,
-                "ssl_keyfile": tls.key_file,
-            }
+        if self._certificates:
+            options |= {"connection_class": TlsConnection, "context": self._certificates.context()}
         return ConnectionPool(
             protocol=settings.protocol,
             encoding_errors="surrogatepass",

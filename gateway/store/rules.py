@@ -119,6 +119,8 @@ class Rules:
         return fold_path(folder) in self._folders[1]
 
     async def _begin(self, source: Segments | None, target: Segments) -> Change:
+        # A rule that another replica added a moment ago would otherwise be left behind for good.
+        await self._ledger.catch_up()
         if not (self._any_in(target) or (source is not None and self._any_in(source))):
             return Change()
         self._ledger.require()
