@@ -1,7 +1,7 @@
 """A browser's ways in and out: logging in, logging out and opening a share link.
 
-No secret is ever in a URL that reaches a server. A link's is in its fragment, which the landing
-page posts to us and we hand back as a cookie.
+A link's secret is in its fragment, which reaches no server. The landing page posts it to us, and we
+hand it back as a cookie.
 """
 
 import asyncio
@@ -22,6 +22,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.telemetry.record import Record
 
 _LOGIN = f"/{RESERVED}/login"
+_LINK = f"/{RESERVED}/link"
 _MAX_NEXT = 2000
 _MAX_FORM = 4096
 _FORM_SECONDS = 10
@@ -63,6 +64,11 @@ class LoginRoutes:
         self, request: web.BaseRequest, route: Segments, client: Client, record: Record
     ) -> web.Response | None:
         """None if `route` is not one of ours. The caller has refused any foreign Origin."""
+        if route and route[0].startswith("link#"):
+            # A mail program has encoded the link's `#`, so the secret came in the path.
+            record.path, record.action = _LINK, "link"
+            record.decision, record.reason = "allow", Reason.OPEN
+            return _redirect(f"{_LINK}#{keys.find_secret(route[0])}")
         methods = self._routes.get(route)
         if methods is None:
             return None

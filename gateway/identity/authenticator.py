@@ -4,10 +4,8 @@ In order: a live share link that the browser has opened, within its paths; a tru
 Authorization; a browser session. Whichever is used, a disabled account is refused.
 """
 
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from time import monotonic
+from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from multidict import CIMultiDictProxy, istr
@@ -24,15 +22,15 @@ from gateway.identity.credentials import (
     strip_domain,
 )
 from gateway.identity.hashes import Hasher
-from gateway.identity.memory import Flights, Memory, disguise
+from gateway.identity.logins import Logins
+from gateway.identity.memory import Flights
 from gateway.identity.model import ANONYMOUS, Identity
 from gateway.identity.oidc import Oidc
-from gateway.identity.passwords import REMEMBER_SECONDS, AccountPasswords, FolderPasswords, Login
+from gateway.identity.passwords import AccountPasswords, FolderPasswords
 from gateway.identity.proxy_header import read_proxy_user
 from gateway.identity.sessions import Sessions
 from gateway.identity.sources import SourceLoader, Sources
 from gateway.identity.throttle import Throttle
-from gateway.identity.tokens import bad_token
 from gateway.identity.users import Users, account_disabled, is_disabled, listable_users
 from gateway.paths import RESERVED, Segments, fold
 from gateway.refusals import Reason, Refusal
@@ -50,9 +48,7 @@ class _State:
 
     sources: Sources
     users: Users
-    passwords: AccountPasswords
-    logins: Memory[Login] = field(default_factory=Memory)
-    flights: Flights[Login] = field(default_factory=Flights)
+    logins: Logins
 
 
 class Authenticator:
@@ -64,6 +60,7 @@ class Authenticator:
         self._hasher = Hasher()
         self._throttle = Throttle(settings.throttle, store, self._hasher)
         self._folders = FolderPasswords(self._hasher, self._throttle)
+        self._flights: Flights[Identity] = Flights()
         self.sessions = Sessions(store)
         self.files = self._loader.files
         self.challenge = f'Basic realm="{settings.realm}", charset="UTF-8"'
@@ -77,7 +74,7 @@ class Authenticator:
         self._loader.start()
 
     async def close(self) -> None:
-        await self._state.flights.cancel()
+        await self._flights.cancel()
         await self._loader.close()
         await self._hasher.close()
 
@@ -86,7 +83,8 @@ class Authenticator:
         sources = self._loader.load()
         users = Users(self._settings, sources, self._store)
         passwords = AccountPasswords(self._settings, sources, users, self._hasher, self._throttle)
-        self._state = _State(sources, users, passwords)
+        logins = Logins(passwords, sources.jwt, users, self._throttle, self._flights)
+        self._state = _State(sources, users, logins)
 
     @property
     def oidc(self) -> Oidc | None:
@@ -117,12 +115,9 @@ class Authenticator:
         if identity is None and (values := headers.getall(_AUTHORIZATION, None)):
             if len(values) > 1:
                 raise Refusal(Reason.BAD_HEADER, "The Authorization header is repeated.")
-            # By address too: a guesser elsewhere must meet the throttle, not this memory.
-            login = self._state.logins.get((disguise(values[0]), client.ip))
-            if login and self._throttle.is_quiet(login.typed):
-                identity = login.identity
-            else:
-                identity = await self._from_authorization(values[0], client, login)
+            identity = self._state.logins.recall(values[0], client.ip)
+            if identity is None:
+                identity = await self._from_authorization(values[0], client)
         if identity is None:
             identity = await self._from_session(headers, client) or ANONYMOUS
         self._check_enabled(identity)
@@ -193,10 +188,7 @@ class Authenticator:
         claimed = await self.sessions.resume(self.oidc, cookie) if cookie else None
         return claimed and await self._state.users.admit(claimed)
 
-    async def _from_authorization(
-        self, value: str, client: Client, known: Login | None
-    ) -> Identity | None:
-        state = self._state
+    async def _from_authorization(self, value: str, client: Client) -> Identity | None:
         credential = parse_authorization(value)
         match credential:
             case None:
@@ -207,23 +199,12 @@ class Authenticator:
                 return await self._use_key_as(name, password)
             case Basic(name, password) if self._is_guest(name):
                 return Identity(None, source="guest", folder_password=password or None)
-        key = (disguise(value), client.ip)
-
-        async def log_in() -> Login:
-            if isinstance(credential, Bearer):
-                login = await _accept_token(state, credential.token)
-            else:
-                name = strip_domain(credential.name, self._settings.domains)
-                login = await state.passwords.log_in(client.ip, name, credential.password, known)
-            state.logins.put(key, login, login.until - monotonic())
-            return login
-
-        return (await state.flights.join(key, log_in)).identity
+        return await self._state.logins.log_in(value, client.ip, credential)
 
     async def _use_key_as(self, name: str, secret: str) -> Identity:
         """Someone who types one name must not end up acting as another."""
         identity = await self.use_key(secret)
-        own = {fold(identity.name or ""), identity.key and identity.key.id}
+        own = {"", fold(identity.name or ""), identity.key and identity.key.id}
         if own.isdisjoint({fold(name), fold(strip_domain(name, self._settings.domains))}):
             raise keys.bad_key("the user name is neither the key's user nor its id")
         return identity
@@ -233,12 +214,3 @@ class Authenticator:
         if file and name in file.names:
             return False
         return fold(strip_domain(name, self._settings.domains)) == fold(self._settings.guest)
-
-
-async def _accept_token(state: _State, token: str) -> Login:
-    if state.sources.jwt is None:
-        raise bad_token("is not an access key, and no other kind is accepted")
-    claimed, expires = await state.sources.jwt.accept(token)
-    now = time.time()
-    until = monotonic() + min(expires, now + REMEMBER_SECONDS) - now
-    return Login(await state.users.admit_login(claimed), until)

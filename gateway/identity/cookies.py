@@ -13,6 +13,8 @@ from cryptography.fernet import Fernet, InvalidToken
 from multidict import CIMultiDictProxy
 
 from gateway.forwarding import Client
+from gateway.identity.model import Identity
+from gateway.refusals import Reason, Refusal
 
 SESSION = "davgate_session"
 BROWSER = "davgate_login"
@@ -46,6 +48,12 @@ def write(name: str, value: str, client: Client, seconds: float | None) -> str:
 def _host_only(name: str, client: Client) -> str:
     """With this prefix, a browser lets no sibling domain and no HTTP page set the cookie."""
     return f"__Host-{name}" if client.protocol == "https" else name
+
+
+def require_origin(identity: Identity, headers: CIMultiDictProxy[str]) -> None:
+    """For a write whose Origin, if it has one, is known to be ours."""
+    if identity.cookie and "Origin" not in headers:
+        raise Refusal(Reason.FOREIGN_ORIGIN, "A write by cookie needs an Origin header.")
 
 
 def links(cookie: str) -> list[str]:

@@ -15,7 +15,6 @@ MAX_PASSWORD = 512
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]").search
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*").fullmatch  # RFC 6750 2.1
-_SCHEME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII).fullmatch  # RFC 9110 11.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,21 +29,21 @@ class Bearer:
 
 
 def parse_authorization(value: str) -> Basic | Bearer | None:
-    """None if the header holds no credentials, as in Office's probes with an empty Bearer."""
+    """None if the header holds no credentials, as in Office's probes with an empty Bearer.
+
+    What cannot be read is refused as wrong, with a challenge: a person can then type it again, and
+    a client that opened with Negotiate or NTLM can go on with Basic.
+    """
     scheme, _, rest = value.strip().partition(" ")
-    rest = rest.strip()
-    match scheme.lower():
-        case "":
+    match scheme.lower(), rest.strip():
+        case "" | "basic" | "bearer", "":
             return None
-        case "basic":
-            return _basic(rest)
-        case "bearer" if not rest:
-            return None
-        case "bearer" if _TOKEN(rest):
-            return Bearer(rest)
-        case other if other == "bearer" or not _SCHEME(other):
-            raise Refusal(Reason.BAD_HEADER, "The Authorization header is malformed.")
-    # A challenge lets a client that opened with Negotiate or NTLM try again with Basic.
+        case "basic", encoded:
+            return _basic(encoded)
+        case "bearer", token if _TOKEN(token):
+            return Bearer(token)
+        case "bearer", _:
+            raise Refusal(Reason.BAD_TOKEN, "The token is malformed.")
     raise Refusal(Reason.BAD_CREDENTIALS, "Log in with Basic or Bearer.", detail="unknown scheme")
 
 
@@ -52,12 +51,12 @@ def _basic(encoded: str) -> Basic | None:
     try:
         data = b64decode(encoded + "=" * (-len(encoded) % 4), validate=True)
     except ValueError:
-        raise Refusal(Reason.BAD_HEADER, "Basic credentials must be Base64.") from None
+        raise _unreadable("Basic credentials must be Base64.") from None
     name, colon, password = _decode(data).partition(":")
     if not colon:
-        raise Refusal(Reason.BAD_HEADER, "Basic credentials must be NAME:PASSWORD.")
+        raise _unreadable("Basic credentials must be NAME:PASSWORD.")
     if name and not is_user_name(name):
-        raise Refusal(Reason.BAD_HEADER, "The user name is too long or holds a control character.")
+        raise _unreadable("The user name is too long or holds a control character.")
     if not name and not password:
         return None
     return Basic(unicodedata.normalize("NFC", name), checked_password(password))
@@ -65,8 +64,12 @@ def _basic(encoded: str) -> Basic | None:
 
 def checked_password(password: str) -> str:
     if len(password) > MAX_PASSWORD or "\0" in password:
-        raise Refusal(Reason.BAD_HEADER, "The password is too long or holds a NUL character.")
+        raise _unreadable("The password is too long or holds a NUL character.")
     return password
+
+
+def _unreadable(message: str) -> Refusal:
+    return Refusal(Reason.BAD_CREDENTIALS, message)
 
 
 def header_text(value: str) -> str:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import ldap3
 from ldap3.core.exceptions import LDAPException
-from ldap3.utils.conv import escape_filter_chars
 
 from gateway.config.auth import LdapSettings
 from gateway.config.fields import read_secret
@@ -196,7 +195,14 @@ def is_disabled(values: dict[str, list[str]], now: float) -> bool:
 def _fill(template: str, **values: str) -> str:
     """In one pass, so that a value that looks like a placeholder stays a value."""
     pattern = r"\{(" + "|".join(values) + r")\}"
-    return re.sub(pattern, lambda found: escape_filter_chars(values[found[1]]), template)
+    return re.sub(pattern, lambda found: _escape(values[found[1]]), template)
+
+
+def _escape(value: str) -> str:
+    """More than RFC 4515 demands: ldap3 takes `>=` or `~=` inside a value for the operator."""
+    return "".join(
+        chr(byte) if bytes([byte]).isalnum() else f"\\{byte:02x}" for byte in value.encode()
+    )
 
 
 def _bind(connection: ldap3.Connection, dn: str, password: str) -> bool:

@@ -99,13 +99,19 @@ def find_secret(text: str) -> str:
     return found[0] if found else ""
 
 
+def find_id(text: str) -> str:
+    """A key's id, from itself, its secret or its link."""
+    found = _SECRET.search(text)
+    return found[1] if found else text.strip().lower()
+
+
 def covers(key: AccessKey, path: Segments) -> bool:
     """Whether `path` is within the key's paths, in either Unicode form."""
     return any(within(_composed(path), _composed(root)) for root in key.paths)
 
 
 async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKey:
-    """`user` is the caller, with the key that they came with; or `Authenticator.lookup`'s answer."""
+    """`user` is the caller, with the key that they came with, or a user who was looked up."""
     by = user.key
     if user.name is None:
         raise Refusal(Reason.LOGIN_REQUIRED, "Log in to make a key.")
@@ -128,10 +134,21 @@ async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKe
     )
     if by:
         _check_narrower(key, by)
-    if len(await list_keys(store, user.name)) >= MAX_KEYS:
+    if await _sweep(store, user.name) >= MAX_KEYS:
         raise Mistake(f"a user can have at most {MAX_KEYS} keys", "revoke some first")
     await store.keys.add(key)
     return NewKey(key, secret)
+
+
+async def _sweep(store: Store, user: str) -> int:
+    """Remove the user's expired keys, which would otherwise pile up, and count the rest."""
+    live = 0
+    for key in await store.keys.list(user):
+        if _expired(key):
+            await store.keys.remove(key.id)
+        else:
+            live += 1
+    return live
 
 
 def _validate(request: KeyRequest, paths: tuple[Segments, ...]) -> None:

@@ -38,6 +38,9 @@ class Memory(Generic[V]):
             entries.popitem(last=False)
         entries[key] = (now + seconds, value)
 
+    def forget(self, key: Hashable) -> None:
+        self._entries.pop(key, None)
+
 
 class Flights(Generic[V]):
     """Callers with the same key share one run, which none of them can cancel for the others."""

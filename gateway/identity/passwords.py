@@ -5,6 +5,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from gateway.config.auth import AuthSettings
+from gateway.identity.credentials import Basic, strip_domain
 from gateway.identity.hashes import Hasher
 from gateway.identity.memory import Flights, Memory, disguise
 from gateway.identity.model import Identity
@@ -37,24 +38,42 @@ class AccountPasswords:
         self._htpasswd = sources.htpasswd
         self._ldap = sources.ldap
         self._either = settings.share_names("htpasswd", "ldap")
+        self._domains = settings.domains
         self._users = users
         self._hasher = hasher
         self._throttle = throttle
 
-    async def log_in(self, ip: str | None, name: str, password: str, known: Login | None) -> Login:
+    async def log_in(self, ip: str | None, credential: Basic, known: Login | None) -> Login:
         """`known` is this very login, remembered, which had to wait its turn among guesses."""
+        name = self._account(credential.name)
         async with self._throttle.attempt(ip, name) as attempt:
-            started = monotonic()
-            if known and known.until > started:
+            if known and known.until > monotonic():
                 return known
-            try:
-                claimed = await self._verify(attempt, name, password)
-            except Refusal as refusal:
-                if refusal.reason is Reason.BAD_CREDENTIALS:
-                    await self._throttle.failed(attempt, password)
-                raise
-            identity = await self._users.admit(claimed)
-            await self._throttle.succeeded(attempt)
+            return await self._check(attempt, name, credential.password)
+
+    async def renew(self, ip: str | None, credential: Basic) -> Login:
+        """A password that was right a moment ago is no guess, and holds up nobody."""
+        name = self._account(credential.name)
+        return await self._check(await self._throttle.at_once(ip, name), name, credential.password)
+
+    def _account(self, typed: str) -> str:
+        return typed if self._is_local(typed) else strip_domain(typed, self._domains)
+
+    def _is_local(self, name: str) -> bool:
+        return self._htpasswd is not None and name in self._htpasswd.names
+
+    async def _check(self, attempt: Attempt, name: str, password: str) -> Login:
+        started = monotonic()
+        try:
+            claimed = await self._verify(attempt, name, password)
+        except Refusal as refusal:
+            # With the directory down, a shared name's guess has still been tried on the file.
+            tried = refusal.reason is Reason.IDENTITY_UNAVAILABLE and self._is_local(name)
+            if tried or refusal.reason is Reason.BAD_CREDENTIALS:
+                await self._throttle.failed(attempt, password)
+            raise
+        identity = await self._users.admit(claimed)
+        await self._throttle.succeeded(attempt)
         from_directory = self._ldap if claimed.source == "ldap" else None
         seconds = from_directory.remember if from_directory else REMEMBER_SECONDS
         return Login(identity, started + seconds, attempt.typed)
@@ -62,8 +81,7 @@ class AccountPasswords:
     async def _verify(self, attempt: Attempt, name: str, password: str) -> Identity:
         if not password:
             raise _wrong("empty password")
-        file = self._htpasswd
-        local = file is not None and name in file.names
+        file, local = self._htpasswd, self._is_local(name)
         stored = file.hashes.get(name) if file else None
         if stored and await self._hasher.verify(password, stored, name):
             return Identity(name, source="htpasswd")

@@ -65,8 +65,8 @@ class Provider:
             if named and key.get("use", "sig") == "sig" and key.get("alg", algorithm) == algorithm:
                 try:
                     found.append(jwt.PyJWK(key, algorithm))
-                except (jwt.PyJWTError, KeyError):
-                    continue  # A key of another type.
+                except (jwt.PyJWTError, KeyError, TypeError, ValueError):
+                    continue  # A key of another type, or a broken one, spoils no other.
         return found
 
     async def catch_up(self) -> None:

@@ -27,9 +27,9 @@ def read_proxy_user(
     if not is_user_name(name):
         raise Refusal(Reason.BAD_HEADER, f"{proxy.user_header} is not a user name.")
     groups = header_text(lists[0]).split(proxy.groups_separator) if lists else ()
+    # Not `cookie`, which would need an Origin: a WebDAV client with a Kerberos ticket sends none.
     return Identity(
         (proxy.name_prefix or "") + strip_domain(name, settings.domains),
         frozenset(filter(None, map(str.strip, groups))),
         "proxy",
-        cookie=True,  # The proxy's own cookie, or a Kerberos ticket, is sent just as unasked.
     )

@@ -81,6 +81,13 @@ class Throttle:
             if not self._waiting[pair]:
                 del self._waiting[pair]
 
+    async def at_once(self, ip: str | None, account: str) -> Attempt:
+        """`attempt`, without a turn."""
+        address = _address(ip)
+        pair = _pair(address, account)
+        await self._check(attempt := Attempt(address, pair, pair))
+        return attempt
+
     async def rename(self, attempt: Attempt, account: str) -> None:
         """Count under the directory's own name, however many others lead to the account."""
         pair = _pair(attempt.address, account)

@@ -31,8 +31,9 @@ async def disable_user(store: Store, name: str) -> None:
     await store.accounts.disable(fold(name))
 
 
-async def enable_user(store: Store, name: str) -> None:
-    await store.accounts.enable(fold(name))
+async def enable_user(store: Store, name: str) -> bool:
+    """False if the account was not disabled."""
+    return await store.accounts.enable(fold(name))
 
 
 def is_disabled(store: Store, name: str) -> bool:
@@ -87,6 +88,14 @@ class Users:
             if refusal.reason in (Reason.NAME_CONFLICT, Reason.ACCOUNT_DISABLED):
                 return None
             raise
+
+    async def spelling(self, typed: str) -> str | None:
+        """The name of the account that logs in as `typed`, whether or not it is active."""
+        if self._htpasswd and self._htpasswd.holds(typed):
+            return typed
+        if self._ldap and (person := await self._ldap.find(typed)):
+            return person.name
+        return typed if self._prefixes and await self._recall(typed) else None
 
     def _check_name(self, name: str, source: str) -> None:
         if source == "htpasswd":

@@ -1,0 +1,127 @@
+import asyncio
+import re
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.problems import Mistake
+
+if TYPE_CHECKING:
+    from gateway.config.settings import Settings
+
+_COLUMNS = ("id", "user", "kind", "allow", "expires", "paths", "label")
+
+
+@click.group("key")
+def command() -> None:
+    """Manage access keys: app passwords, narrowed tokens and share links."""
+
+
+@command.command()
+@click.option("--user", required=True, help="Whom the key acts as.")
+@click.option(
+    "--path",
+    "paths",
+    multiple=True,
+    metavar="PATH",
+    help="A file or folder that the key reaches. May be repeated.  [default: /]",
+)
+@click.option(
+    "--allow",
+    multiple=True,
+    metavar="PERMISSIONS",
+    help="Repeated, or with commas.  [default: read,write; for a link, read]",
+)
+@click.option("--expires", metavar="TIME", help="Like 12h, 30d, 8w or never.  [default: 90d]")
+@click.option("--label", default="", help="What the key is for.")
+@click.option("--link", is_flag=True, help="Make a share link, which opens in a browser.")
+@click.option("--url", help="The gateway's public address, for a link.  [default: from `listen`]")
+@config_option
+@json_option
+def create(
+    user: str,
+    paths: tuple[str, ...],
+    allow: tuple[str, ...],
+    expires: str | None,
+    label: str,
+    link: bool,
+    url: str | None,
+    config: Path,
+    as_json: bool,
+) -> None:
+    """Make a key and print its secret, which cannot be shown again.
+
+    The key can never do more than its user can at that moment.
+    """
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts, keys
+
+    settings = load_settings(config)
+    if url and not link:
+        raise click.UsageError("--url is only for --link.")
+    origin = _origin(settings, url)
+    request = keys.KeyRequest.parse(paths, allow, expires, label, link=link)
+    new = asyncio.run(accounts.create_key(settings, user, request))
+    secret = {"id": new.key.id, "secret": new.secret} | ({"link": new.link(origin)} if link else {})
+    shown = secret | keys.describe(new.key)
+    if as_json:
+        click.echo(dumps(shown, indent=2))
+        return
+    for name, value in _in_words(shown).items():
+        if value and name not in ("kind", "created"):
+            click.echo(f"{name + ':':9}{value}")
+
+
+@command.command("list")
+@click.option("--user", help="Only this user's keys.")
+@config_option
+@json_option
+def list_(user: str | None, config: Path, as_json: bool) -> None:
+    """List the keys that have not expired, oldest first."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts, keys
+
+    found = list(map(keys.describe, asyncio.run(accounts.list_keys(load_settings(config), user))))
+    if as_json:
+        click.echo(dumps(found, indent=2))
+        return
+    rows = [{name: name.upper() for name in _COLUMNS}, *map(_in_words, found)]
+    widths = {name: max(len(row[name]) for row in rows) for name in _COLUMNS}
+    for row in rows:
+        click.echo("  ".join(row[name].ljust(widths[name]) for name in _COLUMNS).rstrip())
+
+
+@command.command()
+@click.argument("key_id", metavar="ID")
+@config_option
+def revoke(key_id: str, config: Path) -> None:
+    """Revoke a key, and those made with it. A leaked secret or link will do as ID."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts
+
+    key = asyncio.run(accounts.revoke_key(load_settings(config), key_id))
+    click.echo(f"Revoked the key {key.id} of {key.user}.")
+
+
+def _origin(settings: "Settings", url: str | None) -> str:
+    if url is None:
+        host, port = settings.listen
+        host = {"0.0.0.0": "localhost", "::": "localhost"}.get(host, host)
+        scheme = "https" if settings.tls else "http"
+        return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+    if not re.fullmatch(r"https?://[^\s/?#@]+/?", url):
+        raise Mistake("--url is not the gateway's address", "write it like https://files.example")
+    return url
+
+
+def _in_words(key: dict[str, Any]) -> dict[str, str]:
+    from gateway.policy import permissions
+
+    return key | {
+        "allow": ",".join(permissions.summary(permissions.parse(key["allow"]))),
+        "paths": ", ".join(key["paths"]),
+        "expires": key["expires"] or "never",
+    }

@@ -1,0 +1,135 @@
+import asyncio
+import secrets
+import sys
+from json import dumps
+from pathlib import Path
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.problems import Mistake
+
+_from_stdin = click.option(
+    "--password-stdin",
+    is_flag=True,
+    help="Read the password from standard input, as is done when that is not a terminal.",
+)
+_generate = click.option("--generate", is_flag=True, help="Make a password up, and show it once.")
+
+
+@click.group("user")
+def command() -> None:
+    """Manage the password file, and disable accounts of any source.
+
+    Running gateways follow within two seconds.
+    """
+
+
+@command.command()
+@click.argument("name")
+@_from_stdin
+@_generate
+@config_option
+def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
+    """Add a user to the password file."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts, userfile
+
+    auth = load_settings(config).auth
+    file = accounts.password_file(auth)
+    accounts.check_new_name(auth, name)
+    password = _password(name, password_stdin, generate)
+    userfile.add_user(file, name, password)
+    click.echo(f"Added {name} to {file}.")
+    if generate:
+        click.echo(f"password: {password}")
+
+
+@command.command()
+@click.argument("name")
+@_from_stdin
+@_generate
+@config_option
+def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
+    """Change a password. The user's keys stay valid."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts, userfile
+
+    file = accounts.password_file(load_settings(config).auth)
+    password = _password(name, password_stdin, generate)
+    userfile.set_password(file, name, password)
+    click.echo(f"Changed the password of {name}.")
+    if generate:
+        click.echo(f"password: {password}")
+
+
+@command.command()
+@click.argument("name")
+@config_option
+def remove(name: str, config: Path) -> None:
+    """Remove a user from the password file, and revoke their keys."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts
+
+    revoked = asyncio.run(accounts.remove(load_settings(config), name))
+    keys = f" and revoked {revoked} key{'s' * (revoked > 1)}" if revoked else ""
+    click.echo(f"Removed {name}{keys}.")
+
+
+@command.command("list")
+@config_option
+@json_option
+def list_(config: Path, as_json: bool) -> None:
+    """List the password file's users, and disabled accounts of any source."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts
+
+    states = asyncio.run(accounts.states(load_settings(config)))
+    if as_json:
+        click.echo(dumps([{"name": n, "state": state} for n, state in states.items()], indent=2))
+        return
+    width = max(map(len, states), default=0)
+    for name, state in states.items():
+        click.echo(f"{name:{width}}  {state}")
+
+
+@command.command()
+@click.argument("name")
+@config_option
+def disable(name: str, config: Path) -> None:
+    """Refuse an account's passwords, tokens, sessions and keys on every replica."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts
+
+    name, known = asyncio.run(accounts.disable(load_settings(config), name))
+    click.echo(f"Disabled {name}.")
+    if not known:
+        click.echo("Warning: no source confirms this name. Check it in the audit log.", err=True)
+
+
+@command.command()
+@click.argument("name")
+@config_option
+def enable(name: str, config: Path) -> None:
+    """Undo `disable`. The account's keys and sessions work again."""
+    from gateway.config.settings import load_settings
+    from gateway.identity import accounts
+
+    changed = asyncio.run(accounts.enable(load_settings(config), name))
+    click.echo(f"Enabled {name}." if changed else f"{name} was not disabled.")
+
+
+def _password(name: str, from_stdin: bool, generate: bool) -> str:
+    """Never from an argument, which other users of the machine can see."""
+    if generate and from_stdin:
+        raise click.UsageError("--generate and --password-stdin exclude each other.")
+    if generate:
+        return secrets.token_hex(12)
+    if sys.stdin.isatty() and not from_stdin:
+        question = f"Password for {name}"
+        return str(click.prompt(question, hide_input=True, confirmation_prompt=True, err=True))
+    line = sys.stdin.buffer.readline().decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
+    if not line:
+        hint = "send it as the first line, or use --generate"
+        raise Mistake("there is no password on standard input", hint)
+    return line
