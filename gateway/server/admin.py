@@ -28,7 +28,8 @@ class Subject(Protocol):
     """What the admin port reports on."""
 
     @property
-    def ready(self) -> bool: ...
+    def obstacle(self) -> str | None:
+        """Why it should be sent no requests."""
 
     def summary(self) -> dict[str, Any]: ...
 
@@ -57,14 +58,19 @@ class Admin:
             case "/healthz":
                 return web.Response(text="ok\n")
             case "/readyz":
-                # The store and the backends are shared by all replicas. If they counted, one
-                # outage would take away every replica, and the requests that still work.
-                ready = self._subject.ready
-                state = {"ready": ready, **self._subject.summary()}
-                return web.json_response(state, status=200 if ready else 503)
+                return self._readiness()
             case "/metrics":
                 return await self._metrics()
         return web.Response(status=404, text="Try /healthz, /readyz or /metrics.\n")
+
+    def _readiness(self) -> web.Response:
+        """An outage of the store or of a backend is no obstacle. All replicas share them, so it
+        would take away every replica, and with them the requests that still work."""
+        obstacle = self._subject.obstacle
+        state = {"ready": obstacle is None, **self._subject.summary()}
+        if obstacle is None:
+            return web.json_response(state)
+        return web.json_response(state | {"why": obstacle}, status=503)
 
     async def keep_posting(self) -> None:
         """Never returns."""

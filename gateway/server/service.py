@@ -17,6 +17,7 @@ from gateway.policy import Policy
 from gateway.problems import InvalidFile
 from gateway.proxy.handler import Gateway
 from gateway.proxy.policies import Policies
+from gateway.refusals import Refusal
 from gateway.server.admin import Admin
 from gateway.server.listener import Listener
 from gateway.server.reload import Source
@@ -79,6 +80,9 @@ class Service:
         await gateway.start()
 
         self._listener = Listener(gateway.handle, settings.limits, self._audit.emit)
+        if obstacle := self.obstacle:
+            log.error("every request is refused while %s", obstacle)
+        sockets.listen()
         if sockets.admin:
             await self._start_admin(sockets.admin, board)
         stack.callback(self._audit.flush)
@@ -152,8 +156,14 @@ class Service:
     # What the admin port asks.
 
     @property
-    def ready(self) -> bool:
-        return not self._listener.draining
+    def obstacle(self) -> str | None:
+        if self._listener.draining:
+            return "stopping"
+        try:
+            self._store.require_informed()
+        except Refusal:
+            return "waiting for the store: state_dir holds no snapshot of its runtime rules"
+        return None
 
     def summary(self) -> dict[str, Any]:
         return {"policy": self._policy.revision, "store": self._store.state}
@@ -166,6 +176,9 @@ class Service:
         for state in ("up", "down", "lost"):
             yield Sample("store_state", {"state": state}, int(state == self._store.state))
         yield Sample("policy_info", {"revision": self._policy.revision}, 1)
+        if self._shadow:
+            yield Sample("shadow_policy_info", {"revision": self._shadow.revision}, 1)
+        yield Sample("ready", {}, int(self.obstacle is None))
         yield Sample("audit_lost_total", {}, self._audit.lost)
         yield Sample("requests_in_flight", {}, self._gateway.in_flight)
         yield Sample("connections", {}, len(self._listener.connections))

@@ -45,6 +45,8 @@ FAMILIES = {
     "reloads_total": Family("counter", "Reloads, by source and result."),
     "reload_failing": Family("gauge", "Workers whose last reload of the source failed."),
     "policy_info": Family("gauge", "Workers that enforce this revision of the policy."),
+    "shadow_policy_info": Family("gauge", "Workers that try this revision of the shadow policy."),
+    "ready": Family("gauge", "Workers whose /readyz answers 200."),
     "store_state": Family("gauge", "Workers that see the store in this state."),
     "backend_up": Family("gauge", "Whether the mount's backend answered a probe."),
     "certificate_expiry_timestamp_seconds": Family("gauge", "When our TLS certificate expires."),
@@ -94,7 +96,8 @@ class Metrics:
         self._cache: dict[str | None, int] = defaultdict(int)
         self._gateway = _Histogram()
         self._backends: dict[str | None, _Histogram] = defaultdict(_Histogram)
-        self._bytes_in = self._bytes_out = self._hidden = self._shadow = 0
+        self._bytes_in = self._bytes_out = self._hidden = 0
+        self._shadow = {"allow": 0, "deny": 0}
 
     def observe(self, records: Iterable[Record]) -> None:
         for record in records:
@@ -108,7 +111,7 @@ class Metrics:
             if record.backend_ms:
                 self._backends[record.mount].add(record.backend_ms)
             if record.shadow:
-                self._shadow += 1
+                self._shadow["allow" if record.shadow.get("decision") == "allow" else "deny"] += 1
 
     def samples(self) -> Iterator[Sample]:
         # Series that alerts watch start at zero, or `increase` would miss their first event.
@@ -125,7 +128,8 @@ class Metrics:
         yield Sample("body_bytes_total", {"direction": "in"}, self._bytes_in)
         yield Sample("body_bytes_total", {"direction": "out"}, self._bytes_out)
         yield Sample("hidden_entries_total", {}, self._hidden)
-        yield Sample("shadow_differences_total", {}, self._shadow)
+        for decision, count in self._shadow.items():
+            yield Sample("shadow_differences_total", {"would": decision}, count)
         yield from self._gateway.samples("gateway_seconds", {})
         for mount, histogram in self._backends.items():
             yield from histogram.samples("backend_seconds", {"mount": mount or ""})

@@ -1,9 +1,13 @@
 """A gateway process as an operator sees it: through its admin port and its children."""
 
+import asyncio
 import re
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gateway.store.connect import open_store
+from gateway.store.rules import StoredRule
 from tests.support.gateway import Gateway
 from tests.support.processes import HOST, eventually
 from tests.telemetry.scrape import scrape
@@ -21,14 +25,26 @@ def children(parent: int, named: str) -> list[int]:
     return found
 
 
+def add_rules(redis, folder, *bodies):
+    """Put runtime rules into Redis, as another replica would."""
+
+    async def add():
+        async with open_store(redis, folder / "other-replica") as store:
+            for number, body in enumerate(bodies):
+                await store.rules.add(StoredRule(f"r{number}", body, "root", time.time(), None))
+
+    asyncio.run(add())
+
+
 class Served(Gateway):
     def __init__(self, folder, **settings):
         super().__init__(folder, **{"admin_listen": f"{HOST}:0", **settings})
         self.workers = settings.get("workers", 1)
 
     def start(self):
+        earlier = len(self.stderr) if self.process else 0
         super().start()
-        self.admin = eventually(lambda: re.search(r"admin on (\S+)", self.stderr))[1]
+        self.admin = eventually(lambda: re.search(r"admin on (\S+)", self.stderr[earlier:]))[1]
         self.await_metric("workers", self.workers)
 
     def await_metric(self, name, value, **labels):

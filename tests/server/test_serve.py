@@ -12,11 +12,12 @@ import pytest
 import trustme
 
 from gateway.telemetry.metrics import FAMILIES
-from tests.server.served import Served, children
+from tests.server.served import Served, add_rules, children
 from tests.support.backends import serve
 from tests.support.client import Client, basic
 from tests.support.gateway import OPEN_POLICY, Gateway, htpasswd, password
 from tests.support.processes import HOST, eventually, listens
+from tests.support.redis import redis_server
 from tests.support.trees import write_tree
 from tests.telemetry.scrape import scrape
 
@@ -70,7 +71,7 @@ def test_every_request_has_one_whole_record_and_is_counted(gateway):
     assert page.total("backend_up", mount="/") == 1
     assert page.total("store_state", state="up") == gateway.workers
     absent = {name for name in FAMILIES if f"\ndavgate_{name}" not in page.text}
-    assert absent == {"certificate_expiry_timestamp_seconds"}
+    assert absent == {"certificate_expiry_timestamp_seconds", "shadow_policy_info"}
 
 
 def test_reloads_cut_nothing_and_keep_the_last_good_files(gateway, root):
@@ -165,6 +166,33 @@ def test_a_replaced_worker_never_goes_back_to_an_older_policy(scratch, backend):
 
         gateway.write("policy.yaml", OPEN_POLICY)
         gateway.await_policy(first)
+
+
+def test_a_replica_that_never_heard_from_the_store_opens_nothing(scratch, backend):
+    with redis_server(scratch) as redis:
+        gateway = Served(scratch / "gateway", backend=backend, redis=redis.url)
+        add_rules(redis.settings, scratch, {"path": "/a.txt", "who": "ben", "deny": "all"})
+        redis.kill()
+
+        def statuses():
+            return [gateway.client(user).get("/a.txt").status for user in ("ana", "ben")]
+
+        with gateway:
+            state = Client(gateway.admin).get("/readyz")
+            assert (state.status, state.json()["store"]) == (503, "down")
+            assert "waiting for the store" in state.json()["why"]
+            assert Client(gateway.admin).get("/healthz").status == 200
+            assert scrape(gateway.admin).total("ready") == 0
+            assert statuses() == [503, 503]
+            assert gateway.record(path="/a.txt")["reason"] == "store_unavailable"
+            redis.start()
+            gateway.await_metric("ready", 1)
+            assert statuses() == [200, 404]
+
+        redis.kill()
+        with gateway:  # now it has a snapshot
+            assert Client(gateway.admin).get("/readyz").status == 200
+            assert statuses() == [200, 404]
 
 
 def test_tls_and_a_certificate_that_is_replaced(scratch, backend):
