@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple
 
 from selectolax.lexbor import LexborHTMLParser
@@ -34,7 +34,8 @@ class _List(NamedTuple):
     layout: Layout
     opening: re.Match[str]
     rows: list[re.Match[str]]
-    entries: list[tuple[str, bool]]
+    names: list[str]
+    folders: list[bool]
     end: int
 
 
@@ -112,7 +113,8 @@ def parse_html(text: str, folder: Segments, prefixes: Prefixes) -> Index:
         return page
     if any(found.layout.around for found in lists):
         # Links outside the lists may come from a file that the caller cannot download.
-        return _own_page((entry for found in lists for entry in found.entries), children)
+        entries = (zip(found.names, found.folders, strict=True) for found in lists)
+        return _own_page(chain.from_iterable(entries), children)
     return _own_page(_child_links(text, children), children)
 
 
@@ -133,20 +135,21 @@ def _find_lists(text: str, children: Children) -> list[_List]:
 
 def _read_list(layout: Layout, opening: re.Match[str], children: Children) -> _List | None:
     text, position, match = opening.string, opening.end(), re.compile(layout.row).match
-    rows, entries, read = [], [], children.read
+    rows, hrefs = [], []
     while row := match(text, position):
         href = row["href"]
         if "&" in href or "?" in href:
             href = _row_link(href)
-        entry = read(href)
         # Only a row that is rewritten can be rid of the backend's prefix.
-        if entry is None or (href[0] == "/" and not layout.entry):
+        if href[:1] == "/" and not layout.entry:
             return None
         rows.append(row)
-        entries.append(entry)
+        hrefs.append(href)
         position = row.end()
     closing = re.compile(layout.closing).match(text, position)
-    return _List(layout, opening, rows, entries, closing.end()) if closing else None
+    if closing is None or (entries := children.read_all(hrefs)) is None:
+        return None
+    return _List(layout, opening, rows, *entries, closing.end())
 
 
 def _row_link(href: str) -> str:
@@ -176,8 +179,8 @@ def _known_page(text: str, found: _List, children: Children) -> Index | None:
     }
     return _KnownPage(
         layout.name,
-        [name for name, _ in found.entries],
-        [is_folder for _, is_folder in found.entries],
+        found.names,
+        found.folders,
         children,
         layout,
         found.rows,

@@ -2,6 +2,8 @@
 
 import html
 import re
+from binascii import a2b_qp
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gateway.listings.prefixes import Prefixes
@@ -9,6 +11,8 @@ from gateway.paths import Segments, Target, decode_name, parse_href
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:")
 _REFERENCE = re.compile(r"&(?:amp|lt|gt|quot|apos|#[0-9]{1,7}|#[xX][0-9A-Fa-f]{1,6});")
+_ODD_ESCAPE = re.compile(r"%(?!(?!2[Ff])[0-9A-Fa-f]{2})")  # malformed, or a slash
+_NO_NAMES = frozenset({"", ".", ".."})
 
 
 def resolve(href: str, base: Segments, prefixes: Prefixes) -> Target | None:
@@ -48,7 +52,7 @@ class Children:
         A full URL leads to none, since we cannot tell the backend's address from another site's.
         """
         spelling = href.removesuffix("/")
-        if "/" not in spelling and ":" not in spelling:  # nearly all, so worth a short cut
+        if "/" not in spelling and ":" not in spelling:
             name = decode_name(spelling)
             return (name, spelling != href) if is_entry_name(name) else None
         target = resolve(href, self.folder, self.prefixes)
@@ -56,10 +60,35 @@ class Children:
             return None
         return (target.path[-1], target.slash) if target.path[:-1] == self.folder else None
 
+    def read_all(self, hrefs: Sequence[str]) -> tuple[list[str], list[bool]] | None:
+        """The names and folder flags that `read` gives for each; None if it fails for any."""
+        spellings = [href.removesuffix("/") for href in hrefs]
+        joined = "".join(spellings)
+        if "/" not in joined and ":" not in joined and "%2F" not in joined and "%2f" not in joined:
+            names = decode_names(spellings)
+            folders = list(map(str.__ne__, spellings, hrefs))
+            return (names, folders) if _NO_NAMES.isdisjoint(names) else None
+        entries = list(filter(None, map(self.read, hrefs)))
+        if len(entries) < len(hrefs):
+            return None
+        return [name for name, _ in entries], [is_folder for _, is_folder in entries]
+
+
+def decode_names(spellings: list[str]) -> list[str]:
+    """`decode_name` for many names without a slash, in a few calls rather than a few for each."""
+    text = "/".join(spellings)
+    if "%" not in text:
+        return spellings
+    if not text.isascii() or _ODD_ESCAPE.search(text):
+        return list(map(decode_name, spellings))
+    # Quoted-printable is percent-encoding with another mark, and its decoder is written in C.
+    data = a2b_qp(text.replace("=", "=3D").replace("%", "="))
+    return data.decode("utf-8", "surrogateescape").split("/")
+
 
 def is_entry_name(name: str) -> bool:
     """Whether a folder can hold `name`. It may still be one that no request can use."""
-    return name not in ("", ".", "..") and "/" not in name
+    return name not in _NO_NAMES and "/" not in name
 
 
 def unescape(text: str) -> str:

@@ -11,13 +11,14 @@ import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import compress
+from operator import add
 from typing import NamedTuple
 
 from gateway.listings.elements import Entry, Envelope
-from gateway.listings.links import resolve
+from gateway.listings.links import decode_names, resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import ILLEGAL, repair
-from gateway.paths import Segments, decode_name, encode
+from gateway.paths import Segments, encode
 from gateway.refusals import Refusal
 
 # Compiling a shape costs as much as parsing some fifty entries, and clients can vary shapes at
@@ -29,7 +30,9 @@ _GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
 _PLAIN = f"[^<>&{ILLEGAL}]*+"
 _TEXT = f"{_PLAIN}(?:&(?:amp|lt|gt|quot|apos|#3[49]);{_PLAIN})*+"
 _SAFE = r"[\w.~!$'()*+,;=:@|\[\]-]"
-_NAME = rf"(?:{_SAFE}++|%(?!2[Ff])[0-9A-Fa-f]{{2}}|&amp;)++"
+_ESCAPE = "%(?!2[Ff])[0-9A-Fa-f][0-9A-Fa-f]|&amp;"
+_NAME = rf"(?!(?:\.|%2[Ee]){{0,2}}[/<]){_SAFE}*+(?:(?:{_ESCAPE}){_SAFE}*+)*+"  # not empty, . or ..
+_FOLDER = re.compile(rf"/(?:{_NAME}/)*+", re.ASCII)
 
 
 class _Shape(NamedTuple):
@@ -43,13 +46,11 @@ class Run:
 
     unmapped = 0
 
-    def __init__(self) -> None:
-        self.paths: list[Segments] = []
-        self.folders: list[bool] = []
-        self.texts: list[str] = []
+    def __init__(self, paths: list[Segments], folders: list[bool], texts: list[str]) -> None:
+        self.paths, self.folders, self._texts = paths, folders, texts
 
     def write(self, keep: Sequence[bool]) -> str:
-        return "".join(compress(self.texts, keep))
+        return "".join(compress(self._texts, keep))
 
 
 class Scanner:
@@ -60,50 +61,48 @@ class Scanner:
 
     def scan(self, text: str, position: int) -> tuple[Run, int]:
         """The entries of known shapes that start at `position`, and where they end."""
-        run = Run()
+        parents, spellings, folders, texts = [], [], [], []
+        limit, previous, parent = self._limit, None, None
         while True:
             for shape in self._shapes:
-                end = self._cut(shape, text, position, run)
-                if end > position:
-                    position = end
+                if found := shape.match(text, position, position + limit):
                     break
             else:
-                return run, position
+                break
+            folder, spelling, rest = found.groups()
+            if folder != previous:
+                previous, parent = folder, _parent(folder, self._prefixes)
+            if parent is None:
+                break
+            parents.append(parent[0])
+            spellings.append(spelling.replace("&amp;", "&"))
+            folders.append(shape.folder)
+            texts.append(f"{shape.opening}{parent[1]}{spelling}{rest}")
+            position = found.end()
+        paths = list(map(add, parents, zip(decode_names(spellings))))
+        return Run(paths, folders, texts), position
 
     def learn(self, entry: str) -> Run | None:
         """Scan one whole entry, whose shape may be new. None if it is for the full parser."""
         run, _ = self.scan(entry, 0)
-        if run.paths or len(self._seen) == _MAX_SHAPES or len(entry) > _MAX_LENGTH:
-            return run if run.paths else None
-        pieces = _GAP.split(entry)
-        key = tuple(pieces[::2]), "".join(pieces[1:2]).endswith("/")
-        if key not in self._seen:
-            self._seen.add(key)
-            if shape := _compile(self._envelope, *key):
-                self._shapes.append(shape)
-                self._cut(shape, entry, 0, run)
+        if not run.paths and len(self._seen) < _MAX_SHAPES and len(entry) <= _MAX_LENGTH:
+            pieces = _GAP.split(entry)
+            key = tuple(pieces[::2]), "".join(pieces[1:2]).endswith("/")
+            if key not in self._seen:
+                self._seen.add(key)
+                if shape := _compile(self._envelope, *key):
+                    # The first entry is the folder itself, so later shapes are the common ones.
+                    self._shapes.insert(0, shape)
+                    run, _ = self.scan(entry, 0)
         return run if run.paths else None
-
-    def _cut(self, shape: _Shape, text: str, position: int, run: Run) -> int:
-        match, opening, is_folder = shape
-        paths, folders, texts, limit = run.paths, run.folders, run.texts, self._limit
-        while found := match(text, position, position + limit):
-            folder, spelling, rest = found.groups()
-            parent = _parent(folder, self._prefixes.public, self._prefixes.backend)
-            name = decode_name(spelling.replace("&amp;", "&"))
-            if parent is None or name in (".", ".."):
-                break
-            paths.append((*parent[0], name))
-            folders.append(is_folder)
-            texts.append(f"{opening}{parent[1]}{spelling}{rest}")
-            position = found.end()
-        return position
 
 
 @lru_cache(maxsize=64)
-def _parent(href: str, public: Segments, backend: Segments) -> tuple[Segments, str] | None:
+def _parent(href: str, prefixes: Prefixes) -> tuple[Segments, str] | None:
     """The public path and href of a folder. A mount's root has none, so it is never scanned."""
-    target = resolve(href.replace("&amp;", "&"), public, Prefixes(public, backend))
+    if not _FOLDER.fullmatch(href):
+        return None
+    target = resolve(href.replace("&amp;", "&"), prefixes.public, prefixes)
     return None if target is None else (target.path, encode(target.path, slash=True))
 
 
@@ -125,6 +124,6 @@ def _compile(envelope: Envelope, markup: tuple[str, ...], slash: bool) -> _Shape
         return None
     if entry.paths != [("sample",)] or entry.write([True]) != before:
         return None
-    href = f"(/(?:{_NAME}/(?!<))*+)({_NAME})"
+    href = f"([^<]*/)({_NAME})"
     pattern = rf"\s*+{re.escape(opening)}{href}({ending}{_TEXT.join(map(re.escape, rest))})"
     return _Shape(re.compile(pattern, re.ASCII).match, opening, entry.folders[0])

@@ -2,8 +2,10 @@
 
 import asyncio
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
+from typing import TypeVar
 
 from aiohttp import web
 
@@ -11,7 +13,7 @@ from gateway.listings.index import parse_index
 from gateway.listings.page import render_page
 from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, LIST
-from gateway.proxy import relay, sending
+from gateway.proxy import relay, sending, unfiltered
 from gateway.proxy.answers import HTML, own_headers
 from gateway.proxy.download import fetch, sees_whole_mount
 from gateway.proxy.exchange import Exchange
@@ -27,7 +29,10 @@ from gateway.upstream.reading import read_whole, unfilterable
 _SORT_KEY = re.compile(r"(?:C|O|sort|order)=[A-Za-z_]{1,20}").fullmatch
 # The server's own page may sort and search by script; the sandbox still denies it an origin.
 _SANDBOX_WITH_SCRIPTS = f"{relay.SANDBOX} allow-scripts"
-_PARSED_IN_LOOP = 1024 * 1024
+_MOST_IN_LOOP = 256 * 1024
+_ROW_SIZE = 100  # of our own page, roughly and without the name
+
+T = TypeVar("T")
 
 
 async def get_folder(exchange: Exchange) -> web.StreamResponse:
@@ -38,11 +43,7 @@ async def get_folder(exchange: Exchange) -> web.StreamResponse:
     await check_ancestors(exchange, path, LIST | DOWNLOAD)
     query = _sort_query(exchange.target.query)
     if verdict.allowed & DOWNLOAD and _nothing_to_hide(exchange):
-        method, headers = exchange.record.method, exchange.forwarded_headers()
-        with await exchange.errand.send(method, path, True, headers, query=query) as reply:
-            if reply.status in (200, 206, 304):
-                return await relay.pass_through(exchange, reply, _sandbox(exchange, reply))
-            return await relay.outcome(exchange, reply)
+        return await _as_it_is(exchange, query)
     # Also for HEAD: only the filtered body can say what its headers are.
     headers = exchange.listing_headers()
     with await exchange.errand.send("GET", path, True, headers, query=query) as reply:
@@ -55,6 +56,18 @@ async def get_folder(exchange: Exchange) -> web.StreamResponse:
         if reply.status < 300:
             raise unfilterable(f"the backend answered GET of a folder with {reply.status}")
         return await relay.outcome(exchange, reply)
+
+
+async def _as_it_is(exchange: Exchange, query: str) -> web.StreamResponse:
+    path, method = exchange.target.path, exchange.record.method
+    headers = exchange.forwarded_headers()
+    with await exchange.errand.send(method, path, True, headers, query=query) as reply:
+        if reply.status not in (200, 206, 304):
+            return await relay.outcome(exchange, reply)
+        generated = (method, reply.status) == ("GET", 200) and not _may_be_file(exchange, reply)
+        if generated and unfiltered.can_mend(reply):
+            return await unfiltered.mended(exchange, reply)
+        return await relay.pass_through(exchange, reply, _sandbox(exchange, reply))
 
 
 def _sort_query(query: str) -> str:
@@ -124,7 +137,7 @@ async def _entries_by_propfind(exchange: Exchange) -> list[tuple[str, bool]]:
     entries, size = [], 0
     async for batch in children_of(exchange.errand, exchange.target.path):
         entries += batch
-        size += sum(len(name) + 100 for name, _ in batch)
+        size += sum(len(name) + _ROW_SIZE for name, _ in batch)
         if size > exchange.services.settings.limits.index_size:
             raise unfilterable("the folder's page would be larger than limits.index_size")
     return entries
@@ -138,7 +151,8 @@ async def own_page(
     children = dict(entries) | dict.fromkeys(exchange.services.mounts.children(path), True)
     keep = await Sieve(exchange.access, path).names(path, list(children))
     exchange.record.hidden = keep.count(False)
-    page = render_page(path, compress(children.items(), keep))
+    render = partial(render_page, path, compress(children.items(), keep))
+    page = await _without_stalling(len(children) * _ROW_SIZE, render)
     return await sending.send(exchange, 200, own_headers(HTML), page)
 
 
@@ -147,8 +161,7 @@ async def _listing(exchange: Exchange, reply: Reply) -> web.StreamResponse:
     body = await read_whole(reply, services.settings.limits.index_size)
     reply.close()
     arguments = (body, reply.headers.get("Content-Type", ""), path, mount.prefixes)
-    small = len(body) <= _PARSED_IN_LOOP
-    index = parse_index(*arguments) if small else await asyncio.to_thread(parse_index, *arguments)
+    index = await _without_stalling(len(body), partial(parse_index, *arguments))
     sieve = Sieve(exchange.access, path)
     keep = await sieve.names(path, index.names)
     exchange.record.hidden = keep.count(False)
@@ -158,10 +171,16 @@ async def _listing(exchange: Exchange, reply: Reply) -> web.StreamResponse:
         mounted = list(compress(mounted, await sieve.names(path, mounted)))
     # Which file was embedded the page does not say.
     inlined = index.inlines and exchange.access.proves(path, DOWNLOAD, 1)
-    page, content_type = index.render(keep, inlined=inlined, extra=mounted)
+    render = partial(index.render, keep, inlined=inlined, extra=mounted)
+    page, content_type = await _without_stalling(len(body), render)
     headers = relay.filtered_headers(reply, content_type)
     del headers["Content-Security-Policy"]
     if mount.settings.sandbox:
         scripts = exchange.dialect.known and not inlined
         headers["Content-Security-Policy"] = _SANDBOX_WITH_SCRIPTS if scripts else relay.SANDBOX
     return await sending.send(exchange, 200, headers, page)
+
+
+async def _without_stalling(size: int, work: Callable[[], T]) -> T:
+    """Work on a page of `size` bytes. A long one takes turns with other requests."""
+    return work() if size <= _MOST_IN_LOOP else await asyncio.to_thread(work)

@@ -7,7 +7,7 @@ from aiohttp import web
 from gateway.dav.headers import parse_depth
 from gateway.listings import synthetic
 from gateway.policy.permissions import LIST
-from gateway.proxy import relay, sending
+from gateway.proxy import relay, sending, unfiltered
 from gateway.proxy.answers import XML, own_headers
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.guards import check_ancestors, if_header
@@ -29,9 +29,11 @@ async def propfind(exchange: Exchange) -> web.StreamResponse:
     headers = f"{exchange.listing_headers()}Depth: {depth}\r\n{await if_header(exchange)}"
     with await relay.ask(exchange, headers, body) as reply:
         if reply.status == 207:
-            if not above_mounts and _nothing_to_hide(exchange, depth):
-                return await relay.pass_through(exchange, reply)
-            return await relay.filtered(exchange, reply, depth)
+            if above_mounts or not _nothing_to_hide(exchange, depth):
+                return await relay.filtered(exchange, reply, depth)
+            if unfiltered.can_mend(reply):
+                return await unfiltered.mended(exchange, reply)
+            return await relay.pass_through(exchange, reply)
         if reply.status == 404 and above_mounts:
             return await _mount_points(exchange, depth)
         if reply.status < 300:

@@ -1,5 +1,6 @@
 """Which entries of one answer its caller may see. In process: the store is asked by the batch."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -12,6 +13,7 @@ from gateway.proxy.access import FOLDER_SIDECAR, SIDECAR, Access
 
 _PARENT = itemgetter(slice(None, -1))
 _MAX_FOLDERS = 4096
+_NAMES_PER_TURN = 2000  # a few milliseconds, after which other requests have the loop
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +51,14 @@ class Sieve:
         return keep
 
     async def names(self, parent: Segments, names: Sequence[str]) -> list[bool]:
+        keep: list[bool] = []
+        for start in range(0, len(names), _NAMES_PER_TURN):
+            if start:
+                await asyncio.sleep(0)
+            keep += await self._judge(parent, names[start : start + _NAMES_PER_TURN])
+        return keep
+
+    async def _judge(self, parent: Segments, names: Sequence[str]) -> list[bool]:
         folder = await self._folder(parent)
         if folder is None:
             return [False] * len(names)

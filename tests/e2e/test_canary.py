@@ -268,6 +268,16 @@ def test_an_awkward_name_neither_exposes_nor_breaks_its_folder(site, ana, base):
             assert "fine.txt" in reply.names
 
 
+def test_an_awkward_name_does_not_break_a_folder_in_which_nothing_is_hidden(site):
+    root = site.client("root")
+    for method in ["GET", "PROPFIND"] if site.kind in DAV_KINDS else ["GET"]:
+        reply = root.request(method, "/same/awkward/", {"Depth": 1})
+        if directly(site, "/same", "/awkward/", method, {"Depth": 1}).status == 500:
+            assert reply.status == 500
+        else:
+            assert len(reply.names) == sum(name.startswith("awkward/") for name in TREE)
+
+
 def test_propfind_at_every_depth(site, ana, base):
     for depth in (1, "infinity", "Infinity", None):
         for target in ("/docs/", "/docs"):
