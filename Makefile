@@ -25,7 +25,7 @@ format: .venv/.test ## Mend what the linter can
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 
-faults: .venv/.test programs ## Run the slow tests: faults, soak, fuzzing and full installs
+faults: .venv/.test .venv/.fuzz programs ## Run the slow tests: faults, soak, fuzzing and full installs
 	$(PYTEST) -m slow $(ARGS)
 
 bench: .venv/.test programs ## Measure speed beside other proxies
@@ -38,7 +38,7 @@ constraints: ## Pin the newest releases that pyproject.toml allows
 	scripts/update-constraints $(PYTHON)
 
 # One stamp for each extra of pyproject.toml.
-.venv/.demo .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.demo .venv/.fuzz .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing davgate[$*] into .venv, which may take a minute"
 	@$(BIN)/pip install -qq --disable-pip-version-check -c constraints.txt -e ".[$*]"
 	@touch $@

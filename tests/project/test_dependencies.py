@@ -62,7 +62,7 @@ def test_what_the_product_imports_is_a_dependency_of_its_own():
 
 def test_what_the_tests_import_is_installed_for_them():
     installed = names(with_their_own(declared("demo", "ldap", "test")))
-    assert imported("tests") - provided_by(installed) == set()
+    assert imported("tests") - provided_by(installed) <= {"atheris"}  # the extra `fuzz`
 
 
 def test_every_dependency_is_pinned():
