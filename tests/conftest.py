@@ -35,6 +35,20 @@ def pytest_configure(config):
         config.add_cleanup(stack.close)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A gateway that a whole module shares would otherwise tell its side only at the end."""
+    report = yield
+    if report.failed:
+        from tests.support.gateway import serving
+
+        for gateway in serving:
+            report.sections.append(
+                (f"stderr of the gateway at {gateway.url}", gateway.stderr[-3000:])
+            )
+    return report
+
+
 @contextmanager
 def _scratch_folder():
     with tempfile.TemporaryDirectory(prefix="davgate-") as name:

@@ -24,6 +24,8 @@ DAVGATE = (sys.executable, "-m", "gateway")
 OPEN_POLICY = "version: 1\nrules:\n  - {path: /, who: authenticated, allow: [read, write]}\n"
 _READINESS = "readiness probe"
 
+serving: list["Gateway"] = []  # what they have logged is shown beside a test that fails
+
 
 def password(user: str) -> str:
     return f"{user}-password"
@@ -118,9 +120,11 @@ class Gateway:
 
     def __enter__(self):
         self.start()
+        serving.append(self)
         return self
 
     def __exit__(self, *_):
+        serving.remove(self)
         self.stop()
         print(self.stderr, end="", file=sys.stderr)  # pytest shows it beside a failure
 
