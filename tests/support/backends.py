@@ -31,9 +31,12 @@ APACHE = {  # kind: IndexOptions
     "apache-dav": "FancyIndexing",
     "apache-table": "FancyIndexing HTMLTable",
     "apache-plain": "",
+    "apache-negotiating": "FancyIndexing",
 }
+# "apache-negotiating" serves files under other names, which no gateway can see: not in KINDS.
+NEGOTIATING = "Options +MultiViews\nAddOutputFilterByType DEFLATE text/html text/plain"
 OTHERS = ("lighttpd-dav", "caddy-browse", "rclone-dav", "rclone-http", "wsgidav", "python-http")
-KINDS = (*NGINX, *APACHE, *OTHERS)
+KINDS = (*NGINX, "apache-dav", "apache-table", "apache-plain", *OTHERS)
 DAV_KINDS = ("apache-dav", "nginx-dav", "lighttpd-dav", "rclone-dav", "wsgidav")
 
 
@@ -61,9 +64,11 @@ def _nginx(kind: str, root: Path, port: int, work: Path) -> list[str]:
 
 
 def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
-    dav = kind == "apache-dav"
+    negotiating = kind == "apache-negotiating"
+    dav = negotiating or kind == "apache-dav"
     modules = ["mpm_event", "authz_core", "mime", "dir", "autoindex"]
     modules += ["dav", "dav_fs"] if dav else []
+    modules += ["negotiation", "filter", "deflate"] if negotiating else []
     nobody = pwd.getpwnam("nobody")
     config = _write(
         work / "apache.conf",
@@ -79,6 +84,7 @@ def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
         f'DavLockDB "{work}/locks"' if dav else "",
         f'<Directory "{root}">\nOptions Indexes FollowSymLinks\nRequire all granted',
         "Dav On" if dav else "",
+        NEGOTIATING if negotiating else "",
         "</Directory>",
     )
     return [require("apache2"), "-DFOREGROUND", "-f", config]
@@ -153,7 +159,7 @@ def _lent_to_nobody(tree: Path) -> Iterator[None]:
 def serve(kind: str, root: str | os.PathLike[str], port: int = 0) -> Iterator[str]:
     """Serve `root` with the backend `kind` and yield its URL, without a final slash."""
     tree = Path(root).resolve(strict=True)
-    if kind not in KINDS:
+    if kind not in (*KINDS, *APACHE):
         raise ValueError(f"unknown kind {kind!r}; choose from {', '.join(KINDS)}")
     if set(str(tree)) & set('"\\$\n{}*?['):
         raise ValueError(f"{tree} cannot be written safely in a server configuration")
