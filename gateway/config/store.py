@@ -16,6 +16,9 @@ class Node(NamedTuple):
     host: str
     port: int
 
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
 
 class Url(NamedTuple):
     """A parsed Redis URL. `place` is a socket's path or a host and port."""

@@ -21,6 +21,7 @@ from gateway.store.link import Link, unavailable
 from gateway.store.local import store_folder
 from gateway.store.refusals import Refusals
 from gateway.store.rules import Rules
+from gateway.store.texts import Texts
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Store:
         self.leases = Leases(link)
         self.counters = Counters(link)
         self.refusals = Refusals(link)
+        self.texts = Texts(link)
         self.keys = Keys(self.ledger)
         self.accounts = Accounts(self.ledger)
         self.files = Files(self.ledger, self._backlog)

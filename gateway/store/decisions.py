@@ -14,8 +14,9 @@ LIFETIME = 600
 DEADLINE = 0.1
 REST = 1.0
 # Asking Redis costs more than asking the policy. However often memory misses, a worker makes at
-# most this many look-ups a second, and as many writes.
+# most this many look-ups a second, after a first burst, and as many writes.
 RATE = 100
+BURST = 500
 _SEAL = 16
 
 # Not worth a write to disk or to a replica, for which durable changes would then have to wait.
@@ -38,18 +39,21 @@ def _seal(key: str, value: bytes) -> bytes:
 
 
 class _Allowance:
+    """A token bucket, kept as the time at which it was empty."""
+
     def __init__(self) -> None:
-        self._left = 0
-        self._renewal = 0.0
+        self._empty = float("-inf")
 
     def take(self) -> bool:
-        if (now := time.monotonic()) >= self._renewal:
-            self._left, self._renewal = RATE, now + 1
-        self._left -= 1
-        return self._left >= 0
+        now = time.monotonic()
+        empty = max(self._empty, now - BURST / RATE) + 1 / RATE
+        if empty > now:
+            return False
+        self._empty = empty
+        return True
 
     def rest(self) -> None:
-        self._left, self._renewal = 0, time.monotonic() + REST
+        self._empty = time.monotonic() + REST
 
 
 class Decisions:

@@ -6,10 +6,19 @@ from gateway.refusals import Refusal
 from gateway.store.link import Link
 
 
-async def server_info(link: Link) -> dict[str, str]:
+async def _info(link: Link) -> dict[str, str]:
     """INFO, which hosted services allow more often than CONFIG."""
     lines = (await link.command("INFO")).decode(errors="replace").splitlines()
     return dict(line.split(":", 1) for line in lines if ":" in line)
+
+
+async def version(link: Link) -> str | None:
+    with suppress(Refusal):
+        info = await _info(link)
+        for name in ("valkey", "redis"):  # Valkey gives both
+            if number := info.get(f"{name}_version"):
+                return f"{name.title()} {number}"
+    return None
 
 
 async def _setting(link: Link, name: str) -> bytes | None:
@@ -22,7 +31,7 @@ async def _setting(link: Link, name: str) -> bytes | None:
 
 async def warnings(link: Link) -> list[str]:
     try:
-        info = await server_info(link)
+        info = await _info(link)
     except Refusal as refusal:
         return [f"Redis's eviction and persistence settings cannot be checked: {refusal.detail}"]
     found = []

@@ -118,9 +118,11 @@ class Ledger:
         if self.problem:
             raise unavailable(self.problem)
 
-    async def read(self, script: Script, *args: Any, timeout: float | None = None) -> Any:
+    async def read(
+        self, script: Script, *args: Any, keys: Sequence[str] = (), timeout: float | None = None
+    ) -> Any:
         self.require()
-        return (await self._run(script, args, timeout=timeout)).result
+        return (await self._run(script, args, keys=keys, timeout=timeout)).result
 
     async def catch_up(self) -> None:
         """Learn now what the next poll would tell, if the store answers promptly."""
@@ -204,13 +206,14 @@ class Ledger:
         script: Script,
         args: Sequence[Any] = (),
         *,
+        keys: Sequence[str] = (),
         writes: bool = False,
         timeout: float | None = None,
     ) -> _Reply:
         known = self.witness
         guard = known.epoch, known.revision, known.declared, secrets.token_hex(8), int(writes)
         status, *reply = await self.link.run(
-            script, *args, *guard, replicated=writes, timeout=timeout
+            script, *args, *guard, keys=keys, replicated=writes, timeout=timeout
         )
         self.answered = True
         if status == b"lost":

@@ -88,7 +88,7 @@ class Locator:
                 async with asyncio.timeout(self._settings.timeout / 2):
                     master = await self._ask(guide)
             except FAULTS as error:
-                failures.append(f"{guide.host}:{guide.port}: {describe(error)}")
+                failures.append(f"{guide}: {describe(error)}")
                 if guide in self._pools:
                     await discard(self._pools.pop(guide))
             else:

@@ -30,7 +30,7 @@ def anchor(rule: StoredRule) -> Segments:
     return tuple(map(literal, plain))
 
 
-def _allows(record: RuleRecord) -> bool:
+def allows(record: RuleRecord) -> bool:
     return _key(record.rule, "allow") is not None
 
 
@@ -62,7 +62,7 @@ class Relocation:
     def begin(self, records: Records) -> Records:
         changed = dict(records)
         for name, record in records.items():
-            if _allows(record):
+            if allows(record):
                 if _lies_in(record, self.target):
                     changed[name] = replace(record, suspended_by=self.token)
             elif copy := self._copy(record):
@@ -87,7 +87,7 @@ class Relocation:
             elif not (old and _lies_in(record, self.target)):
                 changed[name] = record
                 # Added meanwhile or spelled otherwise, it may be meant for either place.
-                if not _allows(record) and (copy := self._copy(record, "+")):
+                if not allows(record) and (copy := self._copy(record, "+")):
                     changed[copy.rule.id] = copy
         return changed
 

@@ -81,13 +81,28 @@ class Rules:
         before = await self._edit(lambda held: {k: v for k, v in held.items() if k != rule_id})
         return rule_id in before
 
-    async def replace(self, remove_ids: Iterable[str], add_rules: Sequence[StoredRule]) -> None:
-        """All or nothing. An id that is in use must be among those removed."""
+    async def replace(
+        self,
+        remove_ids: Iterable[str],
+        add_rules: Sequence[StoredRule],
+        *,
+        basis: str | None = None,
+    ) -> bool:
+        """All or nothing. An id that is in use must be among those removed.
+
+        False, with `snapshot` brought up to date, if the rules' generation is no longer `basis`.
+        """
         removed = set(remove_ids)
         for rule in add_rules:
             anchor(rule)
 
+        applies = True
+
         def edit(held: Records) -> Records:
+            nonlocal applies
+            applies = basis is None or basis == _in_force(held.values(), time.time()).generation
+            if not applies:
+                return held
             changed = {name: record for name, record in held.items() if name not in removed}
             for rule in add_rules:
                 if rule.id in changed:
@@ -96,6 +111,7 @@ class Rules:
             return changed
 
         await self._edit(edit)
+        return applies
 
     async def begin_move(self, src: Segments, dst: Segments) -> Change:
         return await self._begin(src, dst)

@@ -1,0 +1,171 @@
+import asyncio
+import json
+import logging
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.config.settings import Settings, load_settings
+from gateway.problems import Mistake
+from gateway.store import backup, health, recovery
+from gateway.store.archive import Reader
+from gateway.store.connect import Store, open_store
+from gateway.store.ledger import SCHEMA
+from gateway.store.parts import Counts
+
+T = TypeVar("T")
+
+_NOUNS = {
+    "access_keys": "key",
+    "rules": "runtime rule",
+    "disabled": "disabled account",
+    "owners": "owner",
+    "marks": "mark",
+    "accounts": "remembered account",
+}
+_RESET_WARNING = """\
+Whatever the store has lost will stay lost. A file whose private or protected mark is gone becomes
+as open as an unmarked one. If the store went back in time, keys revoked and rules removed since
+then work again."""
+
+
+@click.group("store")
+def command() -> None:
+    """Look at, back up and recover keys, owners, marks and runtime rules."""
+
+
+@command.command()
+@config_option
+@json_option
+def status(config: Path, as_json: bool) -> None:
+    """Show the store's state and what it holds. Exits 1 unless it is up."""
+    settings = load_settings(config)
+    found = _run(settings, lambda store: _status(store, embedded=settings.redis is None))
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+    else:
+        rows = [(name, found[name]) for name in ("state", "problem", "address", "server")]
+        rows.append(("holds", found["holds"] and _listed(found["holds"])))
+        rows += [("warning", warning) for warning in found["warnings"]]
+        if found["state"] == "lost":
+            rows.append(("remedy", "`davgate store import FILE`, or `davgate store reset`"))
+        click.echo("\n".join(f"{name:9}{text}" for name, text in rows if text))
+    raise SystemExit(0 if found["state"] == "up" else 1)
+
+
+@command.command()
+@config_option
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), default="-")
+def export(config: Path, file: str) -> None:
+    """Write a complete backup to FILE, or to standard output. Gateways may keep running."""
+    settings, target = load_settings(config), Path(file)
+    in_place = file == "-" or (target.exists() and not target.is_file())
+    try:
+        # The last good backup is replaced only by a whole one.
+        with tempfile.TemporaryDirectory(
+            prefix=".davgate-", dir=None if in_place else target.resolve().parent
+        ) as folder:
+            path = Path(folder) / "backup"
+            path.touch(0o600)
+            with path.open("r+b") as draft:
+                counts = _run(settings, lambda store: backup.export(store.ledger, draft))
+                draft.flush()
+                if in_place:
+                    _pour(draft, file)
+                else:
+                    os.fsync(draft.fileno())
+                    path.replace(target.resolve())
+    except OSError as error:
+        raise Mistake(f"cannot write {file}: {error.strerror}") from None
+    click.echo(f"Exported {_listed(counts)}.", err=True)
+
+
+@command.command("import")
+@config_option
+@click.argument("file", type=click.File("rb"), default="-")
+@click.option("--replace", is_flag=True, help="Discard what the store holds now.")
+def import_(config: Path, file: BinaryIO, replace: bool) -> None:
+    """Restore the backup in FILE, or on standard input: all of it, or nothing."""
+    settings = load_settings(config)
+    if file.isatty():
+        raise click.UsageError("Name the backup's FILE.")
+    reader = Reader(file)
+
+    async def restore(store: Store) -> tuple[Counts, bool]:
+        known, header = store.ledger.witness, reader.header
+        outdated = known.epoch == header.epoch and known.revision > header.revision
+        return await recovery.restore(store.ledger, reader, replace=replace), outdated
+
+    counts, outdated = _run(settings, restore)
+    click.echo(f"Imported {_listed(counts)}, as of {reader.header.created}.")
+    if outdated:
+        click.echo(
+            "warning: the store had changed since then. Repeat later revocations, and set later "
+            "marks and rules again.",
+            err=True,
+        )
+
+
+@command.command()
+@config_option
+@click.option("--yes", "-y", is_flag=True, help="Do not ask.")
+def reset(config: Path, yes: bool) -> None:
+    """Accept a loss of data, so that gateways use the store again. Deletes nothing."""
+    settings = load_settings(config)
+    if not yes:
+        click.echo(_RESET_WARNING, err=True)
+        if not sys.stdin.isatty():
+            raise Mistake("nothing was reset", "add --yes to accept this")
+        click.confirm("Accept this?", abort=True, err=True)
+
+    async def accept(store: Store) -> tuple[Counts, Counts]:
+        return await recovery.reset(store.ledger), await recovery.survey(store.ledger.link)
+
+    put_back, held = _run(settings, accept)
+    if any(put_back.values()):
+        click.echo(f"Put back from the snapshot: {_listed(put_back)}.")
+    click.echo(f"The store is in use as it stands, with {_listed(held)}.")
+
+
+def _run(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
+    async def run() -> T:
+        async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
+            return await work(store)
+
+    # These commands report the store's state themselves.
+    for module in ("link", "ledger"):
+        logging.getLogger(f"gateway.store.{module}").addHandler(logging.NullHandler())
+    return asyncio.run(run())
+
+
+async def _status(store: Store, *, embedded: bool) -> dict[str, Any]:
+    link = store.ledger.link
+    answers = not link.fault
+    return {
+        "state": store.state,
+        "problem": store.problem,
+        "address": "embedded" if embedded else link.place and str(link.place),
+        "server": await health.version(link),
+        "schema": SCHEMA,
+        "holds": await recovery.survey(link) if answers else None,
+        "warnings": await store.warnings() if answers else [],
+    }
+
+
+def _pour(draft: BinaryIO, file: str) -> None:
+    draft.seek(0)
+    with click.open_file(file, "wb") as output:
+        shutil.copyfileobj(draft, output)
+        output.flush()
+
+
+def _listed(counts: Counts) -> str:
+    found = [(counts[part], noun) for part, noun in _NOUNS.items() if counts[part]]
+    return ", ".join(f"{n} {noun}{'' if n == 1 else 's'}" for n, noun in found) or "nothing"
