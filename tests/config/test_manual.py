@@ -1,0 +1,28 @@
+"""The manual's tables name every setting and dialect, and none that is gone."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from gateway.config.mounts import MountSettings
+from gateway.config.settings import Limits, Settings
+from gateway.dav.dialects import DIALECTS
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "names"),
+    [
+        ("configuration.md", "Top level", Settings.model_fields),
+        ("configuration.md", "Mounts", MountSettings.model_fields),
+        ("configuration.md", "Limits", Limits.model_fields),
+        ("backends.md", "Dialects", DIALECTS),
+    ],
+    ids=["settings", "mounts", "limits", "dialects"],
+)
+def test_a_table_is_complete(page, heading, names):
+    section = (DOCS / page).read_text().partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+    rows = section.partition("\n|---")[2]
+    assert set(re.findall(r"^\| `(\w+)` \|", rows, re.MULTILINE)) == set(names)

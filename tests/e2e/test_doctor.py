@@ -1,0 +1,72 @@
+"""`davgate doctor` on real servers."""
+
+import json
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+
+from tests.support.backends import serve
+from tests.support.gateway import Gateway
+from tests.support.peers import Relay, Scripted, multistatus, response
+from tests.support.processes import HOST, free_port
+from tests.support.trees import write_tree
+
+FILES = {"a.txt": b"a", ".Trash-1000/old.txt": b"old", "docs/b.txt": b"b"}
+EXPECTED = {  # kind: dialect, whether it speaks WebDAV
+    "apache-dav": ("apache", True),
+    "nginx-dav": ("nginx", True),
+    "nginx-json": ("nginx", False),
+    "lighttpd-dav": ("lighttpd", True),
+    "caddy-browse": ("caddy", False),
+    "rclone-dav": ("rclone", True),
+    "wsgidav": ("wsgidav", True),
+    "python-http": ("python", False),
+}
+
+
+@pytest.fixture(scope="module")
+def examined(module_scratch):
+    with ExitStack() as stack:
+        relays = {}
+        for kind in EXPECTED:
+            url = stack.enter_context(serve(kind, write_tree(module_scratch / kind, FILES)))
+            relays[kind] = stack.enter_context(Relay(url))
+        mounts = [{"path": f"/{kind}", "backend": relay.url} for kind, relay in relays.items()]
+        result = Gateway(module_scratch / "gateway", mounts=mounts).cli("doctor", "--json")
+    assert result.returncode == 0, result
+    reports = {report["mount"][1:]: report for report in json.loads(result.stdout)}
+    return SimpleNamespace(reports=reports, relays=relays)
+
+
+@pytest.mark.parametrize("kind", EXPECTED)
+def test_it_says_what_each_server_is_and_only_reads(examined, kind):
+    report = examined.reports[kind]
+    assert (report["dialect"], report["dav"] is not None) == EXPECTED[kind]
+    assert not report["listing"].startswith(("unknown", "none", "cannot"))
+    assert "direct access" in " ".join(report["warnings"])
+    assert "Symlinks" in " ".join(report["blind_spots"])
+    assert examined.relays[kind].requests
+    assert examined.relays[kind].writes == []
+
+
+def test_it_finds_a_trash_folder_and_says_where_it_could_not(examined):
+    assert ".Trash-1000" in " ".join(examined.reports["wsgidav"]["warnings"])
+    assert "hides_dotfiles" in " ".join(examined.reports["nginx-dav"]["warnings"])
+
+
+def test_it_finds_multiviews_and_keeps_a_backends_text_off_the_terminal(scratch):
+    with Scripted() as backend:
+        backend.on("OPTIONS", "/", response(200, headers={"DAV": "1", "Server": "odd\u202e"}))
+        backend.on("PROPFIND", "/", multistatus("/", "/report.pdf"))
+        backend.on("GET", "/report", response(200, "the file"))
+        output = Gateway(scratch, backend=backend.url).cli("doctor").stdout
+    assert "MultiViews is on" in output
+    assert "no locks" in output
+    assert "odd\\u202e" in output
+
+
+def test_a_dead_backend_fails_it(scratch):
+    result = Gateway(scratch, backend=f"http://{HOST}:{free_port()}").cli("doctor")
+    assert (result.returncode, result.stderr) == (1, "")
+    assert "cannot be used" in result.stdout
