@@ -96,7 +96,7 @@ def test_what_is_written_passes_check_and_so_does_every_sample_line(init):
     assert init(f"https://{HOST}:{free_port()}/").exit_code == 0
     as_written = CliRunner().invoke(main, ["check"])
     assert as_written.exit_code == 0, as_written.output
-    assert "warning" not in as_written.output.lower()
+    assert " 0 warnings" in as_written.output
 
     authority = trustme.CA()
     certificate = authority.issue_cert(HOST)
