@@ -16,6 +16,7 @@ data:
     redis:
       url: redis://davgate-redis:6379/0
       password_file: /run/secrets/davgate/redis.password
+      require_snapshot: true  # a new pod is not ready until it knows the runtime rules
     auth:
       htpasswd: /run/secrets/davgate/users.htpasswd
     mounts:

@@ -162,6 +162,10 @@ class _Connection(RequestHandler):
     def connection_lost(self, exc: BaseException | None) -> None:
         super().connection_lost(exc)
         self._head_arrived()
+        if not self._body.is_eof() and self._body.exception() is None:
+            # aiohttp tells only a running handler. One that has yet to start would wait for the
+            # body, and so would aiohttp itself, to discard it after a refusal.
+            self._body.set_exception(ConnectionResetError("the client left"))
 
     def data_received(self, data: bytes) -> None:
         if self._rejected:

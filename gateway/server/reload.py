@@ -28,6 +28,7 @@ _POLL = 0.3
 # The first half of a policy can be a valid policy without its denies, so a file that is being
 # written in place must hold still before it is used.
 _SETTLE = 0.15
+_NEVER = 2**30
 
 
 class Source(Generic[T]):
@@ -105,26 +106,27 @@ class _Background:
     """Keeps a thread that computes from holding up the loop.
 
     The loop waits one switch interval (5 ms by default) for the GIL after each of its system
-    calls, and a request makes several. And a compiler allocates enough to set off full garbage
-    collections, each of which stops every thread.
+    calls, and a request makes several. And a compiler allocates enough to set off several full
+    garbage collections, each of which stops every thread; those of young objects are brief.
     """
 
     def __init__(self) -> None:
         self._jobs = 0
         self._interval = sys.getswitchinterval()
+        self._thresholds = gc.get_threshold()
 
     @contextmanager
     def work(self) -> Iterator[None]:
         self._jobs += 1
         sys.setswitchinterval(0.0005)
-        gc.disable()
+        gc.set_threshold(*self._thresholds[:2], _NEVER)
         try:
             yield
         finally:
             self._jobs -= 1
             if not self._jobs:
                 sys.setswitchinterval(self._interval)
-                gc.enable()
+                gc.set_threshold(*self._thresholds)
 
 
 _BACKGROUND = _Background()

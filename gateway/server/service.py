@@ -166,7 +166,10 @@ class Service:
         return None
 
     def summary(self) -> dict[str, Any]:
-        return {"policy": self._policy.revision, "store": self._store.state}
+        state = {"policy": self._policy.revision, "store": self._store.state}
+        if not self._store.ledger.informed:
+            state["warning"] = "runtime rules and disabled accounts are not known"
+        return state
 
     def samples(self) -> Iterator[Sample]:
         self._audit.flush()

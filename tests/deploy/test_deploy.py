@@ -102,6 +102,7 @@ def test_the_compose_file_agrees_with_the_configurations_that_it_mounts(compose)
     def address(name):
         return ip_address(services[name]["networks"]["outer"]["ipv4_address"])
 
+    assert settings.redis.require_snapshot
     assert settings.trusted_proxies == (ip_network(address("front")),)
     for name in ("gateway-1", "gateway-2"):
         assert f"server {address(name)}:{settings.listen.port} " in mounted["front"].read_text()
@@ -137,6 +138,7 @@ def test_the_kubernetes_manifests_agree_with_the_configuration_that_they_hold(tm
         (tmp_path / name).write_text(text)
     settings = load_settings(tmp_path / "davgate.yaml")
     load_policy(settings.policy)
+    assert settings.redis.require_snapshot
 
     pod = ours["StatefulSet"]["spec"]["template"]["spec"]
     [container] = pod["containers"]

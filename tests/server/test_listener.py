@@ -23,6 +23,8 @@ SECRET = "c2VjcmV0"
 async def echo(request):
     if request.raw_path == "/bug":
         raise RuntimeError(SECRET)
+    if request.raw_path == "/refused":
+        return web.Response(status=403)
     try:
         return web.Response(body=await request.read() or request.raw_path.encode())
     except web.RequestPayloadError:
@@ -185,6 +187,26 @@ def test_draining_finishes_requests_and_closes_idle_connections(serve, secure):
             assert (reply.body, reply.headers["Connection"]) == (b"half", "close")
             upload.socket.close()
             drained.result(30)
+
+
+def test_a_client_that_leaves_a_refused_body_unfinished_is_not_waited_for(caplog):
+    async def scenario():
+        listener = Listener(echo, Limits(), lambda _: None)
+        listening = socket.create_server((HOST, 0))
+        client = Client(f"http://{HOST}:{listening.getsockname()[1]}")
+        await listener.start(listening)
+        with client.begin("PUT", "/refused", {"Content-Length": 1000}) as upload:
+            upload.send(b"part")
+            assert (await asyncio.to_thread(upload.reply)).status == 403
+            [connection] = listener.connections
+        await asyncio.to_thread(eventually, lambda: connection.transport is None)
+        for _ in range(10):  # turns of the loop, in which no timer has the time to run out
+            await asyncio.sleep(0)
+        assert not listener.connections
+        await listener.close()
+
+    uvloop.run(scenario())
+    assert not caplog.records
 
 
 def test_a_connection_that_the_kernel_has_queued_is_served_by_the_drain():

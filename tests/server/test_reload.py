@@ -58,12 +58,12 @@ async def watched(tmp_path, monkeypatch):
 
 
 async def test_a_symlink_swap_is_a_change_and_so_is_being_asked(watched):
-    interval = sys.getswitchinterval()
+    tuning = gc.get_threshold(), sys.getswitchinterval()
     watched.swap("second")
     await until(lambda: watched.applied == ["second"])
     watched.source.reload_soon()
     await until(lambda: watched.applied == ["second", "second"])
-    assert (gc.isenabled(), sys.getswitchinterval()) == (True, interval)
+    assert (gc.get_threshold(), sys.getswitchinterval()) == tuning
 
 
 async def test_bad_and_missing_files_are_loud_and_never_applied(watched, caplog):

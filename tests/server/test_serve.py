@@ -16,7 +16,7 @@ from tests.server.served import Served, add_rules, children
 from tests.support.backends import serve
 from tests.support.client import Client, basic
 from tests.support.gateway import OPEN_POLICY, Gateway, htpasswd, password
-from tests.support.processes import HOST, eventually, listens
+from tests.support.processes import HOST, eventually, free_port, listens
 from tests.support.redis import redis_server
 from tests.support.trees import write_tree
 from tests.telemetry.scrape import scrape
@@ -170,7 +170,8 @@ def test_a_replaced_worker_never_goes_back_to_an_older_policy(scratch, backend):
 
 def test_a_replica_that_never_heard_from_the_store_opens_nothing(scratch, backend):
     with redis_server(scratch) as redis:
-        gateway = Served(scratch / "gateway", backend=backend, redis=redis.url)
+        settings = {"url": redis.url, "require_snapshot": True}
+        gateway = Served(scratch / "gateway", backend=backend, redis=settings)
         add_rules(redis.settings, scratch, {"path": "/a.txt", "who": "ben", "deny": "all"})
         redis.kill()
 
@@ -193,6 +194,14 @@ def test_a_replica_that_never_heard_from_the_store_opens_nothing(scratch, backen
         with gateway:  # now it has a snapshot
             assert Client(gateway.admin).get("/readyz").status == 200
             assert statuses() == [200, 404]
+
+
+def test_without_require_snapshot_such_a_replica_serves_and_says_what_it_lacks(scratch, backend):
+    with Served(scratch, backend=backend, redis=f"redis://{HOST}:{free_port()}") as gateway:
+        state = Client(gateway.admin).get("/readyz")
+        assert (state.status, state.json()["store"]) == (200, "down")
+        assert "runtime rules" in state.json()["warning"]
+        assert gateway.client("ana").get("/a.txt").status == 200
 
 
 def test_tls_and_a_certificate_that_is_replaced(scratch, backend):

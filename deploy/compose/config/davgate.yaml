@@ -7,6 +7,7 @@ state_dir: /var/lib/davgate
 redis:
   url: redis://redis:6379/0
   password_file: /run/secrets/redis.password
+  require_snapshot: true  # a new replica serves nothing until it knows the runtime rules
 auth:
   htpasswd: users.htpasswd
 mounts:
