@@ -102,7 +102,7 @@ async def _staged(link: Link, items: Iterable[Item]) -> AsyncIterator[tuple[list
     rest = iter(items)
     try:
         while batch := list(islice(rest, BATCH)):
-            words = defaultdict(list)
+            words: dict[str, list[bytes]] = defaultdict(list)
             for item in batch:
                 words[item.part] += _words(item)
                 staged[item.part] += 1

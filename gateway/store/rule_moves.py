@@ -4,8 +4,10 @@ Beginning only narrows access, so a crash at any point is safe: denials are copi
 destination, and the allows of whatever is deleted or replaced are suspended.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from hashlib import sha256
 from itertools import takewhile
 
 from gateway.paths import Segments, fold_path, within
@@ -50,13 +52,27 @@ def _moved(rule: StoredRule, source: Segments, target: Segments) -> StoredRule:
     )
 
 
+def _same(one: StoredRule, other: StoredRule) -> bool:
+    return (one.body, one.author, one.expires) == (other.body, other.author, other.expires)
+
+
+def _lasting_id(passing: str) -> str:
+    """The first rule's id and one suffix, however often a copy is copied."""
+    return f"{re.split('[~+]', passing)[0]}+{sha256(passing.encode()).hexdigest()[:8]}"
+
+
 @dataclass(frozen=True, slots=True)
 class Relocation:
-    """`target` is deleted, or replaced by `source`. `before` holds the rules at the beginning."""
+    """`target` is deleted, or replaced by `source`. `before` holds the rules at the beginning.
+
+    Each `keep` leaves the denials at that end in place.
+    """
 
     token: str
     source: Segments | None
     target: Segments
+    keep_at_source: bool = False
+    keep_at_target: bool = False
     before: frozenset[str] = frozenset()
 
     def begin(self, records: Records) -> Records:
@@ -77,25 +93,30 @@ class Relocation:
         }
 
     def commit(self, records: Records) -> Records:
-        changed = {}
+        changed, staying = {}, []
         for name, record in records.items():
             if self._is_copy(name):
                 continue
-            old = name in self.before
-            if old and self.source is not None and _lies_in(record, self.source):
+            old, denies = name in self.before, not allows(record)
+            follows = old and not (denies and self.keep_at_source)
+            goes = old and not (denies and self.keep_at_target)
+            if follows and self.source is not None and _lies_in(record, self.source):
                 changed[name] = replace(record, rule=_moved(record.rule, self.source, self.target))
-            elif not (old and _lies_in(record, self.target)):
+            elif not (goes and _lies_in(record, self.target)):
                 changed[name] = record
-                # Added meanwhile or spelled otherwise, it may be meant for either place.
-                if not allows(record) and (copy := self._copy(record, "+")):
-                    changed[copy.rule.id] = copy
+                staying += [record] if denies else []
+        # Kept, added meanwhile or spelled otherwise, a denial may be meant for either place.
+        for copy in filter(None, map(self._copy, staying)):
+            if not any(_same(copy.rule, other.rule) for other in changed.values()):
+                name = _lasting_id(copy.rule.id)
+                changed[name] = RuleRecord(replace(copy.rule, id=name))
         return changed
 
-    def _copy(self, record: RuleRecord, joint: str = "~") -> RuleRecord | None:
+    def _copy(self, record: RuleRecord) -> RuleRecord | None:
         if self.source is None or not _may_lie_in(record, self.source):
             return None
         rule = _moved(record.rule, self.source, self.target)
-        return RuleRecord(replace(rule, id=f"{rule.id}{joint}{self.token}"))
+        return RuleRecord(replace(rule, id=f"{rule.id}~{self.token}"))
 
     def _is_copy(self, name: str) -> bool:
         return name.endswith(f"~{self.token}")

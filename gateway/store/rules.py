@@ -113,12 +113,21 @@ class Rules:
         await self._edit(edit)
         return applies
 
-    async def begin_move(self, src: Segments, dst: Segments) -> Change:
-        return await self._begin(src, dst)
+    async def begin_move(
+        self,
+        src: Segments,
+        dst: Segments,
+        *,
+        keep_at_source: bool = False,
+        keep_at_target: bool = False,
+    ) -> Change:
+        """A `keep` leaves the denials at that end in place: editors save a file by moving it."""
+        token = secrets.token_hex(4)
+        return await self._begin(Relocation(token, src, dst, keep_at_source, keep_at_target))
 
     async def begin_delete(self, path: Segments) -> Change:
         """Also for a folder that a COPY replaces."""
-        return await self._begin(None, path)
+        return await self._begin(Relocation(secrets.token_hex(4), None, path))
 
     async def drop_expired(self) -> None:
         now = time.time()
@@ -126,21 +135,21 @@ class Rules:
             with suppress(Refusal):
                 await self._edit(lambda held: held)
 
-    def _any_in(self, folder: Segments) -> bool:
-        """A set look-up, since every DELETE and MOVE asks."""
+    def any_in(self, folder: Segments) -> bool:
+        """Whether a known rule lies at or below `folder`. Quick: every DELETE and MOVE asks."""
         basis = self._ledger.snapshot
         if self._folders is None or self._folders[0] is not basis:
             paths = [fold_path(anchor(record.rule)) for record in basis.rules]
             self._folders = basis, {path[:n] for path in paths for n in range(len(path) + 1)}
         return fold_path(folder) in self._folders[1]
 
-    async def _begin(self, source: Segments | None, target: Segments) -> Change:
+    async def _begin(self, move: Relocation) -> Change:
+        source = move.source
         # A rule that another replica added a moment ago would otherwise be left behind for good.
         await self._ledger.catch_up()
-        if not (self._any_in(target) or (source is not None and self._any_in(source))):
+        if not (self.any_in(move.target) or (source is not None and self.any_in(source))):
             return Change()
         self._ledger.require()
-        move = Relocation(secrets.token_hex(4), source, target)
 
         async def abort() -> None:
             await self._edit(move.abort)
