@@ -4,10 +4,11 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from gateway.paths import Segments
+from gateway.paths import Segments, show
 from gateway.policy.conditions import values_of
 from gateway.policy.matching import Expressions
 from gateway.policy.memo import Memo
+from gateway.policy.patterns import nfc
 from gateway.policy.places import Atlas, Walker
 from gateway.policy.rules import Effect, Options, Rule
 from gateway.policy.situations import Classifier
@@ -76,3 +77,8 @@ class Compiled:
         self.uses_files = any(layer.uses_files for layer in layers)
         self.decisions: Memo[Hashable, tuple[Decision, ...]] = Memo(32_768)
         self.proofs: Memo[Hashable, Below] = Memo(16_384)
+
+    def found_in(self, path: Segments) -> tuple[str, ...]:
+        """The `uri` expressions that are found in `path`."""
+        text = nfc(show(path))
+        return tuple([each for uris in self.uris for each in uris.found_in(text)])

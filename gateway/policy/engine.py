@@ -49,6 +49,7 @@ class Policy:
         self.generation = generation
         self.rules = (*self._file.rules, *runtime)
         self.classifiers = tuple(layer.classifier for layer in layers)
+        self.condition_keys = frozenset[str]().union(*(each.keys for each in self.classifiers))
         self._compiled = Compiled(layers, self._fences, self.options)
         self.uses_files = self._compiled.uses_files
         self._facets = tuple(facet for each in self.classifiers for facet in each.facets)
@@ -83,6 +84,10 @@ class Policy:
         """The rules for `subjects`, or for anyone, that cover `path`, and where each matched."""
         subjects = self._compiled.subjects if subjects is None else subjects
         return Walker(self._compiled.atlas, subjects, user).locate(path).rules(subjects)
+
+    def uris(self, path: Segments) -> tuple[str, ...]:
+        """The `uri` expressions that are found in `path`."""
+        return self._compiled.found_in(path)
 
     def password_hashes(self, path: Segments | None) -> tuple[str, ...]:
         """The hashes in rules that cover `path` or anything below it; with None, all of them."""

@@ -22,6 +22,7 @@ Segment = tuple[str | Wild, ...]
 
 ANY_LEVELS: Segment = (Wild.LEVELS,)
 
+_WRITTEN = {Wild.RUN: "*", Wild.ONE: "?", Wild.LEVELS: "**", Wild.USER: "{user}"}
 _TOKEN = re.compile(r"\\.?|\*+|\?|\{user\}|[^\\*?{]+|\{", re.IGNORECASE)
 _SPECIAL = re.compile(r"[\\*?{]").search
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]").search
@@ -99,7 +100,8 @@ def _joined(parts: Iterable[str | Wild]) -> Segment:
     """Neighbouring text as one string, so that it is normalised as a whole."""
     joined: list[str | Wild] = []
     for is_text, run in groupby(parts, key=lambda part: isinstance(part, str)):
-        joined.extend([literal(run)] if is_text else run)
+        neighbours = list(run)
+        joined.extend([literal(neighbours)] if is_text else neighbours)
     return tuple(joined)
 
 
@@ -126,4 +128,12 @@ def nfc(name: str) -> str:
 
 def escape(path: Segments) -> str:
     """The text of a rule's path that names exactly `path`."""
-    return "/" + "/".join(re.sub(r"[\\*?{]", r"\\\g<0>", name) for name in path)
+    return "/" + "/".join(written((name,)) for name in path)
+
+
+def written(segment: Segment) -> str:
+    """Undo the parsing of one segment."""
+    return "".join(
+        re.sub(r"[\\*?{]", r"\\\g<0>", part) if isinstance(part, str) else _WRITTEN[part]
+        for part in segment
+    )

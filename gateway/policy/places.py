@@ -8,10 +8,10 @@ so a step costs a few look-ups however many rules there are, and no file name is
 
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
+from unicodedata import normalize
 
 from gateway.paths import Segments, fold
 from gateway.policy.memo import Memo
-from gateway.policy.patterns import nfc
 from gateway.policy.rules import Rule
 from gateway.policy.tree import Node, Probe, Shelf
 
@@ -122,15 +122,20 @@ class Walker:
     def step(self, place: Place, name: str) -> Place:
         cased, blind = self.probes(place) if place.personal else place.probes
         matched: tuple[Node, ...] = ()
-        if name.isascii():
-            for probe in cased:
-                if found := probe(name):
-                    matched += found
+        plain = name.isascii()
+        if not plain:
+            name = normalize("NFC", name)
+        for probe in cased:
+            if found := probe(name):
+                matched += found
+        if blind:
+            folded = name.lower() if plain else fold(name)
             for probe in blind:
-                if found := probe(name.lower()):
+                if found := probe(folded):
                     matched += found
-        else:
-            matched = _match_unicode(name, cased, blind)
+            if len(folded) != len(name):
+                also = [n for probe in blind for n in probe(blind_spellings(name)[1]) or ()]
+                matched = tuple(dict.fromkeys((*matched, *also)))
         for node in matched:
             if self._subjects.isdisjoint(node.subjects):
                 matched = tuple([n for n in matched if not self._subjects.isdisjoint(n.subjects)])
@@ -148,14 +153,6 @@ class Walker:
         blind = [p for node in place.nodes if node.blind for p in node.blind.probes_for(user)]
         probes = (*place.probes[0], *cased), (*place.probes[1], *blind)
         return memo.keep((place.nodes, user), probes)
-
-
-def _match_unicode(name: str, cased: Iterable[Probe], blind: Iterable[Probe]) -> tuple[Node, ...]:
-    name = nfc(name)
-    asked = [(probe, name) for probe in cased]
-    if blind:
-        asked += [(probe, spelling) for spelling in blind_spellings(name) for probe in blind]
-    return tuple(dict.fromkeys(node for probe, text in asked for node in probe(text) or ()))
 
 
 def blind_spellings(name: str) -> tuple[str, ...]:

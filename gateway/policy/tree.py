@@ -34,7 +34,8 @@ class Shelf(IntEnum):
     WAY_BELOW = 2
     REFUSAL_NEXT = 3  # a deny or forbid whose path ends at a child
     REFUSAL_BELOW = 4
-    FILE_RULE_BELOW = 5  # it depends on owner or visibility
+    REFUSAL_DOTTED = 5  # it may lie at or below a child whose name starts with a dot
+    FILE_RULE_BELOW = 6  # it depends on owner or visibility
 
 
 class Edges:
@@ -150,11 +151,21 @@ def _file(rule: Rule, trail: list[Node]) -> None:
         shelves += [(Shelf.WAY_BELOW, trail[:fixed]), (Shelf.WAY_HERE, [trail[fixed]])]
     if rule.effect is not Effect.ALLOW:
         shelves += [(Shelf.REFUSAL_BELOW, above), (Shelf.REFUSAL_NEXT, above[-1:])]
+        shelves.append((Shelf.REFUSAL_DOTTED, list(_before_dots(rule.path.segments, above))))
     if rule.uses_files:
         shelves.append((Shelf.FILE_RULE_BELOW, above))
     for shelf, nodes in shelves:
         for node in nodes:
             node.file(shelf, rule)
+
+
+def _before_dots(segments: tuple[Segment, ...], above: list[Node]) -> Iterator[Node]:
+    """The nodes from which a path may go on through a name that starts with a dot."""
+    looping = False
+    for node, segment in zip(above, segments, strict=True):
+        if looping or not isinstance(segment[0], str) or segment[0].startswith("."):
+            yield node
+        looping = segment == ANY_LEVELS
 
 
 def _probes(children: dict[Segment, Node]) -> tuple[Probe, ...]:

@@ -30,6 +30,9 @@ class Context(NamedTuple):
     passwords: frozenset[str] = frozenset()  # the policy's hashes that the caller matched
 
 
+NO_CONTEXT = Context()
+
+
 class FileFacts(NamedTuple):
     """What the store knows of one path. `visibility` is one of MARKS."""
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterator
 
-from gateway.paths import Segments, show
+from gateway.paths import Segments
 from gateway.policy.compiled import Below, Compiled
-from gateway.policy.patterns import nfc
 from gateway.policy.permissions import ALL, CREATE, LIST
 from gateway.policy.places import Place, Walker, digest
 from gateway.policy.rules import Rule
@@ -74,7 +73,11 @@ class View:
 
         `depth` is 1 for the children alone, or None for every level.
         """
-        return self.admin or not permissions & ~self._below(path, depth).held
+        return self.admin or not permissions & ~self._below(path, _shelf(depth)).held
+
+    def proves_dotted(self, path: Segments, permissions: int) -> bool:
+        """`proves`, for the children whose names start with a dot and for all below those."""
+        return self.admin or not permissions & ~self._below(path, Shelf.REFUSAL_DOTTED).held
 
     def shows_all(self, path: Segments, depth: int | None) -> bool:
         """Whether all that could be below `path` is visible. False in doubt."""
@@ -83,7 +86,8 @@ class View:
 
     def varies_below(self, path: Segments, depth: int | None) -> bool:
         """Whether FileFacts may change what is visible below `path`. True in doubt."""
-        return self._policy.uses_files and not self.admin and self._below(path, depth).varies
+        asked = self._policy.uses_files and not self.admin
+        return asked and self._below(path, _shelf(depth)).varies
 
     def sheds(self, path: Segments) -> str | None:
         """The label of a deny or forbid in the file whose exact path is at or below `path`."""
@@ -157,36 +161,32 @@ class View:
 
     def _uris(self, place: Place, path: Segments) -> tuple[str, ...]:
         """The `uri` expressions found in `path`, if a rule at `place` may ask."""
-        if not place.tests_uri:
-            return ()
-        text = nfc(show(path))
-        return tuple([each for uris in self._policy.uris for each in uris.found_in(text)])
+        return self._policy.found_in(path) if place.tests_uri else ()
 
-    def _below(self, path: Segments, depth: int | None) -> Below:
+    def _below(self, path: Segments, refusals: Shelf) -> Below:
         place = self._walker.locate(path)
-        key, memo = (self._key, place.key, depth == 1), self._policy.proofs
+        key, memo = (self._key, place.key, refusals), self._policy.proofs
         if known := memo.get(key):
             return known
-        held = self._held_below(place, depth == 1)
+        held = self._held_below(place, refusals)
         varies = self._policy.uses_files and not held & LIST and self._file_rules_bear(place)
         return memo.keep(key, Below(held, varies))
 
-    def _held_below(self, place: Place, children_only: bool) -> int:
+    def _held_below(self, place: Place, refusals: Shelf) -> int:
         """What a name that no rule singles out would get, less all that a rule below may refuse.
 
         Any real name matches at least the rules that such a name does. The further ones that it
         matches are allows, which take nothing away, or else are among those refusals.
         """
         held = ALL
-        shelf = Shelf.REFUSAL_NEXT if children_only else Shelf.REFUSAL_BELOW
-        for rule in place.shelved(shelf, self._named):
+        for rule in place.shelved(refusals, self._named):
             if held & rule.permissions and self.asker.cases(rule, None):
                 held &= ~rule.permissions
         for _ in range(_PROOF_LEVELS):
             parent, place = place, self._walker.step(place, _ANY_NAME)
             for verdict in self._verdicts(place, None):
                 held &= verdict.allowed
-            if children_only or place is parent or not held:
+            if refusals is Shelf.REFUSAL_NEXT or place is parent or not held:
                 return held
         return 0
 
@@ -196,3 +196,7 @@ class View:
         bearing = LIST | CREATE if ways else LIST
         rules = (*place.rules(self._named), *place.shelved(Shelf.FILE_RULE_BELOW, self._named))
         return any(rule.uses_files and rule.permissions & bearing for rule in rules)
+
+
+def _shelf(depth: int | None) -> Shelf:
+    return Shelf.REFUSAL_NEXT if depth == 1 else Shelf.REFUSAL_BELOW

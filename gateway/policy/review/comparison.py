@@ -1,0 +1,270 @@
+"""Who gains and who loses what, from one policy to another.
+
+Callers, paths and requests are each sorted into the classes that the rules near the edit can tell
+apart, and both engines decide one member of each. So every change that is reported is real. Where
+the classes cannot all be listed, the result says so.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from functools import cache, lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+from gateway.paths import Segments, is_name, show
+from gateway.policy import permissions
+from gateway.policy.conditions import values_of
+from gateway.policy.engine import Policy
+from gateway.policy.overlap import SOME_NAME
+from gateway.policy.review.changes import Change, Diff, Example
+from gateway.policy.review.people import OTHERS, People, members_of
+from gateway.policy.review.regions import regions
+from gateway.policy.review.scope import ADMIN, Scope
+from gateway.policy.rules import Rule
+from gateway.policy.scenarios import files, guesses, scenarios
+from gateway.policy.subjects import ANONYMOUS
+from gateway.policy.values import NO_CONTEXT, Caller, Context, Decision, FileFacts
+from gateway.refusals import Reason
+
+# How many requests are decided before a comparison gives up: some tens of seconds' worth.
+_BUDGET = 500_000
+_MEMBERSHIPS = 256
+
+_METHODS = dict(
+    zip(
+        permissions.BITS.values(),
+        ("PROPFIND", "GET", "COPY", "PUT", "PUT", "DELETE", "MOVE", "MOVE", "PUT"),
+        strict=True,
+    )
+)
+_UNRULED = {Reason.ADMIN: "admins", Reason.DEFAULT_ALLOW: "default: allow"}
+
+
+class _Cause(NamedTuple):
+    gain: bool
+    where: str
+    before: str
+    after: str
+
+
+class _Request(NamedTuple):
+    caller: Caller
+    path: Segments
+    context: Context
+    file: FileFacts
+
+
+class _Found(NamedTuple):
+    cause: _Cause
+    mask: int
+    request: _Request
+
+
+def diff(
+    old: Policy,
+    new: Policy,
+    *,
+    now: float,
+    users: Iterable[Caller] = (),
+    outside_groups: bool = True,
+) -> Diff:
+    """The changes to requests from `now` on.
+
+    `users` are compared besides those that the policies name. With `outside_groups`, an identity
+    source may put any user in any group.
+    """
+    people = People((old, new), users)
+    comparison = _Comparison(Scope(old, new, people, outside_groups), now)
+    comparison.compare(Caller(None), [ANONYMOUS])
+    comparison.compare(people.stranger, [OTHERS])
+    for alike in comparison.scope.classes():
+        comparison.compare(alike[0], [caller.name or "" for caller in alike])
+    return comparison.result()
+
+
+class _Comparison:
+    def __init__(self, scope: Scope, now: float) -> None:
+        self.scope = scope
+        self._left = _BUDGET
+        self._regions = lru_cache(maxsize=16)(regions)
+        self._scenarios = cache(lambda asked: scenarios(asked, now, NO_CONTEXT))
+        self._rows: dict[tuple[_Cause, int], dict[str, _Request]] = {}
+        self._undecided: dict[str, None] = {}
+        # What being in some groups changes for anyone, and so is not said again for each user.
+        self._of_members: dict[frozenset[str], dict[_Cause, int]] = {}
+
+    def compare(self, caller: Caller, names: Sequence[str]) -> None:
+        """`caller` stands for all of `names`."""
+        told: dict[frozenset[str], dict[_Cause, int]] = {}
+        for path in self._paths(caller):
+            rules = [policy.covering(path, caller.name) for policy in self.scope.policies]
+            for groups in self._memberships(caller, [*rules[0], *rules[1]]):
+                known = [said for some, said in told.items() if some <= groups]
+                if groups:
+                    known += [said for some, said in self._of_members.items() if some <= groups]
+                mine = told.setdefault(groups, {})
+                member = Caller(caller.name, caller.groups | groups)
+                for cause, mask, request in self._differences(member, path, rules):
+                    for said in (mine, *known):
+                        mask &= ~said.get(cause, 0)
+                    if mask:
+                        mine[cause] = mine.get(cause, 0) | mask
+                        self._tell(_Found(cause, mask, request), names, groups)
+        if names == [OTHERS]:
+            self._of_members = told
+
+    def _doubt(self, text: str) -> None:
+        self._undecided[text] = None
+
+    def _paths(self, caller: Caller) -> Iterator[Segments]:
+        found = self._regions(self.scope.tracks(caller)) if self._left > 0 else None
+        if found and not found.complete:
+            self._doubt("The paths of the rules combine in too many ways; not all were compared.")
+        for path in found.paths if found else ():
+            if self._left > 0:
+                yield path
+                yield from self._guessed_paths(path, caller.name)
+        if self._left <= 0:
+            self._doubt(f"The comparison stopped after {_BUDGET:,} requests; try a smaller edit.")
+
+    def _guessed_paths(self, path: Segments, user: str | None) -> Iterator[Segments]:
+        """Paths below `path` in which the `uri` expressions there may be found."""
+        policies = (policy for policy in self.scope.policies if "uri" in policy.condition_keys)
+        conditions = (c for p in policies for r in p.covering(path, user) for c in r.conditions)
+        for expression in sorted(set(values_of(conditions, "uri"))):
+            for text in guesses(expression):
+                names = tuple(filter(None, text.split("/")))
+                if names and all(map(is_name, names)):
+                    yield (
+                        names if text.startswith("/") else (*path, SOME_NAME + names[0], *names[1:])
+                    )
+
+    def _memberships(self, caller: Caller, rules: Sequence[Rule]) -> list[frozenset[str]]:
+        if caller.name is None:
+            return [frozenset()]
+        found = list(islice(self.scope.memberships(rules), _MEMBERSHIPS + 1))
+        if len(found) > _MEMBERSHIPS:
+            self._doubt("Directory groups combine in too many ways; not all were compared.")
+        return sorted(dict.fromkeys(found), key=len)
+
+    def _differences(
+        self, caller: Caller, path: Segments, covering: Sequence[Iterable[Rule]]
+    ) -> Iterator[_Found]:
+        scope = self.scope
+        sides = scope.subjects(caller)
+        named = [
+            (policy, rule)
+            for policy, rules, subjects in zip(scope.policies, covering, sides, strict=True)
+            for rule in sorted(rules, key=lambda rule: rule.label)
+            if not rule.who.isdisjoint(subjects)
+        ]
+        rules = [rule for _, rule in named]
+        self._left -= 1
+        at_stake = permissions.ALL if scope.everywhere else 0
+        for rule in scope.changed.intersection(rules):
+            at_stake |= rule.permissions
+        if not at_stake or ADMIN in sides[0] & sides[1]:
+            return
+        named = [(policy, rule) for policy, rule in named if rule.permissions & at_stake]
+        self._doubt_expressions(rule for _, rule in named)
+        found = self._scenarios(tuple((p, each) for p, rule in named for each in rule.conditions))
+        if not found.complete:
+            self._doubt(f"The conditions at {show(path)} combine in too many ways to compare all.")
+        for context in found.contexts:
+            for file in files(rules, caller.name):
+                self._left -= 1
+                request = _Request(caller, path, context, file)
+                for cause, mask in _causes(*self._decide(request), rules).items():
+                    yield _Found(cause, mask, request)
+
+    def _decide(self, request: _Request) -> tuple[Decision, Decision]:
+        caller, path, context, file = request
+        old, new = (policy.view(caller, context) for policy in self.scope.policies)
+        return old.decide(path, file), new.decide(path, file)
+
+    def _doubt_expressions(self, rules: Iterable[Rule]) -> None:
+        for rule in rules:
+            for condition in rule.conditions:
+                if condition.key in ("uri", "user_agent"):
+                    self._doubt(
+                        f"At {rule.path.text} the outcome hangs on an expression ({condition}), "
+                        "which was tried on a few samples only."
+                    )
+
+    def _tell(self, found: _Found, names: Sequence[str], groups: frozenset[str]) -> None:
+        row = self._rows.setdefault((found.cause, found.mask), {})
+        for name in names:
+            who = name
+            if groups:
+                who = f"{'anyone' if name == OTHERS else name + ', if'} in {members_of(groups)}"
+            row.setdefault(who, found.request)
+        for group in sorted(groups):
+            self._doubt(f"Only the identity source knows who else is in group:{group}.")
+
+    def result(self) -> Diff:
+        old, new = self.scope.policies
+        if old.options.timezone != new.options.timezone and "hours" in (
+            old.condition_keys & new.condition_keys
+        ):
+            self._doubt("The timezone changed; `hours` were compared for the next weeks only.")
+        for rule in self.scope.namesakes():
+            self._doubt(
+                f"At {rule.path.text}, an unknown account could be named like a folder or file "
+                "that another rule names."
+            )
+        changes = [self._change(cause, mask, row) for (cause, mask), row in self._rows.items()]
+        changes.sort(key=lambda change: (not change.gain, change.where, change.who))
+        return Diff(tuple(changes), tuple(self._undecided))
+
+    def _change(self, cause: _Cause, mask: int, row: dict[str, _Request]) -> Change:
+        """Known users come first, so that the example is about one of them if it can be."""
+        first = next(iter(row))
+        for who, request in row.items():
+            if who == request.caller.name:
+                first = who
+                break
+        request = row[first]
+        method = _METHODS[mask & -mask]
+        natural = request._replace(context=request.context._replace(method=method))
+        before, after = self._decide(natural)
+        holder = after if cause.gain else before
+        if (before.allowed ^ after.allowed) & holder.allowed & mask == mask:
+            request = natural
+        everyone = (first, *sorted(row.keys() - {first}))
+        words = permissions.summary(mask)
+        return Change(cause.gain, everyone, words, cause.where, _example(request), *cause[2:])
+
+
+def _causes(before: Decision, after: Decision, rules: Sequence[Rule]) -> dict[_Cause, int]:
+    """The permissions that differ, by the pair of rules that decided them."""
+    found: dict[_Cause, int] = {}
+    for bit in permissions.BITS.values() if before.allowed != after.allowed else ():
+        if (before.allowed ^ after.allowed) & bit:
+            grounds = before.grounds(bit), after.grounds(bit)
+            if any(reason is Reason.ADMIN for reason, _ in grounds):
+                texts = ["admins" if r is Reason.ADMIN else "the rules" for r, _ in grounds]
+            else:
+                texts = [label or _UNRULED.get(reason, "no rule") for reason, label in grounds]
+            paths = [rule.path for rule in rules if rule.label in texts]
+            where = max(paths, key=lambda path: len(path.segments)).text if paths else "/"
+            cause = _Cause(bool(after.allowed & bit), where, *texts)
+            found[cause] = found.get(cause, 0) | bit
+    return found
+
+
+def _example(request: _Request) -> Example:
+    caller, path, context, file = request
+    time = None if context.time is None else datetime.fromtimestamp(context.time, UTC).isoformat()
+    return Example(
+        context.method or "GET",
+        show(path),
+        caller.name,
+        tuple(sorted(caller.groups)),
+        context.ip,
+        time,
+        context.protocol,
+        context.user_agent,
+        tuple(sorted(map(Policy.fingerprint, context.passwords))),
+        file.owner,
+        None if file.visibility == "unset" else file.visibility,
+    )
