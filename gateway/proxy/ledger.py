@@ -6,11 +6,15 @@ One that is left open gives callers no more than both the old and the new state 
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from gateway.proxy.exchange import Exchange
+from gateway.proxy.sharing import rulebook_for
 from gateway.refusals import Reason, Refusal
 from gateway.store.changes import Change
+from gateway.upstream.errand import Errand
 from gateway.upstream.pool import Reply
+from gateway.upstream.probes import Kind, kind_of
 
 Begin = Callable[[], Awaitable[Change]]
 
@@ -25,6 +29,28 @@ def tracks_files(exchange: Exchange) -> bool:
     of risk to the request."""
     store = exchange.services.store
     return exchange.policy.uses_files or (store.files.in_use and store.state == "up")
+
+
+async def rule_changes(exchange: Exchange, arrival: Errand) -> list[Begin]:
+    """What a COPY or MOVE does to runtime rules. `arrival` is the destination's errand.
+
+    Denials go only with a folder. An editor saves by moving the document away and another file
+    into its place, and must not thereby lift one.
+    """
+    store, (source, target) = exchange.services.store, exchange.paths
+    moving = exchange.record.method == "MOVE"
+    await store.ledger.catch_up()
+    carries, meets = moving and store.rules.any_in(source), store.rules.any_in(target)
+    replaces_folder = meets and await kind_of(arrival, target) is Kind.FOLDER
+    if not moving:
+        return [partial(store.rules.begin_delete, target)] if replaces_folder else []
+    if carries:
+        await rulebook_for(exchange).check_move(source, target)
+    elif not meets:
+        return []
+    is_file = carries and await kind_of(exchange.errand, source) is not Kind.FOLDER
+    keep = {"keep_at_source": is_file, "keep_at_target": not replaces_folder}
+    return [partial(store.rules.begin_move, source, target, **keep)]
 
 
 async def recorded(

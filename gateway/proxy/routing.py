@@ -8,7 +8,7 @@ from aiohttp import web
 from gateway.dav.methods import METHODS, READS
 from gateway.dav.names import check_names
 from gateway.policy.permissions import LIST
-from gateway.proxy import browsing, download, editing, moving, propfind, uploading
+from gateway.proxy import access_file, browsing, download, editing, moving, propfind, uploading
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.options import not_allowed, options
 from gateway.refusals import Reason
@@ -46,6 +46,8 @@ async def route(exchange: Exchange) -> web.StreamResponse:
     dialect = mount.profile.dialect
     if dialect.windows_names or dialect.rewrites:
         check_names(target.path[len(mount.path) :], dialect)
+    if access_file.is_named(exchange):
+        return await access_file.serve(exchange)
     return await _handler(exchange, mount)(exchange)
 
 

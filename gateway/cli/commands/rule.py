@@ -1,0 +1,141 @@
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.problems import Mistake
+
+if TYPE_CHECKING:
+    from gateway.sharing import RuleBook
+
+T = TypeVar("T")
+
+_COLUMNS = ("id", "author", "created", "expires", "text")
+_EFFECTS = ("allow", "deny", "forbid")
+
+
+@click.group("rule")
+def command() -> None:
+    """Manage runtime rules, which live in the store and need no reload."""
+
+
+@command.command()
+@click.option("--path", required=True, help="A path or a pattern, as in the policy.")
+@click.option("--who", required=True, multiple=True, help="Like ana or group:staff. Repeatable.")
+@click.option("--allow", multiple=True, metavar="PERMISSIONS", help="Repeated, or with commas.")
+@click.option("--deny", multiple=True, metavar="PERMISSIONS", help="In place of --allow.")
+@click.option("--forbid", multiple=True, metavar="PERMISSIONS", help="In place of --allow.")
+@click.option("--except", "except_", multiple=True, metavar="WHO", help="Whom it leaves out.")
+@click.option("--depth", metavar="N", help="0 is the path itself, and 1 adds its children.")
+@click.option("--when", multiple=True, metavar="KEY=VALUE", help="Like ip=10.0.0.0/8. Repeatable.")
+@click.option("--unless", multiple=True, metavar="KEY=VALUE", help="What lifts the rule.")
+@click.option("--expires", metavar="TIME", help="Like 30d or 2030-01-31T18:00Z.  [default: never]")
+@click.option("--id", "id_", help="A name for the rule.  [default: a random one]")
+@config_option
+@json_option
+def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
+    """Add a rule. It is in force on every gateway within 2 seconds."""
+    from gateway.sharing import describe, parse_expiry
+
+    if sum(bool(parts[effect]) for effect in _EFFECTS) != 1:
+        raise click.UsageError("Give exactly one of --allow, --deny and --forbid.")
+    for effect in _EFFECTS:
+        parts[effect] = tuple(word.strip() for words in parts[effect] for word in words.split(","))
+    for clause in ("when", "unless"):
+        parts[clause] = _clause(parts[clause])
+    body = {
+        key.rstrip("_"): _plain(value)
+        for key, value in parts.items()
+        if value not in (None, (), {})
+    }
+    ends = None if expires in (None, "never") else parse_expiry(str(expires), time.time())
+    rule = describe(_with_book(config, "rule_add", lambda book: book.add(body, ends)))
+    until = f", until {rule['expires']}" if rule["expires"] else ""
+    click.echo(dumps(rule, indent=2) if as_json else f"Added {rule['id']}: {rule['text']}{until}")
+
+
+@command.command("list")
+@click.option("--path", default="/", help="Only the rules at and below this folder.")
+@config_option
+@json_option
+def list_(path: str, config: Path, as_json: bool) -> None:
+    """List the runtime rules in force, oldest first."""
+    from gateway.paths import parse_path
+    from gateway.sharing import describe
+
+    try:
+        folder = parse_path(path)
+    except ValueError as error:
+        raise Mistake(str(error)) from None
+    rules = list(map(describe, _with_book(config, "rule_list", lambda book: book.rules(folder))))
+    if as_json:
+        click.echo(dumps(rules, indent=2))
+        return
+    rows = [["ID", "AUTHOR", "CREATED", "EXPIRES", "RULE"]]
+    rows += [[_printable(rule[name] or "never") for name in _COLUMNS] for rule in rules]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@command.command()
+@click.argument("rule_id", metavar="ID")
+@config_option
+@json_option
+def remove(rule_id: str, config: Path, as_json: bool) -> None:
+    """Remove a runtime rule."""
+    from gateway.sharing import describe
+
+    rule = describe(_with_book(config, "rule_remove", lambda book: book.remove(rule_id)))
+    line = _printable(f"Removed {rule['id']}: {rule['text']}")
+    click.echo(dumps(rule, indent=2) if as_json else line)
+
+
+def _clause(conditions: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
+    clause: dict[str, tuple[str, ...]] = {}
+    for condition in conditions:
+        key, equals, value = condition.partition("=")
+        if not equals:
+            raise Mistake(f"{condition!r} is not a condition", "write it like ip=10.0.0.0/8")
+        clause[key] = (*clause.get(key, ()), value)
+    return clause
+
+
+def _plain(value: object) -> object:
+    """As one would write it in the policy."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return value[0] if len(value) == 1 else list(value)
+    return value
+
+
+def _printable(text: str) -> str:
+    """Managers write rules, and must not get to write to an operator's terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def _with_book(config: Path, action: str, job: Callable[["RuleBook"], Awaitable[T]]) -> T:
+    from gateway.config.policy import load_policy
+    from gateway.config.settings import load_settings
+    from gateway.sharing import OPERATOR, RuleBook
+    from gateway.store.connect import open_store
+    from gateway.telemetry.audit import _operator, record_change
+
+    settings = load_settings(config)
+    policy = load_policy(settings.policy)
+
+    def audit(change: dict[str, Any]) -> None:
+        record_change(settings.audit_log, action, change)
+
+    async def run() -> T:
+        async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
+            store.ledger.require()
+            return await job(RuleBook(store, policy, OPERATOR, _operator(), audit))
+
+    return asyncio.run(run())

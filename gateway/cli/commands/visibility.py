@@ -1,0 +1,79 @@
+import asyncio
+from json import dumps
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.problems import Mistake
+
+if TYPE_CHECKING:
+    from gateway.config.settings import Settings
+    from gateway.paths import Segments
+    from gateway.sharing import Marking
+
+
+@click.group("visibility")
+def command() -> None:
+    """Read and set the visibility marks of files and folders."""
+
+
+@command.command()
+@click.argument("path")
+@config_option
+@json_option
+def get(path: str, config: Path, as_json: bool) -> None:
+    """Show the mark in force at PATH, its own or an ancestor's, and the owner of a file there."""
+    from gateway.config.settings import load_settings
+
+    _print(path, asyncio.run(_marking(load_settings(config), _parse(path), None)), as_json)
+
+
+@command.command("set")
+@click.argument("path")
+@click.argument("mark", metavar="public|protected|private|unset")
+@config_option
+@json_option
+def set_(path: str, mark: str, config: Path, as_json: bool) -> None:
+    """Mark a file, or a folder and so all in it that has no mark of its own.
+
+    `unset` removes the mark. The backend is not asked whether PATH exists.
+    """
+    from gateway.config.settings import load_settings
+    from gateway.policy.conditions import parse_mark
+
+    settings, mark = load_settings(config), parse_mark(mark)
+    _print(path, asyncio.run(_marking(settings, _parse(path), mark)), as_json)
+
+
+def _parse(path: str) -> "Segments":
+    from gateway.paths import parse_path
+
+    try:
+        return parse_path(path)
+    except ValueError as error:
+        raise Mistake(str(error), "write it as clients see it: /a/b") from None
+
+
+async def _marking(settings: "Settings", path: "Segments", new_mark: str | None) -> "Marking":
+    from gateway.paths import show
+    from gateway.sharing import Marking
+    from gateway.store.connect import open_store
+    from gateway.telemetry.audit import record_change
+
+    async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
+        if new_mark is not None:
+            await store.files.set_mark(path, new_mark)
+            change = {"visibility": new_mark}
+            record_change(settings.audit_log, "visibility_set", change, show(path))
+        return Marking.of(await store.files.facts(path))
+
+
+def _print(path: str, marking: "Marking", as_json: bool) -> None:
+    if as_json:
+        click.echo(dumps({"path": path, **marking._asdict()}, indent=2))
+        return
+    owner = f", owner {marking.owner}" if marking.owner else ""
+    doubt = "" if marking.settled else " (a change is under way, or was cut short)"
+    click.echo(f"{path}: {marking.visibility}{owner}{doubt}")
