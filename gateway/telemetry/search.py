@@ -1,4 +1,4 @@
-"""Reading the audit log back: files, filters and a summary of refusals."""
+"""Reading the audit log back: files, filters and summaries."""
 
 import gzip
 import os
@@ -119,9 +119,10 @@ def _touches(entry: Entry, folder: Segments) -> bool:
 
 @dataclass(frozen=True)
 class Cause:
-    """Refusals with one reason and rule. `users` and `paths` are the most frequent few."""
+    """Requests with one verdict. `users` and `paths` are the most frequent few."""
 
     count: int
+    decision: str
     reason: str
     rule: str | None
     users: list[str]
@@ -129,18 +130,31 @@ class Cause:
 
 
 def top_refusals(entries: Iterable[Entry]) -> list[Cause]:
-    """The most frequent first."""
-    users: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    paths: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    for entry in entries:
-        if is_refusal(entry.get("decision"), entry.get("reason")):
-            cause = str(entry.get("reason")), str(entry.get("rule") or "")
-            users[cause][str(entry.get("user") or ANONYMOUS)] += 1
-            paths[cause][str(entry.get("path") or "-")] += 1
-    causes = [
-        Cause(names.total(), reason, rule or None, _top(names), _top(paths[reason, rule]))
-        for (reason, rule), names in users.items()
-    ]
+    return _rank(
+        (entry, entry)
+        for entry in entries
+        if is_refusal(entry.get("decision"), entry.get("reason"))
+    )
+
+
+def top_differences(entries: Iterable[Entry]) -> list[Cause]:
+    """What the shadow policy would have done instead."""
+    return _rank((e, e["shadow"]) for e in entries if isinstance(e.get("shadow"), dict))
+
+
+def _rank(judged: Iterable[tuple[Entry, Entry]]) -> list[Cause]:
+    """Of records, each with its verdict: the most frequent verdict first."""
+    users: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
+    paths: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
+    for entry, verdict in judged:
+        cause = tuple(str(verdict.get(name) or "") for name in ("decision", "reason", "rule"))
+        users[cause][str(entry.get("user") or ANONYMOUS)] += 1
+        paths[cause][str(entry.get("path") or "-")] += 1
+    causes = []
+    for cause, names in users.items():
+        decision, reason, rule = cause
+        top = _top(names), _top(paths[cause])
+        causes.append(Cause(names.total(), decision, reason, rule or None, *top))
     return sorted(causes, key=lambda cause: -cause.count)
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import ssl
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 import trustme
 
+from gateway.config.policy import load_policy
 from gateway.telemetry.metrics import FAMILIES
 from tests.server.served import Served, add_rules, children
 from tests.support.backends import serve
@@ -102,17 +104,66 @@ def test_reloads_cut_nothing_and_keep_the_last_good_files(gateway, root):
     assert (root / "across-reloads").read_text() == "half"
 
 
-def test_a_broken_shadow_policy_does_not_hold_back_the_real_one(scratch, backend):
+def test_a_shadow_policy_is_reported_but_changes_no_answer_and_blocks_no_reload(scratch, backend):
     gateway = Served(scratch, backend=backend, shadow_policy="shadow.yaml")
     gateway.write("shadow.yaml", OPEN_POLICY)
+
+    def try_out(policy):
+        gateway.write("shadow.yaml", policy)
+        revision = load_policy(scratch / "shadow.yaml").revision
+        gateway.await_metric("shadow_policy_info", 1, revision=revision)
+
     with gateway:
         ana = gateway.client("ana")
-        gateway.write("shadow.yaml", CLOSED_POLICY)
-        eventually(lambda: "shadow" in gateway.record(ana.get("/a.txt")), "the new candidate")
+        assert "shadow" not in gateway.record(ana.get("/a.txt"))
+        try_out(CLOSED_POLICY)
+        record = gateway.record(reply := ana.get("/a.txt"))
+        assert (reply.body, record["decision"]) == (b"a", "allow")
+        assert (record["shadow"]["decision"], record["shadow"]["reason"]) == ("deny", "deny_rule")
+        assert "shadow" not in gateway.record(gateway.client("ben").get("/a.txt"))
+
         gateway.write("shadow.yaml", "rules: [")
         gateway.await_metric("reload_failing", 1, source="shadow_policy")
+        first = revision(gateway)
         gateway.write("policy.yaml", CLOSED_POLICY)
-        eventually(lambda: ana.get("/a.txt").status == 404, "the new policy")
+        gateway.await_metric("policy_info", 0, revision=first)
+        try_out(OPEN_POLICY)
+        record = gateway.record(reply := ana.get("/a.txt"))
+        assert (reply.status, record["shadow"]["decision"]) == (404, "allow")
+
+        for would in ("allow", "deny"):
+            gateway.await_metric("shadow_differences_total", 1, would=would)
+        summary = gateway.cli("logs", "--shadow", "--summary", "--json").stdout.splitlines()
+        assert [json.loads(line)["decision"] for line in summary] == ["deny", "allow"]
+
+
+def test_a_configmap_swap_changes_the_policy_folder_and_the_passwords(scratch, backend):
+    volume = scratch / "volume"
+
+    def deliver(version, files):
+        """As the kubelet does it: each name is a link through ..data, which is replaced."""
+        write_tree(volume / version, files)
+        (volume / "..data_tmp").symlink_to(version)
+        (volume / "..data_tmp").replace(volume / "..data")
+        for name in files:
+            if not (volume / name).is_symlink():
+                (volume / name).symlink_to(f"..data/{name}")
+
+    users = {user: password(user) for user in ("ana", "ben")}
+    deliver("..1", {"base.yaml": OPEN_POLICY, "users": htpasswd(users)})
+    gateway = Served(scratch, backend=backend, auth={"htpasswd": "volume/users"})
+    gateway.write("davgate.yaml", gateway.config.read_text().replace("policy.yaml", "volume"))
+
+    def statuses():
+        return [gateway.client(user).get("/a.txt").status for user in users]
+
+    with gateway:
+        assert statuses() == [200, 200]
+        closing = "version: 1\nrules: [{path: /a.txt, who: ana, deny: all}]"
+        remaining = htpasswd({"ana": password("ana")})
+        deliver("..2", {"base.yaml": OPEN_POLICY, "more.yaml": closing, "users": remaining})
+        shutil.rmtree(volume / "..1")
+        eventually(lambda: statuses() == [404, 401], "the new files")
 
 
 @both_ways

@@ -20,11 +20,12 @@ def line(request_id, user, path, reason="allow_rule", age=0, **values):
     return as_json(entry(Record(time.time() - age, request_id, "GET", **values)))
 
 
+WOULD_DENY = {"decision": "deny", "reason": "forbid_rule", "rule": "frozen"}
 LOG = b"".join(
     [
         line("a1", "ana", "/hr/pay.ods", age=7200),
         line("b1", "ben", "/HR/pay.ods", "deny_rule", rule="hr-closed"),
-        line("b2", "ben", "/hrx", destination="/hr/new", shadow={"decision": "deny"}),
+        line("b2", "ben", "/hrx", destination="/hr/new", shadow=WOULD_DENY),
         line("c1", None, "/hrx", "login_required"),
         line("d1", "dan\x1b[2J", "/hr", "deny_rule", rule="hr-closed"),
         line("d2", "dan", "/other", "no_rule"),
@@ -72,6 +73,16 @@ def test_the_summary_ranks_causes_and_leaves_out_challenges(log):
         "2      deny_rule  hr-closed  ben, dan\\x1b[2J  /HR/pay.ods, /hr",
         "1      no_rule    -          dan              /other",
     ]
+
+
+def test_the_summary_of_a_shadow_policy_ranks_what_it_would_do(log):
+    assert logs(log, "--summary", "--shadow").stdout.splitlines() == [
+        "COUNT  WOULD  REASON       RULE    USERS  PATHS",
+        "1      deny   forbid_rule  frozen  ben    /hrx",
+    ]
+    assert logs(log, "--summary", "--shadow", "-u", "ana").stdout == "No differences.\n"
+    summary = json.loads(logs(log, "--summary", "--shadow", "--json").stdout)
+    assert summary == {"count": 1, **WOULD_DENY, "users": ["ben"], "paths": ["/hrx"]}
 
 
 def test_a_users_text_cannot_drive_the_terminal(log):

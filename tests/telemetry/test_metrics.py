@@ -39,7 +39,8 @@ def test_requests_are_tallied():
     assert shown.total("body_bytes_total", direction="out") == 15
     assert shown.total("body_bytes_total", direction="in") == 3
     assert shown.total("hidden_entries_total") == 2
-    assert shown.total("shadow_differences_total") == 1
+    assert shown.total("shadow_differences_total", would="deny") == 1
+    assert 'davgate_shadow_differences_total{would="allow"} 0.0' in shown.text
 
 
 def test_the_backends_time_is_kept_apart_from_ours():

@@ -59,7 +59,7 @@ def _since(_context: click.Context, _option: object, text: str | None) -> dateti
 @click.option("--since", callback=_since, help="An age such as 15m, or a time (UTC by default).")
 @click.option("--shadow", is_flag=True, help="Only where the shadow policy disagreed.")
 @click.option("--follow", "-f", is_flag=True, help="Wait for new records, through rotations.")
-@click.option("--summary", is_flag=True, help="Count the refusals, by reason and rule.")
+@click.option("--summary", is_flag=True, help="Rank the refusals, or the --shadow differences.")
 @click.option("--limit", "-n", type=click.IntRange(0), help="The last N records, or top N causes.")
 @json_option
 def command(
@@ -90,7 +90,8 @@ def command(
         if limit is not None and not (summary or follow):
             entries = deque(entries, limit)
     if summary:
-        _print_summary(search.top_refusals(entries)[: 20 if limit is None else limit], as_json)
+        causes = (search.top_differences if wanted.shadow else search.top_refusals)(entries)
+        _print_summary(causes[: 20 if limit is None else limit], wanted.shadow, as_json)
     else:
         _print_entries(entries, as_json)
 
@@ -136,18 +137,22 @@ def _print_entries(entries: Iterable[search.Entry], json: bool) -> None:
         click.echo(as_json(entry) if json else as_text(entry), nl=not json)
 
 
-def _print_summary(causes: list[search.Cause], json: bool) -> None:
+def _print_summary(causes: list[search.Cause], shadow: bool, json: bool) -> None:
     if json:
         for cause in causes:
             click.echo(as_json(asdict(cause)), nl=False)
         return
     if not causes:
-        click.echo("No refusals.")
+        click.echo("No differences." if shadow else "No refusals.")
         return
-    rows = [("COUNT", "REASON", "RULE", "USERS", "PATHS")] + [
+    rows: list[tuple[str, ...]] = [("COUNT", "REASON", "RULE", "USERS", "PATHS")]
+    rows += [
         (str(c.count), c.reason, c.rule or "-", ", ".join(c.users), ", ".join(c.paths))
         for c in causes
     ]
+    if shadow:
+        would = ["WOULD", *(cause.decision for cause in causes)]
+        rows = [(row[0], cell, *row[1:]) for row, cell in zip(rows, would, strict=True)]
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
