@@ -4,11 +4,12 @@ Only these steps pass by the ledger's guard. Both remedies begin a new epoch, de
 any before, which every gateway takes up by itself.
 """
 
+import dataclasses
 import secrets
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
-from itertools import islice
+from itertools import filterfalse, islice
 
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
@@ -16,7 +17,7 @@ from gateway.store import parts, records
 from gateway.store.archive import Item, Reader
 from gateway.store.ledger import DURABLE, SCHEMA, Ledger
 from gateway.store.link import NOW, Link, Script, unavailable
-from gateway.store.local import Snapshot
+from gateway.store.local import RuleRecord, Snapshot
 from gateway.store.parts import HASHES, PARTS, Counts
 from gateway.store.rule_moves import allows
 
@@ -57,7 +58,7 @@ for n, part in ipairs(parts) do
     redis.call('SUNIONSTORE', part, part, copy)
   elseif part == rules then
     local found = redis.call('HGETALL', copy)
-    for at = 1, #found, 2 do redis.call('HSET', part, found[at], found[at + 1]) end
+    for at = 1, #found, 2 do redis.call('HSETNX', part, found[at], found[at + 1]) end
   end
 end
 if redis.call('EXISTS', owners, marks) > 0 then redis.call('HSET', meta, 'files', 1) end
@@ -84,14 +85,18 @@ async def restore(ledger: Ledger, backup: Reader, *, replace: bool) -> Counts:
 async def reset(ledger: Ledger) -> Counts:
     """Accept the store as it is. Denials and disabled accounts are put back from the snapshot:
     however old that is, they can open nothing. Returns how many."""
+    link = ledger.link
     snapshot = ledger.snapshot if ledger.state == "lost" else Snapshot()
     items = [Item("disabled", name.encode()) for name in snapshot.disabled]
-    items += [
-        Item("rules", record.rule.id.encode(), records.dump(record))
-        for record in snapshot.rules
-        if not allows(record)
-    ]
-    async with _staged(ledger.link, items) as (copies, staged):
+    for record in filterfalse(allows, snapshot.rules):
+        held = await link.command("HGET", link.key("rules"), record.rule.id)
+        if held == records.dump(record):
+            continue
+        # The rule has moved, and there is no telling which of the two places is the later.
+        name = f"{record.rule.id}+{secrets.token_hex(4)}" if held else record.rule.id
+        denial = RuleRecord(dataclasses.replace(record.rule, id=name))
+        items.append(Item("rules", name.encode(), records.dump(denial)))
+    async with _staged(link, items) as (copies, staged):
         await _declare(ledger, "merge", 0, copies, staged)
     return staged
 

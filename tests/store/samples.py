@@ -29,6 +29,15 @@ async def put(store, path, owner, mark=None, new=True):
     await (await store.files.begin_put(parse_path(path), owner, mark, new)).commit()
 
 
+async def fill(store):
+    """One or two of each kind of durable state."""
+    await store.keys.add(key("k1"))
+    await store.rules.replace((), [rule("yes", "/a"), rule("no", "/a/hr", "deny")])
+    await store.accounts.disable("eve")
+    await store.accounts.remember("zoë", "jwt", ["staff"])
+    await put(store, "/a/diary", "ana", "private")
+
+
 async def facts(store, path):
     return {tuple(each) for each in await store.files.facts(parse_path(path))}
 

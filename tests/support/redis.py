@@ -19,11 +19,15 @@ from types import SimpleNamespace
 
 from redis import Redis, RedisError
 from redis.backoff import NoBackoff
+from redis.crc import key_slot
 from redis.retry import Retry
 
 from gateway.config.store import StoreSettings
+from gateway.store.embedded import find_server
 from tests.support.processes import HOST, eventually, free_port
-from tests.support.programs import require
+from tests.support.programs import missing, require
+
+SLOT = key_slot(b"davgate")
 
 
 class RedisServer:
@@ -106,20 +110,22 @@ def redis_server(folder, *lines, **options):
 
 
 @contextmanager
-def sentinel_group(folder, sentinel_password=None):
+def sentinel_group(folder, sentinel_password=None, program=None):
     """`.master`, `.replica`, `.sentinel`, and `.config` for the `redis` setting."""
     with ExitStack() as stack:
-        master = stack.enter_context(redis_server(folder))
-        replica = stack.enter_context(redis_server(folder, f"replicaof {HOST} {master.port}"))
+
+        def start(*lines, **options):
+            return stack.enter_context(redis_server(folder, *lines, program=program, **options))
+
+        master = start()
+        replica = start(f"replicaof {HOST} {master.port}")
         eventually(lambda: master.has_replicas(1), "the replica")
         lines = (
             f"sentinel monitor files {HOST} {master.port} 1",
             "sentinel down-after-milliseconds files 1500",
             "sentinel failover-timeout files 5000",
         )
-        sentinel = stack.enter_context(
-            redis_server(folder, *lines, sentinel=True, password=sentinel_password)
-        )
+        sentinel = start(*lines, sentinel=True, password=sentinel_password)
 
         def knows_replica():
             found = sentinel.call("SENTINEL", "REPLICAS", "files")
@@ -131,19 +137,52 @@ def sentinel_group(folder, sentinel_password=None):
 
 
 @contextmanager
-def cluster(folder):
-    """Three masters as `.nodes`, and `.config` for the `redis` setting."""
+def cluster(folder, program=None, replica=False):
+    """Three masters as `.nodes`, and `.config` for the `redis` setting.
+
+    The first holds the gateway's keys. With `replica`, it has one: `.replica`.
+    """
     with ExitStack() as stack:
-        nodes, buses = [], [free_port() for _ in range(3)]
-        for bus, slots in zip(buses, [(0, 5460), (5461, 10922), (10923, 16383)], strict=True):
-            lines = "cluster-enabled yes", f"cluster-port {bus}"
-            nodes.append(node := stack.enter_context(redis_server(folder, *lines)))
-            node.call("CLUSTER", "SET-CONFIG-EPOCH", len(nodes))
+        buses = [free_port() for _ in range(3 + replica)]
+        lines = "cluster-enabled yes", "cluster-node-timeout 3000"
+        servers = [
+            stack.enter_context(
+                redis_server(folder, *lines, f"cluster-port {bus}", program=program)
+            )
+            for bus in buses
+        ]
+        nodes, spare = servers[:3], servers[3] if replica else None
+        shares = [(0, 5460), (5461, 10922), (10923, 16383)]
+        shares.sort(key=lambda share: not share[0] <= SLOT <= share[1])
+        for epoch, (node, slots) in enumerate(zip(nodes, shares, strict=True), 1):
+            node.call("CLUSTER", "SET-CONFIG-EPOCH", epoch)
             node.call("CLUSTER", "ADDSLOTSRANGE", *slots)
-        for node in nodes[1:]:
-            node.call("CLUSTER", "MEET", HOST, nodes[0].port, buses[0])
+        for server in servers[1:]:
+            server.call("CLUSTER", "MEET", HOST, nodes[0].port, buses[0])
         eventually(
-            lambda: all(b"cluster_state:ok" in node.call("CLUSTER", "INFO") for node in nodes),
+            lambda: all(b"cluster_state:ok" in each.call("CLUSTER", "INFO") for each in servers),
             "the cluster",
         )
-        yield SimpleNamespace(nodes=nodes, config={"cluster": [node.address for node in nodes]})
+        if spare:
+            spare.call("CLUSTER", "REPLICATE", nodes[0].call("CLUSTER", "MYID"))
+            eventually(lambda: nodes[0].has_replicas(1), "the replica")
+            eventually(lambda: all(b"slave" in n.call("CLUSTER", "NODES") for n in nodes), "gossip")
+        config = {"cluster": [node.address for node in nodes]}
+        yield SimpleNamespace(nodes=nodes, replica=spare, config=config)
+
+
+def move_slot(source, target):
+    """Reshard the gateway's keys, a few at a time, as `redis-cli --cluster reshard` does."""
+    source_id, target_id = source.call("CLUSTER", "MYID"), target.call("CLUSTER", "MYID")
+    target.call("CLUSTER", "SETSLOT", SLOT, "IMPORTING", source_id)
+    source.call("CLUSTER", "SETSLOT", SLOT, "MIGRATING", target_id)
+    while keys := source.call("CLUSTER", "GETKEYSINSLOT", SLOT, 3):
+        source.call("MIGRATE", HOST, target.port, "", 0, 10_000, "KEYS", *keys)
+    for node in target, source:
+        node.call("CLUSTER", "SETSLOT", SLOT, "NODE", target_id)
+
+
+def valkey():
+    """The program that the embedded store runs, for `program=`."""
+    found = find_server()
+    return found if "valkey" in Path(found).name else missing("valkey-server")
