@@ -121,6 +121,8 @@ class StoreSettings(Login):
     timeout: Duration = 1.0
     decision_cache: bool = True
     """Share decisions between workers and replicas."""
+    require_snapshot: bool = False
+    """With a new state_dir, answer 503 until Redis has given its rules and disabled accounts."""
 
     @model_validator(mode="before")
     @classmethod

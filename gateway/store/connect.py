@@ -35,6 +35,8 @@ class Store:
 
     def __init__(self, settings: StoreSettings, folder: Path) -> None:
         self._link = link = Link(settings)
+        self._require_snapshot = settings.require_snapshot
+        self._warned = False
         self._backlog = Backlog()
         self.ledger = Ledger(link, folder)
         self.decisions = Decisions(link, settings.decision_cache)
@@ -57,10 +59,22 @@ class Store:
         return self.ledger.problem
 
     def require_informed(self) -> None:
-        """Call before judging a request: with no snapshot, the store's denials are unknown."""
-        if not self.ledger.informed:
-            self.ledger.require()
+        """Call before judging a request: with no snapshot, denials in the store are unknown.
+
+        Only a `state_dir` that has never met its Redis has no sign that there are any.
+        """
+        ledger = self.ledger
+        if ledger.informed:
+            return
+        if self._require_snapshot or ledger.answered or ledger.witness.epoch:
+            ledger.require()
             raise unavailable("the runtime rules have not been fetched yet")
+        if not self._warned:
+            self._warned = True
+            log.error(
+                "Serving without runtime rules or disabled accounts, as Redis has never answered; "
+                "`redis.require_snapshot: true` would refuse instead"
+            )
 
     async def warnings(self) -> list[str]:
         """How the server's settings could lose state, each with its remedy."""

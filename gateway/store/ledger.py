@@ -94,6 +94,7 @@ class Ledger:
         self.informed = saved is not None
         self.keys_generation = ""
         self.polled = float("-inf")  # when the last poll that succeeded was sent
+        self.answered = False  # whether Redis has ever given a verdict on its state
         self._lost: str | None = None
         self._fault: str | None = None
         self._refreshing = asyncio.Lock()
@@ -214,6 +215,7 @@ class Ledger:
         status, *reply = await self.link.run(
             script, *args, *guard, keys=keys, replicated=writes, timeout=timeout
         )
+        self.answered = True
         if status == b"lost":
             self._lose(reply[0].decode())
         elif status == b"schema":

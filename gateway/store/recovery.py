@@ -16,7 +16,7 @@ from gateway.refusals import Refusal
 from gateway.store import parts, records
 from gateway.store.archive import Item, Reader
 from gateway.store.ledger import DURABLE, SCHEMA, Ledger
-from gateway.store.link import NOW, Link, Script, unavailable
+from gateway.store.link import NOW, Link, Script
 from gateway.store.local import RuleRecord, Snapshot
 from gateway.store.parts import HASHES, PARTS, Counts
 from gateway.store.rule_moves import allows
@@ -141,6 +141,7 @@ async def _declare(
         hint = "add --replace to discard it; `davgate store status` shows what it holds"
         raise Mistake("the store is not empty", hint)
     if outcome == b"incomplete":
-        raise unavailable("Redis lost part of what it was sent, and nothing was changed")
+        message = "the backup holds a record twice, or Redis has lost some that it was sent"
+        raise Mistake(message, "nothing was changed; see `davgate store status` for warnings")
     await ledger.poll()
     await ledger.save()

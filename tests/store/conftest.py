@@ -17,8 +17,9 @@ async def connect(redis, scratch):
     """Opens another Store on the same Redis, as a replica with that `state_dir` would."""
     async with AsyncExitStack() as stack:
 
-        async def connect(state_dir):
-            return await stack.enter_async_context(open_store(redis.settings, scratch / state_dir))
+        async def connect(state_dir, **changes):
+            settings = redis.settings.model_copy(update=changes)
+            return await stack.enter_async_context(open_store(settings, scratch / state_dir))
 
         yield connect
 

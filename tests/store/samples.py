@@ -2,13 +2,18 @@
 
 import asyncio
 import inspect
+import io
+import re
 import time
 from contextlib import contextmanager
 
 import pytest
+from redis import Redis
 
 from gateway.paths import parse_path
 from gateway.refusals import Refusal
+from gateway.store import backup, recovery
+from gateway.store.archive import Reader
 from gateway.store.keys import AccessKey
 from gateway.store.rules import StoredRule
 
@@ -36,6 +41,34 @@ async def fill(store):
     await store.accounts.disable("eve")
     await store.accounts.remember("zoë", "jwt", ["staff"])
     await put(store, "/a/diary", "ana", "private")
+
+
+async def exercise(store):
+    """Use every part of the store once."""
+    await fill(store)
+    await (await store.files.begin_move(("a", "diary"), ("b",), "ben")).commit()
+    async with store.leases.hold(("b",), "ben", exclusive=True):
+        await store.leases.open_window(("b",), "ben", 60)
+    assert await store.leases.windows((), "ben") == {"b"}
+    assert await store.counters.add("c", 60) == 1
+    store.decisions.put("k", b"yes")
+    await store.decisions.flush()
+    assert await until(lambda: store.decisions.get("k")) == b"yes"
+    await backup.export(store.ledger, file := io.BytesIO())
+    await recovery.restore(store.ledger, Reader(file.getvalue().splitlines(True)), replace=True)
+    assert await store.keys.list("ana") == [key("k1")]
+    assert await facts(store, "/b") == {("ben", "private")}
+    assert rule_paths(store) == {"yes": "/a", "no": "/a/hr"}
+
+
+def embedded_call(state_dir, *command):
+    with Redis(unix_socket_path=str(state_dir / "store/server.sock"), protocol=2) as client:
+        client.response_callbacks.clear()
+        return client.execute_command(*command)
+
+
+def embedded_pid(state_dir):
+    return int(re.search(rb"process_id:(\d+)", embedded_call(state_dir, "INFO", "server"))[1])
 
 
 async def facts(store, path):

@@ -53,10 +53,12 @@ async def test_the_snapshot_outlasts_a_restart_during_an_outage(store, connect, 
     assert restarted.accounts.is_disabled("eve")
 
 
-async def test_a_new_replica_refuses_until_it_has_heard_from_redis(store, connect, redis):
+async def test_a_new_replica_can_be_made_to_wait_for_redis(store, connect, redis, caplog):
     await fill(store)
     redis.kill()
-    new = await connect("new")
+    (await connect("lax")).require_informed()
+    assert "Serving without runtime rules" in caplog.text
+    new = await connect("new", require_snapshot=True)
     with refused(Reason.STORE_UNAVAILABLE):
         new.require_informed()
     redis.start()
