@@ -133,4 +133,5 @@ class Framer:
 
     def _measure(self, end: int) -> None:
         if end - self.position > self._limit:
-            raise unfilterable(f"an XML entry is malformed or longer than {self._limit} characters")
+            limit = f"limits.listing_entry ({self._limit:,} characters)"
+            raise unfilterable(f"an XML entry is malformed or longer than {limit}")

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from gateway.listings.errors import unfilterable
 from gateway.listings.index import parse_index
 from gateway.listings.page import render_page
 from gateway.paths import Segments
@@ -23,7 +24,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.errand import READABLE
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind, children_of, kind_of
-from gateway.upstream.reading import read_whole, unfilterable
+from gateway.upstream.reading import read_whole
 
 # Any other parameter may ask for an archive, a search, or a page that counts hidden rows.
 _SORT_KEY = re.compile(r"(?:C|O|sort|order)=[A-Za-z_]{1,20}").fullmatch

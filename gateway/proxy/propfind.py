@@ -6,6 +6,7 @@ from aiohttp import web
 
 from gateway.dav.headers import parse_depth
 from gateway.listings import synthetic
+from gateway.listings.errors import unfilterable
 from gateway.policy.permissions import LIST
 from gateway.proxy import relay, sending, unfiltered
 from gateway.proxy.answers import XML, own_headers
@@ -14,7 +15,6 @@ from gateway.proxy.guards import check_ancestors, if_header
 from gateway.proxy.receiving import read_xml
 from gateway.proxy.sieve import Sieve
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.reading import unfilterable
 
 _FINITE_DEPTH = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
 

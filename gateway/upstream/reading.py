@@ -1,25 +1,31 @@
 """Backend bodies that the gateway has to understand."""
 
+import asyncio
 import zlib
 from collections.abc import AsyncGenerator
 from email.message import Message
 
+from gateway.listings.errors import unfilterable as unfilterable
 from gateway.listings.multistatus import Batch, MultistatusFilter
 from gateway.paths import Segments
-from gateway.refusals import Reason, Refusal
 from gateway.upstream.mounts import Mount
 from gateway.upstream.pool import Reply
 
-_BLOCK = 256 * 1024
-
-
-def unfilterable(detail: str) -> Refusal:
-    message = "The file server's answer could not be checked, so it is not passed on."
-    return Refusal(Reason.UNFILTERABLE, message, detail=detail)
+# About 130 entries: a third of a millisecond for the fast scan, and ten for the full parser.
+_BLOCK = 64 * 1024
 
 
 async def decoded(reply: Reply) -> AsyncGenerator[bytes, None]:
-    """The body in bounded blocks. Some servers compress it though we ask them not to."""
+    """The body in bounded blocks, between which other requests have the loop."""
+    async for data in _inflated(reply):
+        for start in range(0, len(data), _BLOCK):
+            yield data[start : start + _BLOCK]
+            if len(data) >= _BLOCK:
+                await asyncio.sleep(0)
+
+
+async def _inflated(reply: Reply) -> AsyncGenerator[bytes, None]:
+    """Some servers compress a body though we ask them not to."""
     coding = reply.headers.get("Content-Encoding", "identity").lower()
     if coding == "identity":
         while block := await reply.read():

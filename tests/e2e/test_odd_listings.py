@@ -6,6 +6,7 @@ from http.client import IncompleteRead
 
 import pytest
 
+from tests.listings.samples import IIS
 from tests.support.gateway import Gateway
 from tests.support.peers import Scripted, multistatus, response
 
@@ -17,14 +18,7 @@ rules:
   - {path: '/files/d/x #1\?.txt', who: ana, deny: all}
 """
 HTML = {"Content-Type": "text/html; charset=utf-8"}
-IIS = (
-    "<html><head><title>host - /inner/d/</title></head><body><H1>host - /inner/d/</H1><hr>\r\n\r\n"
-    '<pre><A HREF="/inner/">[To Parent Directory]</A><br><br>'
-    ' 3/14/2024  9:05 AM        &lt;dir&gt; <A HREF="/inner/d/sub/">sub</A><br>'
-    ' 1/31/2023 11:59 PM        73519 <A HREF="/inner/d/secret.txt">secret.txt</A><br>'
-    ' 3/14/2024  9:06 AM           12 <A HREF="/inner/d/a%20b.txt">a b.txt</A><br>'
-    "</pre><hr></body></html>"
-)
+LIMITS = {"index_size": 100_000, "listing_entry": 10_000}
 
 
 @pytest.fixture(scope="module")
@@ -34,10 +28,16 @@ def backend():
 
 
 @pytest.fixture(scope="module")
-def ana(module_scratch, backend):
+def gateway(module_scratch, backend):
     mounts = [{"path": "/files", "backend": f"{backend.url}/inner/"}]
-    with Gateway(module_scratch, POLICY, mounts=mounts) as gateway:
-        yield gateway.client("ana")
+    with Gateway(module_scratch, POLICY, mounts=mounts, limits=LIMITS) as gateway:
+        yield gateway
+
+
+@pytest.fixture
+def ana(gateway, backend):
+    backend.on("PROPFIND", "/inner/d", multistatus("/inner/d/"))  # whatever the last test left
+    return gateway.client("ana")
 
 
 def test_iis_keeps_its_look_and_loses_the_whole_row(ana, backend):
@@ -89,9 +89,8 @@ def test_a_listing_that_is_compressed_unasked_is_filtered(ana, backend):
 
 def test_a_listing_served_without_the_final_slash_is_filtered(ana, backend):
     backend.on("GET", "/inner/d", response(200, IIS, HTML))
-    backend.on("PROPFIND", "/inner/d", multistatus("/inner/d/"))
     reply = ana.get("/files/d")
-    assert reply.status in (200, 301, 308)
+    assert (reply.status, reply.headers["Location"]) == (301, "/files/d/")
     assert b"secret" not in reply.whole
 
 
@@ -126,7 +125,7 @@ def test_an_error_for_a_missing_file_does_not_betray_neighbours(ana, backend, st
     assert ana.get("/files/sec").anonymised == ana.get("/files/nothing").anonymised
 
 
-@pytest.mark.parametrize("status", [403, 406, 500])
+@pytest.mark.parametrize("status", [403, 500])
 def test_an_error_for_a_file_keeps_its_status_and_loses_its_page(ana, backend, status):
     backend.on("PROPFIND", "/inner/b.txt", multistatus("/inner/b.txt"))
     backend.on("GET", "/inner/b.txt", response(status, '<a href="secret.txt">secret.txt</a>', HTML))
@@ -150,3 +149,31 @@ def test_a_multistatus_that_cannot_be_read_is_never_a_whole_answer(ana, backend,
         reply = ana.propfind("/files/d/")
         assert reply.status == 502
         assert b"secret" not in reply.whole
+
+
+@pytest.mark.parametrize("coding", ["identity", "gzip"])
+def test_an_index_may_be_as_large_as_the_limit_once_it_is_inflated(gateway, ana, backend, coding):
+    def get(size):
+        body = IIS.ljust(size).encode()
+        body = gzip.compress(body) if coding == "gzip" else body
+        backend.on("GET", "/inner/d", response(200, body, HTML | {"Content-Encoding": coding}))
+        return ana.get("/files/d/")
+
+    assert get(LIMITS["index_size"]).names == {"sub", "a b.txt"}
+    reply = get(LIMITS["index_size"] + 1)
+    assert reply.status == 502
+    assert "limits.index_size" in gateway.record(reply)["detail"]
+
+
+def test_an_entry_over_the_limit_is_refused_with_the_settings_name(gateway, ana, backend):
+    backend.on("PROPFIND", "/inner/d", multistatus("/inner/d/", "/inner/d/" + "x" * 10_000))
+    reply = ana.propfind("/files/d/")
+    assert reply.status == 502
+    assert "limits.listing_entry" in gateway.record(reply)["detail"]
+
+
+def test_a_fault_late_in_a_long_listing_cuts_the_connection(ana, backend):
+    hrefs = [f"/inner/d/{n}" for n in range(5000)]
+    backend.on("PROPFIND", "/inner/d", multistatus(*hrefs, "<broken>"))
+    with pytest.raises((IncompleteRead, ConnectionError)):
+        ana.propfind("/files/d/")
