@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -107,15 +108,17 @@ def processes_in(folder):
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_it_stops_cleanly(scratch, name):
-    """The whole group is signalled, as a terminal does it."""
+    """The whole group is signalled, as by a terminal, and again and again, as by a person."""
     port, number = free_port(), signal.Signals[name]
     before = signal.signal(number, signal.SIG_DFL)  # under nohup, the demo would rightly ignore it
     try:
         with run_demo(scratch, port) as demo:
             assert demo.url == f"http://{HOST}:{port}"
             [store] = processes_in(demo.temporary)
-            os.killpg(demo.process.pid, number)
-            assert demo.process.wait(60) == 0
+            while demo.process.poll() is None:
+                os.killpg(demo.process.pid, number)
+                time.sleep(0.002)
+            assert demo.process.returncode == 0
             assert not is_running(store)
     finally:
         signal.signal(number, before)
