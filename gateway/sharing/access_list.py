@@ -1,4 +1,4 @@
-"""A folder's access file, `{"access-control": {"dave": "write"}}`, and the rules that it stands for.
+"""A folder's access file, `{"access-control": {"dave": "write"}}`, and the rules behind it.
 
 The file is not stored. It is a view of those lasting runtime rules that have exactly the shapes
 below, so it follows its folder as they do, and writing it leaves all other rules alone. No I/O.
@@ -103,9 +103,9 @@ def entries(
     path, by_user = _path(folder), defaultdict(list)
     for rule in rules:
         written, who = rule.body.get("path"), rule.body.get("who")
-        if rule.expires is None and isinstance(who, str) and who.startswith("user:"):
-            if isinstance(written, str) and nfc(written) == path:
-                by_user[who.removeprefix("user:")].append(rule)
+        here = isinstance(written, str) and nfc(written) == path
+        if here and rule.expires is None and isinstance(who, str) and who.startswith("user:"):
+            by_user[who.removeprefix("user:")].append(rule)
     found = {}
     for user, theirs in by_user.items():
         matches = {

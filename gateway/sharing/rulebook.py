@@ -160,8 +160,7 @@ class RuleBook:
     async def _latest(self) -> RuleSet:
         """Another replica may just have changed them. In an outage the last known will do."""
         await self._store.ledger.catch_up()
-        if not self._store.informed:
-            self._store.ledger.require()
+        self._store.require_informed()
         return self._store.rules.snapshot
 
     async def _read(self, rules: RuleSet, question: Callable[[_Page], T]) -> T:
