@@ -98,7 +98,7 @@ def parse_ip(text: str) -> str:
     return text
 
 
-def unlock(policy: Policy, path: Segments, password: str | None) -> frozenset[str]:
+def unlock(policy: Policy, path: Segments | None, password: str | None) -> frozenset[str]:
     """The hashes that `password` matches, of those that bear on `path`."""
     if password is None:
         return frozenset()

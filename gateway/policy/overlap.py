@@ -11,7 +11,7 @@ from gateway.policy.rules import Options, Rule
 
 SOME_NAME = "file"
 
-_FILLERS = {Wild.RUN: SOME_NAME, Wild.ONE: "x"}
+_FILLERS = {Wild.RUN: SOME_NAME, Wild.ONE: "x", Wild.LEVELS: SOME_NAME}
 
 
 class Neighbours:

@@ -68,7 +68,7 @@ def who_can(
     ]
     holders = [
         Holder(caller.name or "", "user", review.standing(caller, path, file))
-        for caller in (*people.named, *namesakes)
+        for caller in sorted((*people.named, *namesakes), key=lambda caller: caller.name or "")
     ]
     others = review.standing(people.stranger, path, file)
     for group in people.groups:

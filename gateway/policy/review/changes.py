@@ -39,8 +39,8 @@ class Change:
     gain: bool
     who: tuple[str, ...]
     permissions: tuple[str, ...]
-    where: str  # the path of the narrower of the two deciding rules
-    example: Example  # for the first of `who`
+    where: str  # where the paths of the two deciding rules meet
+    example: Example  # for one of `who`
     before: str
     after: str
 

@@ -11,11 +11,12 @@ from functools import cache, lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from gateway.paths import Segments, is_name, show
+from gateway.paths import Segments, is_name, show, within
 from gateway.policy import permissions
 from gateway.policy.conditions import values_of
 from gateway.policy.engine import Policy
 from gateway.policy.overlap import SOME_NAME
+from gateway.policy.patterns import Pattern, nfc
 from gateway.policy.review.changes import Change, Diff, Example
 from gateway.policy.review.people import OTHERS, People, members_of
 from gateway.policy.review.regions import regions
@@ -45,6 +46,7 @@ class _Cause(NamedTuple):
     where: str
     before: str
     after: str
+    respelled: bool  # only because a rule ignores letter case
 
 
 class _Request(NamedTuple):
@@ -71,7 +73,7 @@ def diff(
     """The changes to requests from `now` on.
 
     `users` are compared besides those that the policies name. With `outside_groups`, an identity
-    source may put any user in any group.
+    source may know further users, and may put any user in any group.
     """
     people = People((old, new), users)
     comparison = _Comparison(Scope(old, new, people, outside_groups), now)
@@ -79,7 +81,7 @@ def diff(
     comparison.compare(people.stranger, [OTHERS])
     for alike in comparison.scope.classes():
         comparison.compare(alike[0], [caller.name or "" for caller in alike])
-    return comparison.result()
+    return comparison.result(unknown_users=outside_groups)
 
 
 class _Comparison:
@@ -106,7 +108,7 @@ class _Comparison:
                 member = Caller(caller.name, caller.groups | groups)
                 for cause, mask, request in self._differences(member, path, rules):
                     for said in (mine, *known):
-                        mask &= ~said.get(cause, 0)
+                        mask &= ~said.get(cause, 0) & ~said.get(cause._replace(respelled=False), 0)
                     if mask:
                         mine[cause] = mine.get(cause, 0) | mask
                         self._tell(_Found(cause, mask, request), names, groups)
@@ -174,7 +176,7 @@ class _Comparison:
             for file in files(rules, caller.name):
                 self._left -= 1
                 request = _Request(caller, path, context, file)
-                for cause, mask in _causes(*self._decide(request), rules).items():
+                for cause, mask in _causes(request, *self._decide(request), rules).items():
                     yield _Found(cause, mask, request)
 
     def _decide(self, request: _Request) -> tuple[Decision, Decision]:
@@ -201,13 +203,13 @@ class _Comparison:
         for group in sorted(groups):
             self._doubt(f"Only the identity source knows who else is in group:{group}.")
 
-    def result(self) -> Diff:
+    def result(self, unknown_users: bool) -> Diff:
         old, new = self.scope.policies
         if old.options.timezone != new.options.timezone and "hours" in (
             old.condition_keys & new.condition_keys
         ):
             self._doubt("The timezone changed; `hours` were compared for the next weeks only.")
-        for rule in self.scope.namesakes():
+        for rule in self.scope.namesakes() if unknown_users else ():
             self._doubt(
                 f"At {rule.path.text}, an unknown account could be named like a folder or file "
                 "that another rule names."
@@ -218,24 +220,22 @@ class _Comparison:
 
     def _change(self, cause: _Cause, mask: int, row: dict[str, _Request]) -> Change:
         """Known users come first, so that the example is about one of them if it can be."""
-        first = next(iter(row))
-        for who, request in row.items():
-            if who == request.caller.name:
-                first = who
-                break
-        request = row[first]
+        everyone = sorted(row, key=lambda who: (who == ANONYMOUS, " " in who, who))
+        request = row[everyone[0]]
         method = _METHODS[mask & -mask]
         natural = request._replace(context=request.context._replace(method=method))
         before, after = self._decide(natural)
         holder = after if cause.gain else before
         if (before.allowed ^ after.allowed) & holder.allowed & mask == mask:
             request = natural
-        everyone = (first, *sorted(row.keys() - {first}))
-        words = permissions.summary(mask)
-        return Change(cause.gain, everyone, words, cause.where, _example(request), *cause[2:])
+        where = f"{cause.where}, in another letter case" if cause.respelled else cause.where
+        words, example = permissions.summary(mask), _example(request)
+        return Change(cause.gain, tuple(everyone), words, where, example, cause.before, cause.after)
 
 
-def _causes(before: Decision, after: Decision, rules: Sequence[Rule]) -> dict[_Cause, int]:
+def _causes(
+    request: _Request, before: Decision, after: Decision, rules: Sequence[Rule]
+) -> dict[_Cause, int]:
     """The permissions that differ, by the pair of rules that decided them."""
     found: dict[_Cause, int] = {}
     for bit in permissions.BITS.values() if before.allowed != after.allowed else ():
@@ -246,10 +246,20 @@ def _causes(before: Decision, after: Decision, rules: Sequence[Rule]) -> dict[_C
             else:
                 texts = [label or _UNRULED.get(reason, "no rule") for reason, label in grounds]
             paths = [rule.path for rule in rules if rule.label in texts]
-            where = max(paths, key=lambda path: len(path.segments)).text if paths else "/"
-            cause = _Cause(bool(after.allowed & bit), where, *texts)
+            stems = (path.stem(request.caller.name or "") for path in paths)
+            respelled = not all(within(tuple(map(nfc, request.path)), stem) for stem in stems)
+            cause = _Cause(bool(after.allowed & bit), _where(paths), texts[0], texts[1], respelled)
             found[cause] = found.get(cause, 0) | bit
     return found
+
+
+def _where(paths: Sequence[Pattern]) -> str:
+    """Where the deciding rules meet."""
+    if not paths:
+        return "/"
+    deepest = max(paths, key=lambda path: (path.fixed, len(path.segments)))
+    patterns = (path.text for path in paths if not path.exact and path.text != deepest.text)
+    return " within ".join((*islice(patterns, 1), deepest.text))
 
 
 def _example(request: _Request) -> Example:

@@ -27,7 +27,7 @@ class Names(NamedTuple):
     complete: bool
 
 
-def names_for(tests: Collection[Test]) -> Names:
+def names_for(tests: Collection[Test], preferred: Collection[str] = ()) -> Names:
     globs = sorted((test for test in tests if not is_plain(test.segment)), key=repr)
     plain = sorted(test for test in tests if is_plain(test.segment))
     passing: dict[frozenset[Test], str] = {}
@@ -43,8 +43,8 @@ def names_for(tests: Collection[Test]) -> Names:
     # The names that read best come first.
     unused = (f"{SOME_NAME}{number or ''}" for number in count())
     offer(next(n for n in unused if all(Test((n,), blind) not in tests for blind in (False, True))))
-    for test in (*plain, *globs):
-        offer(sample_name(test.segment, ""))
+    for name in (*sorted(preferred), *(sample_name(test.segment, "") for test in (*plain, *globs))):
+        offer(name)
     for test in plain:
         spellings = _spellings(literal(test.segment)) if test.blind else ()
         offer(next((each for each in spellings if Test((each,), False) not in tests), ""))

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gateway.paths import MAX_DEPTH, Segments, fold
+from gateway.policy.overlap import sample_name
 from gateway.policy.patterns import ANY_LEVELS, Segment, for_user, nfc, respell
 from gateway.policy.review.names import Test, names_for
 from gateway.policy.rules import Effect, Options, Rule
@@ -26,13 +27,16 @@ class Track(NamedTuple):
     level: int | None  # how near it counts as, if that is not where it matches
     says: Hashable
     wanted: bool
+    spelling: Segments = ()  # a name for each segment, in the rule's own letter case
 
     @classmethod
     def of(cls, rule: Rule, options: Options, user: str, says: Hashable, wanted: bool) -> "Track":
         blind = options.ignores_case(rule.effect)
         segments = (respell(for_user(s, user), fold if blind else nfc) for s in rule.path.segments)
         level = -1 if rule.effect is Effect.FORBID else rule.level(0) or None
-        return cls(tuple(segments), blind, rule.depth, level, (says, rule.path.exact), wanted)
+        spelling = tuple(sample_name(segment, user) for segment in rule.path.segments)
+        says = says, rule.path.exact
+        return cls(tuple(segments), blind, rule.depth, level, says, wanted, spelling)
 
 
 class Regions(NamedTuple):
@@ -104,7 +108,10 @@ class _Search:
                 loops.append((index, at))
             else:
                 steps.setdefault(Test(segment, tracks[index].blind), []).append((index, at + 1))
-        names = self._names(frozenset(steps))
+        spellings = (
+            tracks[index].spelling[at - 1] for each in steps.values() for index, at in each
+        )
+        names = self._names(frozenset(steps), frozenset(spellings))
         self.complete &= names.complete
         for passed, name in names.passing.items() if len(state.path) < MAX_DEPTH else ():
             reached = [*loops, *(step for test in passed for step in steps[test])]

@@ -1,0 +1,231 @@
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from gateway.cli.options import config_option, json_option
+from gateway.cli.policy import inputs, replaying, reports
+from gateway.cli.policy.output import write_json
+from gateway.config.policy import load_source
+from gateway.paths import show
+from gateway.policy import NO_FACTS, Policy, review
+from gateway.policy.expectations import parse_plain_path
+from gateway.policy.values import MARKS
+from gateway.problems import Mistake
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FILE = click.Path(path_type=Path)
+
+
+def _together(*options: Callable[[F], F]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return apply
+
+
+_site_option = click.option(
+    "--config", "-c", type=_FILE, help="Add this configuration's accounts and runtime rules."
+)
+_policy_options = _together(
+    click.option(
+        "--policy", "-p", "file", type=_FILE, help="A policy.  [default: that of davgate.yaml]"
+    ),
+    _site_option,
+)
+_request_options = _together(
+    click.option("--ip", help="The client's address."),
+    click.option("--time", help="Like 2030-02-28T23:59+01:00; else in the policy's timezone."),
+    click.option("--method", help="The HTTP method."),
+    click.option("--protocol", type=click.Choice(["http", "https"], case_sensitive=False)),
+    click.option("--user-agent", help="The User-Agent header."),
+)
+_file_options = _together(
+    click.option("--owner", help="The owner of the file at PATH."),
+    click.option("--visibility", type=click.Choice(MARKS, case_sensitive=False), help="Its mark."),
+)
+_group_option = click.option(
+    "--group", "-g", "groups", multiple=True, help="A group from the identity source. Repeatable."
+)
+_csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV, for a spreadsheet.")
+
+
+def _open(file: Path | None, config: Path | None) -> tuple[Policy, inputs.Site]:
+    if file is None and config is None:
+        config = Path(os.environ.get("DAVGATE_CONFIG") or "davgate.yaml")
+        if not config.exists():
+            raise Mistake(f"there is no {config}", "give --policy FILE, or --config FILE")
+    site = inputs.read_site(config)
+    return site.load(file), site
+
+
+def _one_format(as_json: bool, as_csv: bool) -> None:
+    if as_json and as_csv:
+        raise click.UsageError("Give --json or --csv, not both.")
+
+
+@click.group("policy")
+def command() -> None:
+    """Test, explain, review and compare policies. No gateway needs to be running."""
+
+
+@command.command()
+@click.argument("policy", type=_FILE, required=False)
+@config_option
+@json_option
+def test(policy: Path | None, config: Path, as_json: bool) -> None:
+    """Run the tests of POLICY, or of the configured one.
+
+    Exits 0 if all hold, 1 if one fails, and 2 if the policy is invalid.
+    """
+    policy = policy or inputs.configured_policy(config)
+    source = load_source(policy)
+    failures = source.failures()
+    if as_json:
+        write_json({"tests": len(source.tests), "failures": failures})
+    else:
+        reports.tests(str(policy), len(source.tests), failures)
+    raise SystemExit(1 if failures else 0)
+
+
+@command.command()
+@click.argument("user")
+@click.argument("path")
+@_policy_options
+@_group_option
+@_request_options
+@click.option("--password", help="The folder password that the caller gives.")
+@_file_options
+@json_option
+def explain(
+    user: str,
+    path: str,
+    file: Path | None,
+    config: Path | None,
+    groups: tuple[str, ...],
+    as_json: bool,
+    **facts: Any,
+) -> None:
+    """Show how each permission of USER at PATH is decided. Write - for an anonymous caller.
+
+    The time is now unless given. A condition on any other fact that is not given is false.
+    """
+    caller, place = inputs.read_caller(user, groups), parse_plain_path(path)
+    policy, _ = _open(file, config)
+    context = inputs.read_context(facts, policy, place)
+    context = context._replace(time=inputs.read_time(facts["time"], policy))
+    found = review.explain(policy, caller, place, context, inputs.read_file(facts) or NO_FACTS)
+    if as_json:
+        write_json(found)
+    else:
+        reports.explanation(found)
+
+
+@command.command("who-can")
+@click.argument("path")
+@_policy_options
+@_request_options
+@_file_options
+@json_option
+@_csv_option
+def who_can(
+    path: str, file: Path | None, config: Path | None, as_json: bool, as_csv: bool, **facts: Any
+) -> None:
+    """List everyone who holds a permission at PATH.
+
+    What depends on a fact that is not given is listed as held sometimes.
+    """
+    _one_format(as_json, as_csv)
+    place = parse_plain_path(path)
+    policy, site = _open(file, config)
+    context, about = inputs.read_context(facts, policy, place), inputs.read_file(facts)
+    found = review.who_can(
+        policy, place, now=time.time(), users=site.users, context=context, file=about
+    )
+    found = [holder for holder in found if site.outside_groups or holder.kind != "group"]
+    if as_json:
+        write_json(found)
+    else:
+        reports.holders(show(place), found, as_csv)
+
+
+@command.command("what-can")
+@click.argument("user")
+@_policy_options
+@_group_option
+@_request_options
+@json_option
+@_csv_option
+def what_can(
+    user: str,
+    file: Path | None,
+    config: Path | None,
+    groups: tuple[str, ...],
+    as_json: bool,
+    as_csv: bool,
+    **facts: Any,
+) -> None:
+    """Show what USER may do, as a tree. Write - for an anonymous caller.
+
+    Each line holds at its path and below, as far as the next line.
+    """
+    _one_format(as_json, as_csv)
+    caller = inputs.read_caller(user, groups)
+    policy, _ = _open(file, config)
+    context = inputs.read_context(facts, policy, None)
+    found = review.what_can(policy, caller, now=time.time(), context=context)
+    if as_json:
+        write_json(found)
+    else:
+        reports.branches(caller.name or "anonymous", found, as_csv)
+
+
+@command.command()
+@click.argument("old", type=_FILE)
+@click.argument("new", type=_FILE)
+@_site_option
+@click.option("--since", help="Compare requests from this time on.  [default: now]")
+@click.option("--strict", is_flag=True, help="Also exit 1 if anything is not decided.")
+@json_option
+def diff(
+    old: Path, new: Path, config: Path | None, since: str | None, strict: bool, as_json: bool
+) -> None:
+    """Show who gains and who loses which permission, from OLD to NEW.
+
+    Exits 1 if anyone gains, 2 if a policy is invalid, and otherwise 0.
+    """
+    site = inputs.read_site(config)
+    before, after = site.load(old), site.load(new)
+    now = inputs.read_time(since, after)
+    found = review.diff(
+        before, after, now=now, users=site.users, outside_groups=site.outside_groups
+    )
+    if as_json:
+        write_json(found)
+    else:
+        reports.differences(found)
+    raise SystemExit(1 if found.gains or (strict and found.undecided) else 0)
+
+
+@command.command()
+@click.argument("audit_log", type=click.Path(path_type=Path, allow_dash=True))
+@click.argument("policy", type=_FILE)
+@_site_option
+@click.option(
+    "--limit", "-n", type=click.IntRange(0), default=20, show_default=True, help="Requests to list."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print each difference as a line of JSON.")
+def replay(audit_log: Path, policy: Path, config: Path | None, limit: int, as_json: bool) -> None:
+    """Show which requests in AUDIT_LOG would end differently under POLICY.
+
+    The log may be compressed with gzip; - is standard input. Exits 1 if a request would, 2 if the
+    log or the policy cannot be read, and otherwise 0.
+    """
+    totals = replaying.run(audit_log, inputs.read_site(config).load(policy), limit, as_json)
+    raise SystemExit(1 if totals["allow"] or totals["deny"] else 0)
