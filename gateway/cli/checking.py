@@ -1,6 +1,7 @@
 """The work of `davgate check`: every file is read even if another one is wrong."""
 
 import asyncio
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,7 +19,7 @@ from gateway.policy.lint import lint
 from gateway.problems import InvalidFile, Mistake, Problem
 from gateway.refusals import Refusal
 from gateway.server.tls import load_certificate
-from gateway.store.connect import open_store
+from gateway.store.connect import server_warnings
 
 
 class _Policies(Section):
@@ -49,7 +50,8 @@ def check(config: Path) -> tuple[list[Problem], list[Problem]]:
         with collecting():
             settings = read_settings(document)
             warnings += review.warnings(settings, document)
-            warnings += _store_warnings(settings, document)
+            with collecting():
+                warnings += _store_warnings(settings, document)
             if settings.tls is not None:
                 load_certificate(settings.tls)
         context = {"folder": config.parent}
@@ -63,19 +65,17 @@ def check(config: Path) -> tuple[list[Problem], list[Problem]]:
             files = _Policies.model_validate(document.data, context=context)
             for path in filter(None, (files.policy, files.shadow_policy)):
                 with collecting():
-                    warnings += lint(load_policy(path), users, groups)
+                    warnings += lint(load_policy(path), users, groups, time.time())
     return errors, warnings
 
 
 def _store_warnings(settings: Settings, document: Document) -> list[Problem]:
-    async def ask() -> list[str]:
-        async with open_store(settings.redis, settings.state_dir) as store:
-            return await store.warnings()
-
     if settings.redis is None:
         return []
     try:
-        found = asyncio.run(ask())
-    except (Refusal, Mistake) as error:
-        found = [f"Redis could not be checked: {error}"]
+        found = asyncio.run(server_warnings(settings.redis))
+    except Refusal as refusal:
+        found = [f"Redis could not be checked: {refusal.detail or refusal}"]
+    except Mistake as mistake:
+        raise InvalidFile([document.problem(("redis",), mistake.message, mistake.hint)]) from None
     return [document.problem(("redis",), warning) for warning in found]

@@ -24,6 +24,10 @@ class Dialect:
     extra_path: bool = True
     # COPY, MOVE and DELETE of a folder need the final slash.
     folder_slash: bool = True
+    # The Destination of a folder needs the final slash too.
+    destination_slash: bool = False
+    # It misreads some URLs in an If header, so they are left out where they say nothing.
+    misreads_if_tags: bool = False
     # A cut upload leaves a partial file in place of the old one.
     writes_in_place: bool = True
     # COPY and MOVE onto a folder write into it instead of replacing it.
@@ -68,9 +72,22 @@ DIALECTS = {
     dialect.name: dialect
     for dialect in (
         _measured("apache", r"^Apache(/|$)", folder_slash=True, inlines=True),
-        _measured("nginx", r"^(nginx|openresty)", folder_slash=True, hides_dotfiles=True),
         _measured(
-            "lighttpd", r"^lighttpd", folder_slash=True, extra_path=True, merges=True, inlines=True
+            "nginx",
+            r"^(nginx|openresty)",
+            folder_slash=True,
+            destination_slash=True,
+            misreads_if_tags=True,
+            hides_dotfiles=True,
+        ),
+        _measured(
+            "lighttpd",
+            r"^lighttpd",
+            folder_slash=True,
+            misreads_if_tags=True,
+            extra_path=True,
+            merges=True,
+            inlines=True,
         ),
         _measured(
             "caddy",

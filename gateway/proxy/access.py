@@ -94,7 +94,9 @@ class Access:
     async def _as_sidecar(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
         folder, name = path[:-1], path[-1]
         if name.lower() == FOLDER_SIDECAR and not self.shows_all(folder, 1):
-            return verdict.limited(~(DOWNLOAD | COPY), True, Reason.PROTECTED_CONTENT)
+            # Finder looks at the one it writes. To a reader it is missing, as in the listing.
+            seen = self._record.method != "GET"
+            return verdict.limited(~(DOWNLOAD | COPY), seen, Reason.PROTECTED_CONTENT)
         if name.startswith(SIDECAR) and (subject := name.removeprefix(SIDECAR)):
             main = await self.verdict((*folder, subject), asked & READ)
             return verdict.limited(main.allowed | ~READ, main.visible, Reason.PROTECTED_CONTENT)
@@ -111,6 +113,12 @@ class Access:
         if self.scope is not None and permissions & ~self.scope.permissions(path):
             return False
         return self.view.proves(path, permissions, depth)
+
+    def proves_dotted(self, path: Segments, permissions: int) -> bool:
+        """Like `proves`, for the children whose names start with a dot and all below them."""
+        if self.scope is not None and permissions & ~self.scope.permissions(path):
+            return False
+        return self.view.proves_dotted(path, permissions)
 
     def shows_all(self, path: Segments, depth: int | None) -> bool:
         """Whether all that could be below `path` is visible."""

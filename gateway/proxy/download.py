@@ -53,16 +53,18 @@ async def _unusual(exchange: Exchange, reply: Reply, path: Segments) -> web.Stre
     access, status = exchange.access, reply.status
     if adds_slash(reply, path):
         return await to_folder(exchange)
+    # Content negotiation serves one file under another's name, and says so here.
+    actual = relay.public_target(exchange, reply.headers.get("Content-Location", ""))
+    if status in _CONTENT and actual is not None and actual.path != exchange.target.path:
+        verdict = await access.verdict(actual.path, DOWNLOAD)
+        if actual.slash or not verdict.allowed & DOWNLOAD:
+            raise access.missing(path)
+        return await relay.pass_through(exchange, reply)
     # No generated listing of a known server has validators, and rclone refuses a bare folder.
     doubtful = status in (207, 405) or (status in _CONTENT and exchange.dialect.known)
     if doubtful and await kind_of(exchange.errand, path) is Kind.FOLDER:
         return await to_folder(exchange)
     if status in _CONTENT:
-        # Content negotiation serves one file under another's name, and says so here.
-        actual = relay.public_target(exchange, reply.headers.get("Content-Location", ""))
-        if actual is not None and actual.path != exchange.target.path:  # noqa: SIM102
-            if not (await access.verdict(actual.path, DOWNLOAD)).allowed & DOWNLOAD:
-                raise access.missing(path)
         return await relay.pass_through(exchange, reply)
     location = reply.headers.get("Location", "")
     if status in REDIRECTS and _is_elsewhere(exchange, location):

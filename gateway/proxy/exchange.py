@@ -97,7 +97,8 @@ class Exchange:
     async def identify(self) -> None:
         """Find out who is calling, and set up `access` for them."""
         services, record, client = self.services, self.record, self.client
-        identity = await services.authenticator.identify(self.request.headers, client)
+        headers, path = self.request.headers, self.target.path
+        identity = await services.authenticator.identify(headers, client, path)
         record.user = identity.name
         if identity.groups:
             record.groups = tuple(sorted(identity.groups))

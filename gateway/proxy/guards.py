@@ -11,7 +11,7 @@ from gateway.upstream.probes import Kind, kind_of
 async def check_ancestors(exchange: Exchange, path: Segments, needs: int) -> None:
     """Where /file/x means /file, a grant on the first must not open the second.
 
-    If the deepest ancestor that lacks `needs` is no file, none above it is.
+    Once an ancestor turns out to be a folder, all above it are.
     """
     if not exchange.dialect.extra_path:
         return
@@ -23,10 +23,12 @@ async def check_ancestors(exchange: Exchange, path: Segments, needs: int) -> Non
         if access.scope is not None:
             held &= access.scope.permissions(ancestor)
         if needs & ~held:
-            if await kind_of(exchange.errand, ancestor) is Kind.FILE:
+            kind = await kind_of(exchange.errand, ancestor)
+            if kind is Kind.FILE:
                 exchange.record.detail = f"{show(ancestor)} is a file"
                 raise access.missing(path)
-            return
+            if kind is Kind.FOLDER:
+                return
 
 
 async def if_header(exchange: Exchange) -> str:
@@ -35,10 +37,14 @@ async def if_header(exchange: Exchange) -> str:
     if value is None:
         return ""
     clauses = parse_if(value)
-    for resource in {clause.resource for clause in clauses if clause.resource is not None}:
+    resources = {clause.resource for clause in clauses if clause.resource is not None}
+    for resource in resources:
         if not await _may_test(exchange, resource):
             message = "The If header names a resource that is not here."
             raise Refusal(Reason.PRECONDITION_FAILED, message, detail=show(resource.path))
+    own = {resource.path for resource in resources} == {exchange.target.path}
+    if own and exchange.dialect.misreads_if_tags:  # no tag means the same (RFC 4918 10.4.2)
+        clauses = [clause._replace(resource=None) for clause in clauses]
 
     def url(resource: Target) -> str:
         mount = exchange.services.mounts.find(resource.path)

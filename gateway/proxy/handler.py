@@ -13,7 +13,10 @@ from gateway.dav.headers import parse_destination
 from gateway.dav.methods import METHODS, SAFE
 from gateway.forwarding import Client, direct_client, forwarded_client
 from gateway.identity.authenticator import Authenticator
+from gateway.identity.cookies import require_origin
 from gateway.paths import RESERVED, Target, parse_target, show
+from gateway.policy import Caller, Policy
+from gateway.policy.review import shadow_verdict
 from gateway.proxy.answers import refuse
 from gateway.proxy.cache import DecisionCache
 from gateway.proxy.exchange import Exchange, Services
@@ -105,6 +108,7 @@ class Gateway:
         if self.in_flight > self._capacity:
             detail = f"more than limits.requests ({self._capacity}) in progress"
             raise Refusal(Reason.OVERLOADED, "The gateway is busy.", detail=detail)
+        self._services.store.require_informed()
         if record.method not in SAFE:
             _check_origin(exchange)
         if exchange.target.path[:1] == (RESERVED,):
@@ -116,9 +120,8 @@ class Gateway:
                 response.headers["X-Request-Id"] = record.request_id
             return response
         await exchange.identify()
-        if exchange.access.identity.cookie and record.method not in SAFE:  # noqa: SIM102
-            if "Origin" not in request.headers:
-                raise Refusal(Reason.FOREIGN_ORIGIN, "A write by cookie needs an Origin header.")
+        if record.method not in SAFE:
+            require_origin(exchange.access.identity, request.headers)
         return await route(exchange)
 
     def _read_head(self, exchange: Exchange) -> None:
@@ -170,7 +173,20 @@ class Gateway:
         record.duration_ms = (time.perf_counter() - started) * 1000
         if record.mount is not None:
             record.backend_ms = min(exchange.errand.seconds * 1000, record.duration_ms)
+        shadow = self._services.policies.shadow
+        if shadow is not None and record.checks:
+            _try_shadow(shadow, exchange)
         self._emit(record)
+
+
+def _try_shadow(shadow: Policy, exchange: Exchange) -> None:
+    """A candidate has no effect on any answer, not even by failing."""
+    record, identity = exchange.record, exchange.access.identity
+    try:
+        view = shadow.view(Caller(identity.name, identity.groups), exchange.context)
+        record.shadow = shadow_verdict(view, record.checks)
+    except Exception:
+        log.exception("the shadow policy failed on request %s", record.request_id)
 
 
 def _check_origin(exchange: Exchange) -> None:

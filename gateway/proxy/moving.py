@@ -163,7 +163,8 @@ def _instructions(
     arrival: Errand, to: Target, kind: Kind | None, depth: str, overwrite: bool, claimed: Claim
 ) -> str:
     """Servers read these differently when they are absent, relative, or in lower case."""
-    slash = to.slash or kind is Kind.FOLDER or claimed.kind is Kind.FOLDER
+    wanted = kind is Kind.FOLDER and arrival.mount.profile.dialect.destination_slash
+    slash = to.slash or wanted or claimed.kind is Kind.FOLDER
     flag = "T" if overwrite and not claimed.must_be_new else "F"
     url = arrival.mount.url(to.path, slash)
     return f"Destination: {url}\r\nDepth: {depth}\r\nOverwrite: {flag}\r\n"

@@ -104,7 +104,7 @@ async def _refuse_if_missing(exchange: Exchange, status: int) -> None:
     if exchange.record.method not in READS:
         if status == 404:
             raise Refusal(Reason.NOT_FOUND)
-    elif status in (300, 404, 410) or (status < 500 and await _is_missing(exchange)):
+    elif status in (300, 404, 406, 410) or (status < 500 and await _is_missing(exchange)):
         raise exchange.access.missing(path)
 
 

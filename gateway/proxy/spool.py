@@ -37,6 +37,8 @@ class Spool:
                     written += len(pending)
                     file = await self._append(file, pending)
                     pending.clear()
+            if file is not None:
+                self._check_room(len(pending))  # so that the limit is the same however it was cut
             yield Stream(_replay(file, bytes(pending)), written + len(pending))
         finally:
             self._used -= written

@@ -75,10 +75,12 @@ class _Walk:
                 if refusal.reason not in (Reason.BACKEND_BROKEN, Reason.UNFILTERABLE):
                     raise
                 raise self._cannot_tell(f"{show(self._folder + inner)}: {refusal.detail}") from None
-        if profile.dialect.hides_dotfiles:
+        if profile.dialect.hides_dotfiles and not all(
+            self._access.proves_dotted(need.root + inner, need.permissions) for need in needs
+        ):
             raise self._cannot_tell(
                 "the backend does not list dot-files, which a rule here could protect; "
-                "see the mount setting hides_dotfiles"
+                "if none needs protecting, set `hides_dotfiles: false` on the mount"
             )
         return folders
 

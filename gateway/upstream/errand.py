@@ -42,16 +42,15 @@ class Errand:
         mount = self.mount
         # A mount's root is a folder, and a prefix without its slash may lie outside the share.
         target = mount.target(path, slash or path == mount.path) + query
-        if isinstance(body, Stream) and not mount.profile.dialect.known:
-            # A server that left the body unread would take it for our next request.
-            headers += "Connection: close\r\n"
+        # A server that left the body unread would take it for our next request.
+        last = isinstance(body, Stream) and not mount.profile.dialect.known
         started = perf_counter()
 
         def clock() -> None:
             self.seconds += perf_counter() - started
 
         try:
-            reply = await mount.pool.send(method, target, self._headers + headers, body)
+            reply = await mount.pool.send(method, target, self._headers + headers, body, last)
         except BaseException:
             clock()
             raise

@@ -88,9 +88,19 @@ class Pool:
         self._sweeper: asyncio.TimerHandle | None = None
 
     async def send(
-        self, method: str, target: str, headers: str, body: bytes | Stream | None = None
+        self,
+        method: str,
+        target: str,
+        headers: str,
+        body: bytes | Stream | None = None,
+        last: bool = False,
     ) -> Reply:
-        """`headers` is whole lines, each ending in CRLF, without those that frame the body."""
+        """`headers` is whole lines, each ending in CRLF, without those that frame the body.
+
+        With `last`, no other request follows this one on its connection.
+        """
+        if last:
+            headers += "Connection: close\r\n"
         head = f"{method} {target} HTTP/1.1\r\n{headers}{_framing(body)}\r\n"
         message = head.encode("utf-8", "surrogateescape")
         if isinstance(body, bytes):
@@ -114,7 +124,7 @@ class Pool:
                 if stale and reused and method in SAFE and not response.started:
                     continue
                 raise
-            if body is not None and response.status >= 300:
+            if last or (body is not None and response.status >= 300):
                 response.reusable = False  # the backend may have left the body unread
             return Reply(self, connection, response)
 

@@ -16,7 +16,7 @@ class Profile:
 
     @property
     def locks(self) -> bool:
-        return any("2" in map(str.strip, header.split(",")) for header in self.classes)
+        return _has_class(self.classes, "2")
 
 
 def undetected(settings: MountSettings) -> Profile:
@@ -27,7 +27,14 @@ def detected(
     settings: MountSettings, server: str, allow: str, classes: tuple[str, ...], dav: bool
 ) -> Profile:
     dialect = _adjusted(recognise(server or allow), settings, "(Win" in server)
-    return Profile(dialect, True, server, dav, (classes or ("1",)) if dav else ())
+    # Class 2 implies class 1, but nginx says only `2`, and clients then deny that it is WebDAV.
+    stated = _has_class(classes, "1")
+    classes = classes if stated else (", ".join(("1", *classes[:1])), *classes[1:])
+    return Profile(dialect, True, server, dav, classes if dav else ())
+
+
+def _has_class(headers: tuple[str, ...], name: str) -> bool:
+    return any(name in map(str.strip, header.split(",")) for header in headers)
 
 
 def _adjusted(dialect: Dialect, settings: MountSettings, windows: bool = False) -> Dialect:

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.backends import serve
 from tests.support.gateway import Gateway
-from tests.support.peers import Scripted, response
+from tests.support.peers import Scripted, multistatus, response
 from tests.support.processes import HOST, free_port
 from tests.support.trees import write_tree
 
@@ -103,6 +103,7 @@ def test_an_upload_that_the_backend_drops_is_not_sent_again_in_part(gateway, bac
 
 
 def test_a_delete_that_may_have_happened_is_not_repeated(gateway, backend):
+    backend.on("PROPFIND", "/once", multistatus("/once"))
     backend.on("DELETE", "/once", lambda request, connection: connection.drop())
     ana = gateway.client("ana")
     assert ana.get("/warm-up").status == 404

@@ -13,12 +13,14 @@ rules:
   - {path: /team/hr, who: ana, deny: all}
   - {path: /shed/plans, who: ben, deny: all}
   - {path: "/keys/**/*.key", who: ana, deny: all}
+  - {path: "/logs/*/audit-*", who: ana, deny: all}
   - {path: /archive/kept, who: ana, deny: write}
   - {path: /inbox, who: ana, deny: delete}
   - {path: /target/sub, who: ana, deny: create}
   - {path: /fixed, who: ana, deny: move}
 """
 WALK = 30
+DONE = (200, 201, 204)  # lighttpd says 200 for a folder
 FILES = {
     "team/plan.txt": b"plan",
     "team/hr/pay.txt": b"pay",
@@ -28,6 +30,7 @@ FILES = {
     "keys/dotted/.door.key": b"key",
     "keys/awkward/\udcff.key": b"key",
     **{f"keys/large/{number}.txt": b"" for number in range(WALK + 1)},
+    "logs/clean/sub/a.txt": b"a",
     "archive/kept/old.txt": b"old",
     "inbox/folder/old.txt": b"old",
     "inbox/old.txt": b"old",
@@ -115,8 +118,8 @@ def test_a_name_that_is_hard_to_list_is_still_protected(site, folder):
 
 
 def test_what_the_policy_proves_needs_no_walk(site):
-    assert send(site, "COPY /free/ /new/").status in (201, 204)
-    assert send(site, "MOVE /new/ /newer/").status in (201, 204)
+    assert send(site, "COPY /free/ /new/").status in DONE
+    assert send(site, "MOVE /new/ /newer/").status in DONE
     assert site.files()["newer/sub/own.key"] == b"own"
     assert send(site, "DELETE /newer/").status == 204
     assert site.files() == FILES
@@ -124,11 +127,20 @@ def test_what_the_policy_proves_needs_no_walk(site):
 
 
 def test_one_pattern_does_not_freeze_every_folder(site):
-    assert send(site, "COPY /keys/clean/ /keys/copy/").status in (201, 204)
-    assert send(site, "MOVE /keys/copy/ /keys/moved/").status in (201, 204)
-    assert site.files()["keys/moved/sub/a.txt"] == b"a"
-    assert send(site, "DELETE /keys/moved/").status == 204
+    assert send(site, "COPY /logs/clean/ /logs/copy/").status in DONE
+    assert send(site, "MOVE /logs/copy/ /logs/moved/").status in DONE
+    assert site.files()["logs/moved/sub/a.txt"] == b"a"
+    assert send(site, "DELETE /logs/moved/").status == 204
     assert site.files() == FILES
+
+
+def test_a_pattern_that_could_match_an_unlisted_dot_file_needs_the_operators_word(site):
+    reply = send(site, "COPY /keys/clean/ /keys/copy/")
+    if site.kind == "nginx-dav":
+        assert refused(site, reply) == "protected_content"
+        assert "hides_dotfiles" in site.gateway.record(reply)["detail"]
+    else:
+        assert site.files()["keys/copy/sub/a.txt"] == b"a"
 
 
 def test_the_walk_is_bounded(site):
@@ -138,7 +150,7 @@ def test_the_walk_is_bounded(site):
 def test_only_an_admin_may_move_a_folder_away_from_its_rules(site):
     assert refused(site, send(site, "MOVE /shed/ /new/")) == "sheds_rule"
     assert refused(site, send(site, "MOVE /shed/plans/ /shed/new/")) == "sheds_rule"
-    assert send(site, "MOVE /shed/ /new/", "root").status in (201, 204)
+    assert send(site, "MOVE /shed/ /new/", "root").status in DONE
     assert site.files()["new/plans/a.txt"] == b"plans"
 
 
@@ -149,7 +161,7 @@ def test_replacing_a_file_needs_modify_but_not_delete(site):
 
 def test_rename_and_move_are_different_permissions(site):
     refused(site, send(site, "MOVE /fixed/a.txt /a.txt"))
-    assert send(site, "MOVE /fixed/a.txt /fixed/b.txt").status in (201, 204)
+    assert send(site, "MOVE /fixed/a.txt /fixed/b.txt").status in DONE
 
 
 @pytest.mark.parametrize("spelling", ["F", "f"])
@@ -162,7 +174,7 @@ def test_overwrite_f_keeps_the_destination(site, spelling):
 
 def test_folders_need_no_final_slash(site):
     assert send(site, "MKCOL /new").status == 201
-    assert send(site, "MOVE /new /old").status in (201, 204)
+    assert send(site, "MOVE /new /old").status in DONE
     assert site.files() == FILES | {"old/": None}
     assert send(site, "DELETE /old").status == 204
     assert site.files() == FILES

@@ -123,10 +123,10 @@ def test_headers_of_windows_clients_pass_as_sent(gateway, backend):
 
 
 def test_repeated_headers_survive_and_hop_by_hop_ones_do_not(gateway, backend):
-    sent = {"Link": ["<a>", "<b>"], "Connection": "X-Hop", "X-Hop": "1", "Keep-Alive": "timeout=5"}
+    sent = {"X-Tag": ["<a>", "<b>"], "Connection": "X-Hop", "X-Hop": "1", "Keep-Alive": "timeout=5"}
     backend.on("GET", "/twice", response(200, "text", FILE | sent))
     headers = gateway.client("ana").get("/twice").headers
-    assert headers.get_all("Link") == ["<a>", "<b>"]
+    assert headers.get_all("X-Tag") == ["<a>", "<b>"]
     assert (headers["X-Hop"], headers["Keep-Alive"]) == (None, None)
 
 

@@ -20,7 +20,7 @@ rules:
   - {path: "/**/*.key", who: everyone, deny: all}
 """
 FILES = {"store/hidden/a.txt": b"hidden"}
-MOUNTS = [{"path": "/public/dav", "backend": "/store/"}]
+MOUNT = {"path": "/public/dav", "backend": "/store/"}
 # What litmus 0.13 passes directly on Debian 12, so that two empty runs cannot agree.
 DIRECT = {"apache-dav": 104, "wsgidav": 104, "lighttpd-dav": 90, "rclone-dav": 72, "nginx-dav": 41}
 
@@ -45,7 +45,9 @@ def litmus(url, folder, *login) -> tuple[set[str], str]:
 def test_litmus(kind, scratch):
     with serve(kind, write_tree(scratch / "direct", FILES)) as url:
         direct, _ = litmus(f"{url}/store/", scratch)
-    with run_site(scratch, kind, FILES, POLICY, mounts=MOUNTS) as site:
+    # nginx lists no dot-files, and the pattern could match one.
+    mounts = [MOUNT | {"hides_dotfiles": False} if kind == "nginx-dav" else MOUNT]
+    with run_site(scratch, kind, FILES, POLICY, mounts=mounts) as site:
         assert site.client("ana").get("/public/dav/hidden/a.txt").status == 404
         through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
     print(f"litmus on {kind}: {len(direct)} directly, {len(through)} through the gateway")

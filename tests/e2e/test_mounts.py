@@ -19,6 +19,8 @@ rules:
   - {path: /all servers/wsgidav/docs, who: ben, allow: read}
 """
 FILES = {"in ner/docs/a b.txt": b"text", "in ner/secret.txt": b"secret", "outside.txt": b"outside"}
+# These two keep no lock owner, and get If headers without a needless tag.
+TAGLESS = ("nginx-dav", "lighttpd-dav")
 TOP = "/all%20servers"
 
 
@@ -131,13 +133,14 @@ def test_lock_roots_and_if_tags_are_mapped(farm, ana, mount):
     roots = [href.text for href in lock.xml().iterfind(".//{DAV:}lockroot/{DAV:}href")]
     assert roots == ([] if mount.kind == "apache-dav" else [path])
     assert token.strip("<>") in lock.text
-    assert ("mailto:owner@example.com" in lock.text) == (mount.kind != "nginx-dav")
+    assert ("mailto:owner@example.com" in lock.text) == (mount.kind not in TAGLESS)
     assert "in%20ner" not in ana.propfind(path, depth=0).text
 
     assert ana.put(path, "no token").status == 423
     assert ana.put(path, "second", {"If": f"<{farm.gateway.url}{path}> ({token})"}).status < 300
     sent = mount.relay.received("PUT")[-1].headers["If"]
-    assert sent == f"<{mount.relay.url}/in%20ner/locked.txt> ({token})"
+    tag = "" if mount.kind in TAGLESS else f"<{mount.relay.url}/in%20ner/locked.txt> "
+    assert sent == f"{tag}({token})"
     assert ana.unlock(path, lock).status == 204
     assert mount.files()["locked.txt"] == b"second"
 

@@ -28,7 +28,8 @@ FILES = {
 
 @pytest.fixture(scope="module", params=["apache-dav", "nginx-dav", "wsgidav"])
 def shared_site(request, module_scratch):
-    mounts = [{"path": "/dav", "backend": "/store/"}]
+    # Without this, nginx's unlisted dot-files could match the pattern in any folder.
+    mounts = [{"path": "/dav", "backend": "/store/", "hides_dotfiles": False}]
     with run_site(module_scratch, request.param, FILES, POLICY, mounts=mounts) as site:
         yield site
 

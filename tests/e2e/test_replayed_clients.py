@@ -167,8 +167,12 @@ def test_word_saves_through_a_temporary_file(site):
     ok(ana.put("/dav/docs/1.tmp", "saved"))
     held = {"If": f"<{ana.url}{path}> ({lock_token(lock)})", "Overwrite": "T"}
     moved = ana.move("/dav/docs/1.tmp", path, held)
-    ok(moved)
-    assert site.files()["docs/word.docx"] == b"saved"
+    # lighttpd lets nothing be moved onto a locked file, with or without the gateway.
+    if site.kind == "lighttpd-dav":
+        assert (moved.status, site.files()["docs/word.docx"]) == (412, b"original")
+    else:
+        ok(moved)
+        assert site.files()["docs/word.docx"] == b"saved"
     assert ana.unlock(path, lock).status != 403  # some servers drop the lock with the old file
     ok(ana.delete("/dav/docs/~$word.docx"))
 

@@ -1,5 +1,6 @@
 """Login, decision, filter and audit record, in front of the three commonest WebDAV servers."""
 
+import os
 import time
 
 import jwt
@@ -147,6 +148,7 @@ def test_files_keep_their_bytes_validators_and_ranges(site):
 
 
 def test_a_conditional_save_works_after_a_download_that_accepts_gzip(site):
+    os.utime(site.root / "team/plan.txt", (1e9, 1e9))  # Apache's ETag is weak for a second
     ana = site.client("ana")
     download = ana.get("/team/plan.txt", {"Accept-Encoding": "gzip"})
     assert (download.body, download.headers["Content-Encoding"]) == (b"plan", None)
