@@ -88,7 +88,11 @@ def _decode(data: bytes) -> str:
 
 
 def is_user_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_NAME and not _CONTROL(name)
+    return 0 < len(name) <= MAX_NAME and is_plain(name)
+
+
+def is_plain(text: str) -> bool:
+    return not _CONTROL(text)
 
 
 def strip_domain(name: str, domains: Sequence[str]) -> str:

@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from time import monotonic
 from typing import Any, NamedTuple, TypeVar
 
 import ldap3
@@ -99,7 +100,7 @@ class Directory:
 
     def _ask(self, question: Callable[[ldap3.Connection], T]) -> T:
         until, detail = self._outage
-        if time.monotonic() < until:  # Those in the queue need not each wait for a timeout.
+        if monotonic() < until:  # Those in the queue need not each wait for a timeout.
             raise _unavailable(detail)
         faults = []
         for url in sorted(self._settings.url, key=lambda url: url != self._working_url):
@@ -110,7 +111,7 @@ class Directory:
             except (LDAPException, OSError, _ServerFault) as error:
                 faults.append(f"{url}: {error}")
         detail = "; ".join(faults)
-        self._outage = (time.monotonic() + _PAUSE_SECONDS, detail)
+        self._outage = (monotonic() + _PAUSE_SECONDS, detail)
         raise _unavailable(detail)
 
     @contextmanager

@@ -18,6 +18,7 @@ BCRYPT_BYTES = 72
 _BCRYPT = re.compile(
     r"\$2[aby]\$(0[4-9]|[12]\d|3[01])\$[./A-Za-z0-9]{21}[.Oeu][./A-Za-z0-9]{31}"
 ).fullmatch
+_SHA1 = re.compile(r"\{SHA\}[+/A-Za-z0-9]{27}=").fullmatch
 _SCHEMES = (
     schemes.apr_md5_crypt,
     schemes.md5_crypt,
@@ -31,6 +32,8 @@ _IDLE_SECONDS = 3600
 
 def is_hash(stored: str) -> bool:
     """Whether `stored` is a whole hash of a kind that `verify` knows."""
+    if stored.startswith("{SHA}"):  # passlib takes anything after this.
+        return _SHA1(stored) is not None
     for scheme in _SCHEMES:
         if scheme.identify(stored):
             try:

@@ -1,10 +1,11 @@
 """Accounts in an LDAP directory or Active Directory."""
 
+import math
 from time import monotonic
 from typing import TYPE_CHECKING
 
 from gateway.config.auth import LdapSettings
-from gateway.identity.memory import Flights, Memory
+from gateway.identity.memory import Flights, Memory, renewal_time
 from gateway.identity.threads import Threads
 from gateway.problems import Mistake
 
@@ -26,7 +27,8 @@ class Ldap:
         self._directory = Directory(settings)
         self._threads = threads
         self._flights: Flights[Listing | None] = Flights()
-        self._listings: Memory[tuple[Listing | None]] = Memory()
+        # Each with the time from which its next use renews it, and the time when it ends.
+        self._listings: Memory[tuple[Listing | None, float, float]] = Memory()
 
     async def find(self, login: str) -> "Person | None":
         return await self._threads.run(lambda: self._directory.find(login))
@@ -38,12 +40,17 @@ class Ldap:
 
     async def look_up(self, name: str) -> Listing | None:
         """As the directory said at most `remember` seconds ago."""
-        if known := self._listings.get(name):
-            return known[0]
-        return await self._flights.join(name, lambda: self._look_up(name))
+        known = self._listings.get(name)
+        if known is None:
+            return await self._flights.join(name, lambda: self._look_up(name))
+        listing, renewal, until = known
+        if renewal <= (now := monotonic()):
+            self._listings.put(name, (listing, math.inf, until), until - now)
+            self._flights.start(name, lambda: self._look_up(name))
+        return listing
 
     async def _look_up(self, name: str) -> Listing | None:
         until = monotonic() + self.remember
         listing = await self._threads.run(lambda: self._directory.look_up(name))
-        self._listings.put(name, (listing,), until - monotonic())
+        self._listings.put(name, (listing, renewal_time(until), until), until - monotonic())
         return listing

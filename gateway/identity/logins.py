@@ -7,11 +7,10 @@
 
 import math
 import time
-from random import uniform
 from time import monotonic
 
 from gateway.identity.credentials import Basic, Bearer, parse_authorization
-from gateway.identity.memory import Flights, Memory, disguise
+from gateway.identity.memory import Flights, Memory, disguise, renewal_time
 from gateway.identity.model import Identity
 from gateway.identity.passwords import REMEMBER_SECONDS, AccountPasswords, Login
 from gateway.identity.throttle import Throttle
@@ -76,10 +75,7 @@ class Logins:
             raise
 
     def _keep(self, key: _Key, login: Login) -> Identity:
-        now = monotonic()
-        left = login.until - now
-        # At random, so that those who logged in together after a restart do not renew together.
-        self._memory.put(key, (login, now + left * uniform(0.6, 0.85)), left)
+        self._memory.put(key, (login, renewal_time(login.until)), login.until - monotonic())
         return login.identity
 
     async def _accept_token(self, credential: Bearer) -> Login:

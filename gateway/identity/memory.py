@@ -5,6 +5,7 @@ import secrets
 from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Hashable
 from hashlib import blake2b
+from random import uniform
 from time import monotonic
 from typing import Any, Generic, TypeVar
 
@@ -18,6 +19,14 @@ def disguise(secret: str) -> bytes:
     digest = _KEYED.copy()
     digest.update(secret.encode("utf-8", "surrogatepass"))
     return digest.digest()
+
+
+def renewal_time(until: float) -> float:
+    """When to ask again about what is in use and lasts `until` then.
+
+    At random, so that those who logged in together after a restart do not renew together.
+    """
+    return until - (until - monotonic()) * uniform(0.15, 0.4)
 
 
 class Memory(Generic[V]):

@@ -10,7 +10,7 @@ import jwt
 from gateway.config.auth import JwtSettings, OidcSettings
 from gateway.config.fields import read_secret
 from gateway.config.text import read_text
-from gateway.identity.credentials import is_user_name
+from gateway.identity.credentials import is_plain, is_user_name
 from gateway.identity.model import Identity
 from gateway.identity.provider import Provider
 from gateway.problems import Mistake
@@ -153,7 +153,7 @@ def _groups(claims: Mapping[str, Any], name: str) -> frozenset[str]:
             raise bad_token("leaves out the user's groups because there are too many")
         return frozenset()
     groups = value if isinstance(value, list) else [value]
-    if not all(isinstance(group, str) for group in groups):
+    if not all(isinstance(group, str) and is_plain(group) for group in groups):
         raise bad_token(f"has a {name} claim that is not a list of names")
     return frozenset(groups)
 
