@@ -66,7 +66,7 @@ def _head(method: str, name: str, length: int) -> bytes:
 
 
 async def _get(connection, name: str, expected: bytes, pause: float = 0) -> None:
-    """With `pause` it reads slower than the backend sends, so that every buffer on the way fills."""
+    """With `pause` it reads slower than the backend sends, so every buffer on the way fills."""
     reader, writer = connection
     writer.write(_head("GET", name, 0))
     assert (await reader.readuntil(b"\r\n\r\n")).startswith(b"HTTP/1.1 200")

@@ -44,7 +44,8 @@ class Load:
         command = [require("wrk"), *options, url, "--", self._list, self._body, str(self._sent)]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         count, microseconds, p99, failed = map(float, output.splitlines()[-1].split())
-        assert count and not failed, f"{failed:g} of {count:g} answers from {url} were wrong"
+        assert count, f"{url} answered nothing"
+        assert not failed, f"{failed:g} of {count:g} answers from {url} were wrong"
         self._sent += int(count)
         return Run(count / microseconds * 1e6, p99 / 1000)
 
