@@ -103,7 +103,7 @@ def record_change(
         time.time(),
         secrets.token_hex(16),
         "CLI",
-        user=_operator(),
+        user=operator(),
         action=action,
         path=path,
         decision="allow",
@@ -117,7 +117,7 @@ def record_change(
             raise Mistake(f"the change was made, but could not be logged: {error}") from None
 
 
-def _operator() -> str:
+def operator() -> str:
     """The prefix keeps it apart from users of the gateway, whose names hold no colon."""
     try:
         return f"os:{getpass.getuser()}"

@@ -125,7 +125,7 @@ def _with_book(config: Path, action: str, job: Callable[["RuleBook"], Awaitable[
     from gateway.config.settings import load_settings
     from gateway.sharing import OPERATOR, RuleBook
     from gateway.store.connect import open_store
-    from gateway.telemetry.audit import _operator, record_change
+    from gateway.telemetry.audit import operator, record_change
 
     settings = load_settings(config)
     policy = load_policy(settings.policy)
@@ -136,6 +136,6 @@ def _with_book(config: Path, action: str, job: Callable[["RuleBook"], Awaitable[
     async def run() -> T:
         async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
             store.ledger.require()
-            return await job(RuleBook(store, policy, OPERATOR, _operator(), audit))
+            return await job(RuleBook(store, policy, OPERATOR, operator(), audit))
 
     return asyncio.run(run())
