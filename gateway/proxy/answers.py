@@ -23,16 +23,37 @@ _DEFAULT_MESSAGES = {
     404: "There is nothing at this address that you can see.",
     500: "The gateway failed. Its log has the cause.",
 }
+_TITLES = {
+    401: "Please log in",
+    403: "You may not do this",
+    404: "Nothing here",
+    429: "Too many attempts",
+    502: "The file server has a problem",
+    503: "Try again in a moment",
+    504: "The file server is not answering",
+}
+# It loads nothing, since it must also work when the console is off or the gateway is overloaded.
+_STYLE = """
+:root{color-scheme:light dark;--page:#f6f7f9;--card:#fff;--line:#dde2e8;--text:#1b2430;
+--muted:#5a6675;--accent:#1f5fbf}
+@media(prefers-color-scheme:dark){:root{--page:#12161c;--card:#1a2029;--line:#2d3643;
+--text:#e4e9f0;--muted:#9aa7b7;--accent:#82b4ff}}
+body{margin:0;padding:14vh 1rem 1rem;background:var(--page);color:var(--text);
+font:16px/1.5 system-ui,sans-serif;overflow-wrap:anywhere}
+main{max-width:29rem;margin:auto;padding:1.5rem;background:var(--card);
+border:1px solid var(--line);border-radius:10px}
+h1{margin:0;font-size:1.45rem;font-weight:600}a{color:var(--accent);margin-right:1rem}
+small{color:var(--muted);font-size:.875rem}
+footer{padding-top:1rem;border-top:1px solid var(--line)}code{display:block;user-select:all}
+"""
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,"><title>{title}</title>
-<style>:root{{color-scheme:light dark}}
-body{{font:16px/1.5 system-ui,sans-serif;max-width:34rem;margin:15vh auto;padding:0 1.25rem}}
-h1{{font-size:1.4rem}}small{{opacity:.75}}code{{user-select:all;overflow-wrap:anywhere}}</style>
-<main><h1>{title}</h1><p>{message}</p><p><a href="/">Files</a>{console}</p>
-<p><small>If you expected this to work, give your administrator the request id
-<code>{request_id}</code>.</small></p></main></html>
+<link rel="icon" href="data:,"><title>{status}</title><style>{style}</style>
+<main><small>{status}</small><h1>{title}</h1><p>{message}</p>{caller}
+<p><a href="/">Files</a>{console}</p>
+<footer><small>If you expected this to work, give your administrator this request id:</small>
+<code>{request_id}</code></footer></main></html>
 """
 
 
@@ -79,16 +100,27 @@ def explain(exchange: Exchange, status: int, message: str = "") -> web.Response:
         fields = {"error": _text(message or phrase), "status": status, "request_id": request_id}
         return whole(exchange, status, own_headers("application/json"), orjson.dumps(fields))
     if _is_page_load(request):
-        console = f' · <a href="/{RESERVED}/">Your access</a>'
-        page = _PAGE.format(
-            title=f"{status} {escape(phrase)}",
-            message=escape(_text(message)),
-            console=console if exchange.services.settings.console else "",
-            request_id=escape(request_id),
-        )
-        return whole(exchange, status, own_headers(HTML), page.encode())
+        page = _page(exchange, status, phrase, message)
+        return whole(exchange, status, own_headers(HTML), page.encode(errors="replace"))
     line = f"{status} {phrase}. {_text(message)}".rstrip() + "\n"
     return whole(exchange, status, own_headers("text/plain; charset=utf-8"), line.encode())
+
+
+def _page(exchange: Exchange, status: int, phrase: str, message: str) -> str:
+    """It names no path, so that what is hidden looks the same as what is missing."""
+    record = exchange.record
+    # A share link acts as its maker, of whom its holder is told nothing.
+    user = record.user if record.key is None else None
+    has_console = user and exchange.services.settings.console
+    return _PAGE.format(
+        style=_STYLE,
+        status=f"{status} {escape(phrase)}",
+        title=escape(_TITLES.get(status, phrase)),
+        message=escape(message),
+        caller=f"<p>You are logged in as <b><bdi>{escape(user)}</bdi></b>.</p>" if user else "",
+        console=f' <a href="/{RESERVED}/">What you can reach</a>' if has_console else "",
+        request_id=escape(record.request_id),
+    )
 
 
 def _text(message: str) -> str:

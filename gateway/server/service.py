@@ -73,7 +73,7 @@ class Service:
 
         self._mounts = mounts = Mounts(settings.mounts)
         await self._run(mounts.start, mounts.close)
-        console = Console(authenticator)
+        console = Console(authenticator, self.samples)
         self._gateway = gateway = Gateway(
             settings, self._policies, authenticator, store, mounts, self._audit.emit, console.handle
         )

@@ -1,0 +1,73 @@
+"""For admins: how the backends, the store and the policy are, and what was refused."""
+
+import asyncio
+from importlib.metadata import version
+from typing import Any
+
+from gateway.console.visit import Visit
+from gateway.paths import encode
+from gateway.store.refusals import KEPT
+from gateway.upstream.mounts import Mount
+
+_SEARCHED = ("request_id", "user", "key", "client_ip", "path", "destination", "reason", "rule")
+
+
+async def status(visit: Visit) -> dict[str, Any]:
+    """As the worker that answers sees it. The backends are asked now."""
+    visit.require_admin()
+    services, policy, store = visit.exchange.services, visit.exchange.policy, visit.store
+    mounts = sorted(services.mounts, key=lambda mount: mount.path)
+    backends = await asyncio.gather(*map(_backend, mounts))
+    samples = list(visit.vitals())
+    failing = [s.labels["source"] for s in samples if s.family == "reload_failing" and s.value]
+    lost = int(sum(s.value for s in samples if s.family == "audit_lost_total"))
+    from_file = sum(bool(rule.file) for rule in policy.rules)
+    shadow = services.policies.shadow
+    return {
+        "ok": store.state == "up" and all(b["up"] for b in backends) and not (failing or lost),
+        "version": version("davgate"),
+        "backends": backends,
+        "store": {
+            "state": store.state,
+            "problem": store.problem,
+            "embedded": services.settings.redis is None,
+            "warnings": await store.warnings() if store.state != "down" else [],
+        },
+        "policy": {
+            "revision": policy.revision,
+            "file_rules": from_file,
+            "runtime_rules": len(policy.rules) - from_file,
+            "shadow": shadow.revision if shadow else None,
+        },
+        "reloads_failing": failing,
+        "audit_records_lost": lost,
+    }
+
+
+async def _backend(mount: Mount) -> dict[str, Any]:
+    fault, url = await mount.detect(), mount.settings.backend
+    return {
+        "mount": mount.label,
+        "url": url.origin + encode(url.prefix, slash=True),
+        "up": fault is None,
+        "problem": fault and (fault.detail or str(fault)),
+        "server": mount.profile.server,
+        "webdav": mount.profile.dav,
+        "locks": mount.profile.locks,
+        "sandbox": mount.settings.sandbox,
+    }
+
+
+async def refusals(visit: Visit, search: str, limit: int) -> list[dict[str, Any]]:
+    """The audit records of all replicas' latest refusals, newest first."""
+    visit.require_admin()
+    wanted = search.strip().casefold()
+    if not wanted:
+        return await visit.store.refusals.recent(limit)
+    if exact := await visit.store.refusals.find(search.strip()):
+        return [exact]
+    return [
+        record
+        for record in await visit.store.refusals.recent(KEPT)
+        if any(wanted in str(record.get(field) or "").casefold() for field in _SEARCHED)
+    ][:limit]

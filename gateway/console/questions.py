@@ -1,0 +1,181 @@
+"""Why someone may do something, who may, and how a folder looks to them.
+
+Rules name other people and other paths, so only an admin is shown them.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from ipaddress import ip_address
+from typing import Any
+
+from gateway.console import backend
+from gateway.console.inputs import Fields, words
+from gateway.console.reach import memberships
+from gateway.console.visit import Visit
+from gateway.identity.model import ANONYMOUS, Identity
+from gateway.identity.users import is_disabled
+from gateway.paths import Segments, show
+from gateway.policy import NO_FACTS, Caller, Context, FileFacts, View, review
+from gateway.policy.permissions import ALL, BITS, LIST, names
+from gateway.policy.times import parse_instant
+from gateway.problems import Mistake
+from gateway.proxy.access import Access
+from gateway.proxy.sieve import Sieve
+from gateway.upstream.probes import Kind
+
+# What an admin may suppose about a request.
+SUPPOSITIONS = ("user", "anonymous", "groups", "ip", "time", "method", "protocol", "user_agent")
+
+PAGE_SIZE = 500
+
+
+@dataclass(frozen=True, slots=True)
+class Persona:
+    """Someone whom an admin asks about. `account` says whether they could log in."""
+
+    identity: Identity
+    account: str  # active, disabled, unknown or anonymous
+    context: Context
+
+    @property
+    def caller(self) -> Caller:
+        return Caller(self.identity.name, self.identity.groups)
+
+
+async def persona(visit: Visit, query: Fields) -> Persona:
+    visit.require_admin()
+    context, name = _context(visit, query), query.get("user")
+    if "anonymous" in query:
+        if query["anonymous"] != "true" or name or "groups" in query:
+            raise Mistake("`anonymous` can only be true, and goes with no user or groups")
+        return Persona(ANONYMOUS, "anonymous", context)
+    if name is None or name == visit.me.name:
+        identity, account = visit.me, "active"
+    elif found := await visit.exchange.services.authenticator.lookup(name):
+        identity, account = found, "active"
+    else:
+        identity = Identity(name)
+        account = "disabled" if is_disabled(visit.store, name) else "unknown"
+    groups = identity.groups.union(words(query.get("groups", "")))
+    return Persona(replace(identity, groups=groups), account, context)
+
+
+def _context(visit: Visit, query: Fields) -> Context:
+    own, ip = visit.exchange.context, query.get("ip")
+    protocol = query.get("protocol", own.protocol)
+    if protocol not in ("http", "https"):
+        raise Mistake(f"{protocol!r} is not a protocol", "use http or https")
+    try:
+        ip = ip and str(ip_address(ip.strip()))
+    except ValueError:
+        raise Mistake(f"{ip!r} is not an address", "write it like 192.0.2.7") from None
+    zone = visit.exchange.policy.options.timezone
+    time = parse_instant(query["time"], zone) if "time" in query else own.time
+    return Context(time, ip, query.get("method", "GET").upper(), protocol, query.get("user_agent"))
+
+
+async def explain(visit: Visit, path: Segments, query: Fields) -> dict[str, Any]:
+    supposed = {(name, query[name]) for name in SUPPOSITIONS if name in query}
+    if not visit.admin and supposed <= {("user", visit.me.name)}:
+        return await _explain_own(visit, path)
+    who, policy = await persona(visit, query), visit.exchange.policy
+    file = await _strictest_facts(visit, policy.view(who.caller, who.context), path)
+    found = await visit.analyse(lambda: review.explain(policy, who.caller, path, who.context, file))
+    answer = asdict(found)
+    answer["allow"] = [ruling.permission for ruling in found.rulings if ruling.allowed]
+    return answer | {"account": who.account, "file": file._asdict()}
+
+
+async def _explain_own(visit: Visit, path: Segments) -> dict[str, Any]:
+    await visit.require_known(path)
+    verdict = await visit.exchange.access.verdict(path, ALL)
+    rulings = [
+        {
+            "permission": name,
+            "allowed": bool(verdict.allowed & bit),
+            "reason": verdict.grounds(bit)[0],
+        }
+        for name, bit in BITS.items()
+    ]
+    return {
+        "user": visit.me.name,
+        "path": show(path),
+        "visible": verdict.visible,
+        "allow": names(verdict.allowed),
+        "rulings": rulings,
+    }
+
+
+async def _facts(visit: Visit, path: Segments) -> tuple[FileFacts, ...]:
+    return await visit.store.files.facts(path) if visit.exchange.policy.uses_files else (NO_FACTS,)
+
+
+async def _strictest_facts(visit: Visit, view: View, path: Segments) -> FileFacts:
+    """There are several while a change to the file is in flight, and then doubt refuses."""
+    facts = await _facts(visit, path)
+    return min(facts, key=lambda file: view.decide(path, file).allowed.bit_count())
+
+
+def known_callers(visit: Visit) -> list[Caller]:
+    """Accounts that no rule need name. Sources that can be listed give no groups."""
+    return [
+        Caller(name) for name in sorted(visit.exchange.services.authenticator.known_users() or ())
+    ]
+
+
+async def who_can(visit: Visit, path: Segments) -> dict[str, Any]:
+    await visit.require_manager(path)
+    policy, now, users = visit.exchange.policy, visit.exchange.record.time, known_callers(visit)
+    facts = await _facts(visit, path)
+    file = facts[0] if len(facts) == 1 else None
+    found = await visit.analyse(
+        lambda: review.who_can(policy, path, now=now, users=users, file=file)
+    )
+    holders = []
+    for holder in found:
+        standing = asdict(holder.standing)
+        if not visit.admin:
+            del standing["rules"], standing["visible"]
+            # Only the kind of each condition: a `uri` expression may spell a hidden name.
+            standing["depends_on"] = sorted({term.split()[0] for term in standing["depends_on"]})
+        holders.append({"who": holder.who, "kind": holder.kind, **standing})
+    return {"path": show(path), "holders": holders}
+
+
+async def folder_as(visit: Visit, who: Persona, path: Segments, page: int) -> dict[str, Any]:
+    """The real entries of a folder, each judged by the code that filters `who`'s listings."""
+    visit.require_admin()
+    exchange, policy = visit.exchange, visit.exchange.policy
+    kind = await backend.kind(exchange, path)
+    found = await backend.entries(exchange, path) if kind is Kind.FOLDER else {}
+    ordered = sorted(found, key=lambda name: (not found[name], name.casefold(), name))
+    listed = ordered[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
+
+    view = policy.view(who.caller, who.context._replace(method="PROPFIND"))
+    # The record is a copy: what is asked on another's behalf is no part of this request's own.
+    access = Access(
+        view, who.identity, visit.store, exchange.services.cache, replace(exchange.record)
+    )
+    reachable = (await access.verdict(path, LIST)).visible
+    shown = await Sieve(access, path).names(path, listed) if reachable else [False] * len(listed)
+    facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
+    if policy.uses_files and listed:
+        facts = await visit.store.files.children(path, listed)
+    rows = []
+    for name, visible, files in zip(listed, shown, facts, strict=True):
+        verdict = access.judge((*path, name), files)
+        reason, rule = verdict.grounds(verdict.allowed & -verdict.allowed if visible else LIST)
+        rows.append(
+            {"name": name, "path": show((*path, name)), "folder": found[name], "visible": visible}
+            | {"allow": names(verdict.allowed), "reason": reason, "rule": rule}
+        )
+    return {
+        "user": who.identity.name,
+        "account": who.account,
+        "admin": view.admin,
+        **memberships(policy, who.caller),
+        "kind": kind.name.lower(),
+        "visible": reachable,
+        "entries": rows,
+        "total": len(found),
+        "cut": len(found) > exchange.services.settings.limits.walk_entries,
+    }

@@ -1,0 +1,72 @@
+"""Who the caller is, and what they can reach."""
+
+import asyncio
+from typing import Any
+
+from gateway.console.visit import Visit
+from gateway.identity import keys
+from gateway.paths import Segments, show
+from gateway.policy import NO_FACTS, Caller, Policy
+from gateway.policy.permissions import names
+from gateway.policy.subjects import KEYWORDS, names_of
+
+_BATCH = 64
+
+
+async def me(visit: Visit) -> dict[str, Any]:
+    identity = visit.me
+    reach = await _reach(visit)
+    return {
+        "user": identity.name,
+        "source": identity.source,
+        "admin": visit.admin,
+        "key": identity.key and keys.describe(identity.key),
+        **memberships(visit.exchange.policy, Caller(identity.name, identity.groups)),
+        "reach": [{"path": show(path), "allow": names(held)} for path, held in reach.items()],
+    }
+
+
+def memberships(policy: Policy, caller: Caller) -> dict[str, Any]:
+    """Each chain runs from the user, or a group of their login, to one that leads no further."""
+    subjects = policy.directory.subjects(caller)
+    chains = []
+    for last in sorted(subjects.keys() - subjects.values() - set(KEYWORDS)):
+        chain = [last]
+        while through := subjects[chain[0]]:
+            chain.insert(0, through)
+        if not last.startswith("profile:"):
+            chains.append(chain)
+    return {
+        "profile": min(names_of("profile", set(subjects)), default=None),
+        "groups": sorted(names_of("group", set(subjects))),
+        "roles": sorted(names_of("role", set(subjects))),
+        "chains": chains,
+    }
+
+
+async def _reach(visit: Visit) -> dict[Segments, int]:
+    """The visible paths at which the caller's permissions change, from the top down."""
+    access = visit.exchange.access
+    held: dict[Segments, int] = {}
+    shown: dict[Segments, int] = {}
+    for count, path in enumerate(sorted(_turning_points(visit)), start=1):
+        verdict = access.judge(path, (NO_FACTS,))
+        if verdict.decisions[0].varies:
+            verdict = access.judge(path, await visit.store.files.facts(path))
+        above = next((held[path[:n]] for n in reversed(range(len(path))) if path[:n] in held), 0)
+        held[path] = verdict.allowed if verdict.visible else 0
+        if held[path] not in (0, above):
+            shown[path] = held[path]
+        if count % _BATCH == 0:
+            await asyncio.sleep(0)
+    return shown
+
+
+def _turning_points(visit: Visit) -> set[Segments]:
+    subjects, key = visit.exchange.access.view.asker.subjects, visit.me.key
+    rules = (rule for rule in visit.exchange.policy.rules if not rule.who.isdisjoint(subjects))
+    return {
+        (),
+        *(rule.path.stem(visit.me.name or "") for rule in rules),
+        *(key.paths if key else ()),
+    }

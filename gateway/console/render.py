@@ -1,0 +1,77 @@
+"""Templates to responses. Every value is escaped, and a page may load only what we name in it."""
+
+import json
+import re
+import secrets
+from collections.abc import Iterable, Mapping
+from functools import cache, partial
+from typing import Any
+from urllib.parse import urlencode
+
+from aiohttp import web
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from gateway.console.visit import Visit
+from gateway.paths import RESERVED, encode
+from gateway.policy import permissions
+from gateway.proxy.answers import HTML, own_headers
+from gateway.proxy.sending import send
+
+# By nonce, because `'self'` would take in every file that a user has uploaded.
+_POLICY = (
+    "default-src 'none'; style-src 'nonce-{0}'; script-src 'nonce-{0}'; img-src 'self'; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+)
+# Control characters, and those that reverse text so that `gpj.exe` reads as `exe.jpg`.
+_UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def url(page: str = "", /, **query: object) -> str:
+    text = urlencode(
+        {name: value for name, value in query.items() if value}, safe="/", errors="replace"
+    )
+    return f"/{RESERVED}/{page}" + (f"?{text}" if text else "")
+
+
+def _file_url(path: str) -> str:
+    return encode(tuple(filter(None, path.split("/"))))
+
+
+def _showable(text: object) -> str:
+    return _UNSHOWABLE.sub("\ufffd", str(text))
+
+
+def _summary(words: Iterable[str]) -> tuple[str, ...]:
+    return permissions.summary(permissions.parse(words))
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("gateway.console"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        auto_reload=False,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(url=url, file_url=_file_url)
+    environment.filters.update(
+        showable=_showable, summary=_summary, json=partial(json.dumps, ensure_ascii=False)
+    )
+    return environment
+
+
+async def render(
+    visit: Visit, page: str, values: Mapping[str, Any], status: int = 200
+) -> web.StreamResponse:
+    nonce = secrets.token_urlsafe(16)
+    frame = {"page": page, "nonce": nonce, "me": visit.me, "admin": visit.admin}
+    html = _templates().get_template(f"{page or 'overview'}.html").render(values, **frame)
+    headers = own_headers(HTML)
+    headers["Content-Security-Policy"] = _POLICY.format(nonce)
+    # No window that opens one of these pages may reach into it.
+    headers["Cross-Origin-Opener-Policy"] = "same-origin"
+    # With `no-referrer` a browser would send our own forms with `Origin: null`.
+    headers["Referrer-Policy"] = "same-origin"
+    return await send(visit.exchange, status, headers, html.encode(errors="replace"))
