@@ -56,6 +56,14 @@ class Delegation:
         if not self.admin:
             self._require(self._view, folder, MANAGE)
 
+    def is_idle(self, deny: Rule, user: str) -> bool:
+        """Whether a deny is beyond the actor, but would take nothing that the policy gives `user`."""
+        folder = anchor(deny.path)
+        if self.admin or not deny.permissions & ~self._held(self._view, folder):
+            return False
+        view = self._policy.view(Caller(user), self._actor.context)
+        return not any(view.decide(p).allowed & deny.permissions for p in (folder, (*folder, "")))
+
     def shown(self, folder: Segments) -> list[StoredRule]:
         """The rules at and below `folder` that the actor manages, less those that name a secret."""
         folder = tuple(map(nfc, folder))

@@ -106,6 +106,7 @@ class RuleBook:
             held = [rule for _, rules in entries.values() for rule in rules]
             wanted = [body for each in levels.items() for body in access_list.bodies(folder, *each)]
             gone, new = _differences(held, wanted)
+            new = [body for body in new if not _can_do_without(page, body)]
             added = [self._draft(page, body, None) for body in new]
             if any(rule.expires is not None for rule in added):
                 message = "Your own access here expires, so add rules that expire instead."
@@ -187,6 +188,14 @@ def _differences(
     have, want = {key(rule.body) for rule in held}, set(map(key, wanted))
     gone = [rule for rule in held if key(rule.body) not in want]
     return gone, [body for body in wanted if key(body) not in have]
+
+
+def _can_do_without(page: _Page, body: dict[str, Any]) -> bool:
+    """The level `read` also denies `write`, which must not keep a reader from giving it."""
+    if body.get("deny") != "write":
+        return False
+    rule = parse_rule(body, label="", policy=page.policy)
+    return page.delegation.is_idle(rule, body["who"].removeprefix("user:"))
 
 
 def _unused(page: _Page, rule_id: str) -> str:
