@@ -102,7 +102,7 @@ async def test_log_in_write_and_log_out(site, provider, elsewhere):
         await page.get_by_text("You have been logged out").wait_for()
         assert copy.get(PLAN).status == 401
 
-        callback = next(each for each in visited if "/.davgate/callback" in each)
+        callback = next(each for each in visited if each.startswith(f"{url}/.davgate/callback"))
         assert (await page.goto(callback)).status == 403, "a code is good for one login"
         await page.get_by_role("link", name="Try again").click()
         await page.get_by_role("button", name="Deny").click()

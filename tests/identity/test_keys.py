@@ -11,6 +11,7 @@ from gateway.identity.model import ANONYMOUS
 from gateway.policy.permissions import CREATE, READ, WRITE
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
+from tests.identity.door import until
 from tests.identity.issuer import SECRET, SHARED, bearer
 from tests.support.gateway import htpasswd
 
@@ -184,3 +185,18 @@ async def test_only_a_hash_is_stored(gate, redis):
     written = b"".join(file.read_bytes() for file in redis.data.rglob("*") if file.is_file())
     assert new.key.digest.encode() in written
     assert new.secret[-48:].encode() not in written
+
+
+async def test_without_the_store_a_key_is_503_and_a_password_works(gate, redis):
+    new = await make(gate)
+    assert await use(gate, new) == "ana"
+
+    async def gives_up():
+        return await use(gate, new) == "store_unavailable"
+
+    redis.kill()
+    try:
+        await until(gives_up)
+        assert await gate.outcome("ana", "one") == "ana"
+    finally:
+        redis.start()

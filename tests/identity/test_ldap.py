@@ -15,8 +15,6 @@ from tests.support.gateway import Gateway
 from tests.support.peers import Scripted, response
 from tests.support.processes import HOST, free_port
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # ldap3's use of pyasn1
-
 ANA = person("Silva, Ana (Sales)", "Ana", "ana-secret", mail="a.silva@mail.example")
 ENTRIES = [
     ANA,
