@@ -1,0 +1,137 @@
+"""For each parser that we wrote: a check that must hold for any bytes, and inputs to start from."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC
+from typing import NamedTuple
+from urllib.parse import unquote_to_bytes, urlsplit
+from zoneinfo import ZoneInfo
+
+from gateway.dav.headers import parse_destination, parse_if, write_if
+from gateway.paths import encode, is_name, parse_href, parse_target
+from gateway.policy.conditions import PARSERS
+from gateway.problems import Mistake
+from gateway.refusals import Refusal
+from tests.listings import samples
+from tests.listings.invariants import check_index, check_mender, check_multistatus
+
+HOST = "files.example:8080"
+
+
+class Target(NamedTuple):
+    check: Callable[[bytes], None]
+    seeds: list[str | bytes]
+    words: list[str]  # tokens that the fuzzer cannot learn from a regular expression
+
+
+def _text(data):
+    """As aiohttp hands over a header or a target."""
+    return data.decode(errors="surrogateescape")
+
+
+def _refused(parse, *arguments):
+    """The result; None for a refusal, which must blame the client."""
+    try:
+        return parse(*arguments)
+    except Refusal as refusal:
+        if not 400 <= refusal.status < 500:
+            raise
+        return None
+
+
+def _check_forwarded(raw, target):
+    """A backend that decodes what we send finds the names that the client sent."""
+    assert all(map(is_name, target.path))
+    sent = encode(target.path, target.slash)
+    assert re.fullmatch(r"(?:/(?:[\w.~-]|%[0-9A-F]{2})+)*/?", sent, re.ASCII)
+    assert parse_target(sent)[:2] == parse_href(sent)[:2] == target[:2]
+    path = raw if raw.startswith("/") else raw.partition("//")[2].removeprefix(target.authority)
+    written = unquote_to_bytes(os.fsencode(path.partition("?")[0])).split(b"/")
+    assert [name for name in written if name] == [name.encode() for name in target.path]
+
+
+def paths(data):
+    raw = _text(data)
+    if target := _refused(parse_target, raw):
+        _check_forwarded(raw, target)
+    if href := parse_href(raw):
+        assert not [name for name in href.path if name in ("", ".", "..") or "/" in name]
+        assert parse_href(encode(href.path, href.slash)).path == href.path
+
+
+def destination(data):
+    raw = _text(data)
+    if target := _refused(parse_destination, raw, HOST):
+        _check_forwarded(raw, target)
+        assert not target.query
+        if target.authority:
+            url = urlsplit(f"//{target.authority}")
+            assert (url.hostname, url.port or 8080, url.username) == ("files.example", 8080, None)
+
+
+def if_header(data):
+    # The HTTP parser lets no control character but a tab into a header.
+    clauses = _refused(parse_if, _text(re.sub(rb"[\x00-\x08\x0a-\x1f\x7f]", b"", data)))
+    if clauses:
+        sent = write_if(clauses, lambda target: "http://backend" + encode(*target[:2]))
+        judged = [(each.resource and each.resource[:2], each.conditions) for each in clauses]
+        assert [(c.resource and c.resource[:2], c.conditions) for c in parse_if(sent)] == judged
+        # Read as simply as a server might, every tag is one that we wrote.
+        outside = re.sub(r'\((?:<[^>]*>|\[(?:"[^"]*"|[^]"])*\]|[^()<\[])*\)', "", sent)
+        assert re.fullmatch(r"(?: *<http://backend/[\w.~%/-]*>)* *", outside)
+
+
+def conditions(data):
+    text = _text(data)
+    for zone in (None, UTC, ZoneInfo("Australia/Lord_Howe")):
+        for parse in PARSERS.values():
+            with suppress(Mistake):  # anything else would reach an operator as a traceback
+                values = list(parse(text, zone))
+                assert values, "a condition that was accepted can never be met"
+                assert list(parse(text, zone)) == values
+                assert all(value for value in values if isinstance(value, range))
+
+
+def multistatus(data):
+    cuts = range(len(data) % 7, len(data), 1 + sum(data[-2:]))
+    check_multistatus(data, cuts)
+    check_mender(data, cuts)
+
+
+def indexes(data):
+    media_types = {b"[": "application/json", b"<?": "text/xml"}
+    check_index(data, media_types.get(data[:1]) or media_types.get(data[:2], "text/html"))
+
+
+_URL = ["/", "//", "..", "%2e", "%2F", "%5c", "%00", "%C3%A9", "%FF", "?", "#", "@", ":", "http://"]
+_TEXT = ["secret", "/inner/d/", "&amp;", "&#1;", "&#x2F;", "<!--", "-->", "<![CDATA[", "]]>", *_URL]
+
+TARGETS = {
+    "paths": Target(paths, ["/a/b%20c/?q", "https://host/%C3%A9//é"], _URL),
+    "destination": Target(destination, [f"http://{HOST}/a%3Fb/", "/a"], [*_URL, HOST]),
+    "if": Target(
+        if_header,
+        [
+            '(<urn:a> ["b"] [W/b]) (Not <DAV:no-lock>)',
+            f'<http://{HOST}/a> ([W/"b"]) </c> (<urn:d>)',
+        ],
+        [*_URL, *'<>()[]"', "Not", "W/"],
+    ),
+    "conditions": Target(
+        conditions,
+        [
+            *("10.0.0.0/8", "::ffff:1.2.3.4/120", "10.0.0.1-10.0.0.9", "PUT", "https", "^a(b|c)+$"),
+            *("2030-01-02T03:04:05+06:00", "2030-01-01/2030-02-01", "Mon-Fri 09:00-17:30"),
+            *("0001-01-01", "9999-12-31", "22:00-06:00", "$2b$04$" + "." * 53),
+        ],
+        ["Sat", "24:00", "..", "/", "-", "::", "Z", "%"],
+    ),
+    "multistatus": Target(
+        multistatus,
+        [samples.MULTISTATUS, samples.document(samples.lock("/inner/d/"), root="prop")],
+        [*_TEXT, "<D:response>", "</D:response>", "<D:href>", "</D:href>", ' xmlns="DAV:"'],
+    ),
+    "indexes": Target(indexes, [samples.IIS, samples.UNKNOWN], [*_TEXT, '<a href="', '">', "</a>"]),
+}
