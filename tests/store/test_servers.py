@@ -131,7 +131,8 @@ async def test_sentinels_with_a_password_of_their_own(scratch, opened, monkeypat
             await exercise(store)
 
 
-@pytest.mark.parametrize("name", [pytest.param("Redis", marks=pytest.mark.slow), "Valkey"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Redis", "Valkey"])
 async def test_a_cluster_from_any_of_its_nodes(scratch, opened, name):
     with cluster(scratch, valkey() if name == "Valkey" else None) as group:
         async with opened(group.nodes[2].url) as store:

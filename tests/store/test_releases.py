@@ -1,0 +1,71 @@
+"""What earlier releases wrote must open for ever. Add a folder to releases/; never change one."""
+
+import io
+import shutil
+from pathlib import Path
+
+import pytest
+
+from gateway.identity.keys import describe, verify_key
+from gateway.policy.permissions import READ
+from gateway.store import archive, backup, recovery
+from gateway.store.connect import open_store
+from tests.store.samples import facts, put, rule_paths
+
+RELEASES = Path(__file__).parent / "releases"
+SECRET = f"dgk_{'0' * 12}_{'0' * 48}"
+
+every_release = pytest.mark.parametrize(
+    "release", sorted(RELEASES.glob("[0-9]*")), ids=lambda folder: folder.name
+)
+
+
+def assert_snapshot(store):
+    assert rule_paths(store) == {"shut": "/docs/hr", "share": "/docs/*.pdf"}
+    assert store.accounts.is_disabled("eve")
+    assert store.files.in_use
+
+
+async def assert_everything(store):
+    assert_snapshot(store)
+    key = await verify_key(store, SECRET)
+    assert await store.keys.list() == [key]
+    assert (key.user, key.permissions, describe(key)["paths"]) == ("ana", READ, ["/docs/résumé"])
+    assert (await store.accounts.recall("zoë")).groups == {"staff"}
+    assert await facts(store, "/docs/Résumé") == {("ana", "private")}
+    assert await facts(store, "/final/plan") == {("zoë", "protected")}
+    assert await facts(store, "/drafts/plan") == {(None, "unset")}
+    assert {("ana", "public"), ("ben", "private")} < await facts(store, "/docs/news")
+    await put(store, "/docs/news", "ben", "public")
+    assert await facts(store, "/docs/news") == {("ben", "public")}
+
+
+@every_release
+async def test_its_backup_imports(release, store):
+    with (release / "backup.jsonl").open("rb") as file:
+        await recovery.restore(store.ledger, archive.Reader(file), replace=False)
+    await assert_everything(store)
+
+
+@every_release
+async def test_its_state_folder_opens(release, scratch):
+    shutil.copytree(release / "state_dir", scratch / "state")
+    async with open_store(None, scratch / "state", standalone=True) as store:
+        await assert_everything(store)
+
+
+@every_release
+async def test_its_snapshot_serves_when_redis_has_lost_everything(release, scratch, connect):
+    shutil.copytree(release / "state_dir", scratch / "state")
+    store = await connect("state")
+    assert store.state == "lost"
+    assert_snapshot(store)
+
+
+async def test_the_format_does_not_change_without_a_new_version(scratch):
+    release = RELEASES / str(archive.VERSION)
+    shutil.copytree(release / "state_dir", scratch / "state")
+    async with open_store(None, scratch / "state", standalone=True) as store:
+        await backup.export(store.ledger, file := io.BytesIO())
+    now, then = file.getvalue().splitlines(), (release / "backup.jsonl").read_bytes().splitlines()
+    assert sorted(now[1:-1]) == sorted(then[1:-1])
