@@ -120,7 +120,9 @@ def test_a_key_narrows_what_its_user_can_give(user):
 
 
 def test_a_grant_ends_with_the_one_that_it_rests_on():
-    world = world_of(MANAGES).plus({"path": "/team", "who": "mia", "allow": "read"}, expires=NOW + 9)
+    world = world_of(MANAGES).plus(
+        {"path": "/team", "who": "mia", "allow": "read"}, expires=NOW + 9
+    )
     assert add(world, "{path: /team, who: mia, allow: read}") == NOW + 9
     assert add(world, SHARE, expires=NOW + 5) == NOW + 5
 
@@ -198,6 +200,9 @@ def test_a_move_carries_no_rule_into_a_place_closed_to_the_mover():
 
     move("{path: /mia/x, who: eve, allow: read}")
     move("{path: /team/x, who: eve, allow: all}", "ben", ("team", "x"))
-    for body in ("{path: /mia/x/a.key, who: mia, allow: read}", "{path: /mia/x, who: mia, allow: all}"):
+    for body in (
+        "{path: /mia/x/a.key, who: mia, allow: read}",
+        "{path: /mia/x, who: mia, allow: all}",
+    ):
         assert refusal(move, body).reason is Reason.PROTECTED_CONTENT
         move(body, "root")

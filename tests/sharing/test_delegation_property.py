@@ -43,7 +43,9 @@ def random_rule(rng, effects):
 
 def random_world(rng):
     grant = {"path": "/a", "who": "mia", "allow": rng.choice(["all", "manage"])}
-    rules = [random_rule(rng, ["allow", "deny", "deny", "forbid"]) for _ in range(rng.randint(0, 3))]
+    rules = [
+        random_rule(rng, ["allow", "deny", "deny", "forbid"]) for _ in range(rng.randint(0, 3))
+    ]
     options = {key: rng.choices(["deny", "allow"], [5, 1])[0] for key in ("default", "on_conflict")}
     world = World(read(json.dumps({"version": 1, "rules": [grant, *rules], **options})))
     reading = random_rule(rng, ["allow"]) | {"path": "/a", "who": "mia", "allow": "read"}
