@@ -2,9 +2,7 @@
 
 import asyncio
 import random
-import signal
 import socket
-import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,8 +16,8 @@ from tests.deploy.nginx import Backend, Front
 from tests.support.client import Client, basic
 from tests.support.gateway import Gateway, password
 from tests.support.peers import Relay
-from tests.support.processes import HOST, eventually, free_port, listens, stop
-from tests.support.programs import require
+from tests.support.processes import HOST, free_port
+from tests.support.redis import RedisServer, redis_server
 from tests.support.trees import write_tree
 
 # The same files are served at both: the second by way of the relay, and with its prefix mapped.
@@ -32,6 +30,7 @@ rules:
 """ + "".join(
     f"""\
   - {{path: {mount}/uploads, who: ana, allow: write}}
+  - {{path: {mount}/marked, who: ana, allow: write}}
   - {{path: {mount}/hr, who: ben, deny: all}}
   - {{path: {mount}/marked, who: ben, forbid: all, when: {{visibility: private}}}}
 """
@@ -42,35 +41,17 @@ LARGE = random.Random(1).randbytes(1_500_000)
 LISTED = {f"file {number}.txt" for number in range(400)}
 # Kept from ben by the policy file, by a runtime rule and by a mark.
 PROTECTED = {"hr/pay": SECRET, "closed/plan": SECRET, "marked/diary": SECRET}
+# Where ana keeps making, moving and deleting private files. A mark belongs to one public path,
+# so each mount has a folder of its own.
+CONFIDED = {"": "marked/near/", "/far": "marked/far/"}
 FILES = {
+    **dict.fromkeys(CONFIDED.values()),
     "large": LARGE,
     "uploads/": None,
     **PROTECTED,
     **{f"listed/{name}": name for name in LISTED},
     **{f"listed/{number}.key": SECRET for number in range(40)},
 }
-
-
-class Redis:
-    def __init__(self, folder: Path):
-        self.port = free_port()
-        self.url = f"redis://{HOST}:{self.port}"
-        self.folder = folder
-
-    def start(self, data="data"):
-        (self.folder / data).mkdir(parents=True, exist_ok=True)
-        options = f"--bind {HOST} --port {self.port} --appendonly yes --appendfsync always"
-        self.process = subprocess.Popen(
-            [require("redis-server"), *options.split(), "--save", ""],
-            cwd=self.folder / data,
-            stdout=subprocess.DEVNULL,
-            process_group=0,
-        )
-        eventually(lambda: listens(self.port), "Redis")
-
-    def kill(self):
-        self.process.send_signal(signal.SIGKILL)
-        self.process.wait()
 
 
 class Cutter(Relay):
@@ -97,7 +78,7 @@ class Fleet:
     front: Front
     replicas: tuple[Gateway, Gateway]  # the second has two workers
     admins: tuple[str, str]
-    redis: Redis
+    redis: RedisServer
     backend: Backend
     cutter: Cutter
 
@@ -111,9 +92,7 @@ class Fleet:
 @contextmanager
 def run_fleet(folder: Path) -> Iterator[Fleet]:
     with ExitStack() as stack:
-        redis = Redis(folder / "redis")
-        redis.start()
-        stack.callback(lambda: stop(redis.process))
+        redis = stack.enter_context(redis_server(folder, "appendfsync always"))
         backend = stack.enter_context(Backend(folder / "backend"))
         write_tree(backend.root, FILES)
         cutter = stack.enter_context(Cutter(backend.url))

@@ -5,6 +5,7 @@ and recovery without a restart. Each fault is a context manager that breaks and 
 """
 
 import os
+import shutil
 import signal
 import time
 from contextlib import contextmanager
@@ -13,14 +14,16 @@ from itertools import count, product
 
 import pytest
 
-from tests.faults.fleet import MOUNTS, POLICY
+from tests.faults.fleet import LARGE, MOUNTS, POLICY
 from tests.faults.traffic import ORDINARY, Traffic, check_files, vanish, works
-from tests.server.served import children
+from tests.server.served import children, holds_other_end
 from tests.support.client import Client
 from tests.support.processes import eventually
 from tests.telemetry.scrape import scrape
 
-_revisions = count()
+pytestmark = pytest.mark.timeout(300)
+
+_numbers = count()
 
 
 def await_store(fleet, state):
@@ -29,12 +32,12 @@ def await_store(fleet, state):
 
 @contextmanager
 def redis_frozen(fleet):
-    fleet.redis.process.send_signal(signal.SIGSTOP)
+    fleet.redis.freeze()
     try:
         await_store(fleet, "down")
         yield
     finally:
-        fleet.redis.process.send_signal(signal.SIGCONT)
+        fleet.redis.thaw()
 
 
 @contextmanager
@@ -50,14 +53,25 @@ def redis_killed(fleet):
 @contextmanager
 def redis_emptied(fleet):
     """It comes back without its files, and is later restored from them."""
-    fleet.redis.kill()
-    fleet.redis.start(f"empty-{next(_revisions)}")
+    redis, backup = fleet.redis, fleet.redis.folder / "backup"
+    redis.kill()
+    redis.data.rename(backup)
+    redis.start()
     try:
         await_store(fleet, "lost")
         yield
     finally:
-        fleet.redis.kill()
-        fleet.redis.start()
+        redis.kill()
+        shutil.rmtree(redis.data)
+        backup.rename(redis.data)
+        redis.start()
+
+
+@contextmanager
+def restart_without_redis(fleet):
+    """The replicas must go by their snapshots."""
+    with redis_killed(fleet), rolling_restart(fleet):
+        yield
 
 
 @contextmanager
@@ -89,9 +103,17 @@ def backend_cuts_bodies(fleet):
 
 @contextmanager
 def worker_killed(fleet):
-    workers = partial(children, fleet.replicas[1].process.pid, "python|davgate")
-    victim = workers()[0]
-    os.kill(victim, signal.SIGKILL)
+    """The one that is in the middle of an upload, of which nothing may be stored."""
+    replica = fleet.replicas[1]
+    workers = partial(children, replica.process.pid, "python|davgate")
+    headers = {"Content-Length": 500_000, "Expect": "100-continue"}
+    with replica.client("ana").begin("PUT", f"/uploads/cut-{next(_numbers)}", headers) as upload:
+        assert upload.next_status() == 100
+        upload.send(LARGE[:200_000])
+        [victim] = [pid for pid in workers() if holds_other_end(pid, upload.socket)]
+        os.kill(victim, signal.SIGKILL)
+        with pytest.raises(ConnectionError):
+            upload.reply()
     yield
     eventually(lambda: len(set(workers()) - {victim}) == 2, "a new worker")
     eventually(lambda: scrape(fleet.admins[1]).total("workers") == 2, "the new worker to serve")
@@ -117,7 +139,7 @@ def reloads(fleet):
         return {Client(admin).get("/readyz").json()["policy"] for admin in fleet.admins}
 
     before = revisions()
-    for text in ("rules: [broken", f"{POLICY}# {next(_revisions)}\n"):
+    for text in ("rules: [broken", f"{POLICY}# {next(_numbers)}\n"):
         for replica in fleet.replicas:
             replica.write("policy.yaml", text)
             replica.process.send_signal(signal.SIGHUP)
@@ -129,43 +151,50 @@ def reloads(fleet):
 
 
 EVERYTHING = {act.__name__ for act in ORDINARY}
-# The fault, the rounds of traffic that it must last, and the acts that it may make fail.
-FAULTS = [
-    (redis_frozen, 8, {"upload", "trespass"}),
-    (redis_killed, 8, {"upload", "trespass"}),
-    (redis_emptied, 8, {"upload", "trespass"}),
-    (backend_killed, 4, EVERYTHING),
-    (backend_stalled, 1, EVERYTHING),
-    (backend_cuts_bodies, 12, {"download", "listing"}),
-    (worker_killed, 4, EVERYTHING),
-    (rolling_restart, 2, set()),
-    (clients_vanish, 12, set()),
-    (reloads, 2, set()),
-]
-FELT = (backend_killed, backend_stalled, backend_cuts_bodies)
-SHORT = pytest.param(0, id="once")
-LONG = pytest.param(30, id="repeated", marks=pytest.mark.slow)
+NEED_THE_STORE = {"upload", "trespass", "confide", "pry"}
+# The acts that each fault may make fail.
+MAY_FAIL = {
+    redis_frozen: NEED_THE_STORE,
+    redis_killed: NEED_THE_STORE,
+    redis_emptied: NEED_THE_STORE,
+    restart_without_redis: NEED_THE_STORE,
+    backend_killed: EVERYTHING,
+    backend_stalled: EVERYTHING,
+    backend_cuts_bodies: {"download", "listing"},
+    worker_killed: EVERYTHING,
+    rolling_restart: set(),
+    clients_vanish: set(),
+    reloads: set(),
+}
+UNFELT = (worker_killed, rolling_restart, clients_vanish, reloads)
 
 
-@pytest.mark.timeout(300)
-@pytest.mark.parametrize("seconds", [SHORT, LONG])
-@pytest.mark.parametrize(
-    ("fault", "rounds", "may_fail"), FAULTS, ids=[f[0].__name__ for f in FAULTS]
-)
-def test_fault(fleet, fault, rounds, may_fail, seconds):
+@pytest.mark.parametrize("fault", [f for f in MAY_FAIL if f is not restart_without_redis])
+def test_once(fleet, fault):
+    endure(fleet, fault, rounds=4 if fault is clients_vanish else 1, pause=0.1, seconds=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", MAY_FAIL)
+def test_repeatedly(fleet, fault):
+    endure(fleet, fault, rounds=1 if fault is backend_stalled else 6, pause=0.01, seconds=20)
+
+
+def endure(fleet, fault, rounds, pause, seconds):
     acts = (*ORDINARY, vanish) if fault is clients_vanish else ORDINARY
     end = time.monotonic() + seconds
-    with Traffic(fleet, acts).flowing() as traffic:
+    with Traffic(fleet, acts, pause).flowing() as traffic:
         traffic.rounds(1)
         while True:
             with fault(fleet):
                 traffic.rounds(rounds)
+                if fault not in UNFELT:
+                    eventually(lambda: traffic.failures, "the fault to reach a client")
             await_recovery(fleet)
             if time.monotonic() > end:
                 break
     print(f"{sum(traffic.attempts.values())} requests; failures: {dict(traffic.failures)}")
-    assert {act for act, _ in traffic.failures} <= may_fail, traffic.failures
-    assert traffic.failures or fault not in FELT, "the fault never reached a client"
+    assert {act for act, _ in traffic.failures} <= MAY_FAIL[fault], traffic.failures
     await_quiet(fleet)
     check_files(fleet)
     for replica in fleet.replicas:
@@ -175,7 +204,7 @@ def test_fault(fleet, fault, rounds, may_fail, seconds):
 
 def await_recovery(fleet):
     await_store(fleet, "up")
-    for replica, act, mount in product(fleet.replicas, ORDINARY, MOUNTS):
+    for (replica, mount), act in product(zip(fleet.replicas, MOUNTS, strict=True), ORDINARY):
         eventually(partial(works, act, replica.client, mount), f"{act.__name__} to work again")
 
 

@@ -10,7 +10,7 @@ from tests.faults.traffic import ORDINARY, Traffic, check_files, vanish
 from tests.server.served import children
 
 LAPS = 8
-ROUNDS = 400  # of ten requests
+ROUNDS = 100  # of the slowest act
 MEMORY_SLACK = 8 * 2**20
 POOLED = 40  # connections that a process may keep for later: to nginx, the backend and Redis
 
@@ -29,7 +29,7 @@ def test_soak(fleet):
     processes = [alone, master, *children(master, "python|davgate")]
     laps = []
     for lap in range(LAPS):
-        with Traffic(fleet, (*ORDINARY, vanish)).flowing() as traffic:
+        with Traffic(fleet, (*ORDINARY, vanish), pause=0.002).flowing() as traffic:
             for step in range(10):
                 for replica in fleet.replicas:
                     replica.write("policy.yaml", f"{POLICY}# {lap}.{step}\n")

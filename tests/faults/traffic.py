@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from http.client import HTTPException
 from itertools import count
 
-from tests.faults.fleet import LARGE, LISTED, MOUNTS, PROTECTED, SECRET, Fleet
+from tests.faults.fleet import CONFIDED, LARGE, LISTED, MOUNTS, PROTECTED, SECRET, Fleet
 from tests.support.processes import eventually
 
 _names = count()
@@ -68,6 +68,35 @@ def trespass(client, mount):
     _expect(reply, 401, 403, 404)
 
 
+def confide(client, mount):
+    """A private file's whole life. However far a step gets, ben never sees the file."""
+    ana, ben = client("ana"), client("ben")
+    first = f"{mount}/{CONFIDED[mount]}draft-{next(_names)}"
+    second = f"{first}-final"
+    try:
+        _expect(ana.put(first, SECRET, {"X-Visibility": "private"}), 201, 204)
+        _expect(_repeatable(ana.move(first, second)), 201, 204)
+        assert _expect(ana.get(second), 200).body == SECRET, "an acknowledged move is lost"
+    finally:
+        for path in (first, second):
+            with suppress(*VISIBLE_FAILURES):
+                _expect(ben.get(path), 404)
+    _expect(_repeatable(ana.delete(second)), 204)
+
+
+def _repeatable(reply):
+    """When a worker dies, nginx sends a request with no body again, though it may be done."""
+    if reply.status == 404:
+        raise Failed(404)
+    return reply
+
+
+def pry(client, mount):
+    folder = f"{mount}/{CONFIDED[mount]}"
+    names = _expect(client("ben").propfind(folder), 207).names
+    assert not names, f"a private name: {names}"
+
+
 def vanish(client, mount):
     """Leave in the middle of a transfer, by closing or by a reset."""
     name = f"abandoned-{next(_names)}"
@@ -88,7 +117,7 @@ def vanish(client, mount):
             exchange.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
-ORDINARY = (download, listing, upload, trespass)
+ORDINARY = (download, listing, upload, trespass, confide, pry)
 VISIBLE_FAILURES = (Failed, OSError, HTTPException)
 
 
@@ -102,11 +131,12 @@ def works(act, client, mount) -> bool:
 class Traffic:
     """One thread for each act on each mount. `failures` counts by act and what it saw."""
 
-    def __init__(self, fleet: Fleet, acts):
+    def __init__(self, fleet: Fleet, acts, pause: float):
         self.attempts = {(act, mount): 0 for act in acts for mount in MOUNTS}
         self.failures: Counter[tuple[str, str]] = Counter()
         self.wrongs: list[str] = []
         self._client = fleet.client
+        self._pause = pause
         self._over = threading.Event()
 
     def rounds(self, number: int) -> None:
@@ -115,7 +145,7 @@ class Traffic:
         eventually(lambda: all(self.attempts[k] >= goals[k] for k in goals), "traffic", 90)
 
     def _run(self, act, mount):
-        while not self._over.wait(0.01):
+        while not self._over.wait(self._pause):
             try:
                 act(self._client, mount)
             except VISIBLE_FAILURES as failure:

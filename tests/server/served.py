@@ -25,6 +25,18 @@ def children(parent: int, named: str) -> list[int]:
     return found
 
 
+def holds_other_end(pid: int, connection) -> bool:
+    """Whether the process has accepted this loopback connection."""
+    ports = [f":{end[1]:04X}" for end in (connection.getpeername(), connection.getsockname())]
+    rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:])
+    sockets = {f"socket:[{row[9]}]" for row in rows if [row[1][-5:], row[2][-5:]] == ports}
+    for descriptor in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            if str(descriptor.readlink()) in sockets:
+                return True
+    return False
+
+
 def add_rules(redis, folder, *bodies):
     """Put runtime rules into Redis, as another replica would."""
 
