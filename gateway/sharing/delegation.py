@@ -57,7 +57,7 @@ class Delegation:
             self._require(self._view, folder, MANAGE)
 
     def is_idle(self, deny: Rule, user: str) -> bool:
-        """Whether a deny is beyond the actor, but would take nothing that the policy gives `user`."""
+        """Whether a deny is beyond the actor, but takes nothing that the policy gives `user`."""
         folder = anchor(deny.path)
         if self.admin or not deny.permissions & ~self._held(self._view, folder):
             return False
@@ -101,13 +101,15 @@ class Delegation:
             return stored
         if stored is None or rule is None or not self._manages(rule):
             raise Refusal(Reason.NOT_FOUND, "There is no such rule.")
-        if self._is_own(rule) and rule.effect is not Effect.FORBID:
+        if rule.effect is Effect.ALLOW and self._is_own(rule):
             return stored
         _refuse_admins_rule(rule)
-        self._require(self._view, anchor(rule.path), rule.permissions)
-        end = self._expiries.get(rule_id, math.inf)
-        if rule.effect is Effect.DENY and not self._holds(self._theirs, rule, end):
-            raise self._too_wide(rule)
+        self._require(self._view_for(rule), anchor(rule.path), rule.permissions)
+        if rule.effect is Effect.DENY:
+            undoing = self._is_own_denial(rule)
+            by = [each for each in self._theirs if not (undoing and self._is_own_denial(each))]
+            if not self._holds(by, rule, self._expiries.get(rule_id, math.inf)):
+                raise self._too_wide(rule)
         return stored
 
     def check_move(self, source: Segments, target: Segments) -> None:
@@ -146,18 +148,16 @@ class Delegation:
     def _is_own(self, rule: Rule) -> bool:
         return self._stored[rule.label].author == self._actor.caller.name
 
+    def _is_own_denial(self, rule: Rule) -> bool:
+        return rule.effect is Effect.DENY and not rule.file and self._is_own(rule)
+
     def _view_for(self, rule: Rule) -> View:
         """One who has shut themselves out can take that back."""
-        undoing = rule.effect is Effect.DENY and self._is_own(rule)
-        return self._view_without_own_denials if undoing else self._view
+        return self._view_without_own_denials if self._is_own_denial(rule) else self._view
 
     @cached_property
     def _view_without_own_denials(self) -> View:
-        others = [
-            rule
-            for rule in self._runtime.values()
-            if not (rule.effect is Effect.DENY and self._is_own(rule))
-        ]
+        others = [rule for rule in self._runtime.values() if not self._is_own_denial(rule)]
         return self._policy.with_rules(others, "").view(self._actor.caller, self._actor.context)
 
     @cached_property

@@ -116,15 +116,16 @@ class RuleBook:
         return await self._change(plan)
 
     def _draft(self, page: _Page, body: object, expires: float | None) -> StoredRule:
-        path = lower_keys(body).get("path") if isinstance(body, Mapping) else None
+        fields = body.items() if isinstance(body, Mapping) else ()
+        path = next((value for key, value in fields if str(key).lower() == "path"), None)
         if not isinstance(body, Mapping) or not isinstance(path, str):
             hint = 'write it like {"path": "/team", "who": "ben", "allow": "read"}'
             raise Mistake("a rule is a mapping with a `path`", hint)
         # First, since the hints for a faulty rule name the policy's roles.
         page.delegation.require_manager(anchor(parse_pattern(path)))
+        rule = parse_rule(body, label="", policy=page.policy)
         if not page.delegation.admin and len(json.dumps(body)) > MAX_RULE_SIZE:
             raise Mistake(f"the rule is longer than {MAX_RULE_SIZE} characters", "name a group")
-        rule = parse_rule(body, label="", policy=page.policy)
         if expires is not None:
             check_expiry(expires, page.now)
         expires = page.delegation.check_add(rule, expires)

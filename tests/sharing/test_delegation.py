@@ -156,6 +156,13 @@ def test_removing_a_rule_opens_nothing_closed():
 def test_a_manager_who_shut_themselves_out_can_undo_it():
     world = world_of(ALL_OF_TEAM).plus(yaml.safe_load(HR_SHUT), id_="oops", author="mia")
     assert world.of("mia").shown(()) == [world.of("mia").check_remove("oops")]
+    assert refusal(world.of("mia", scope=lambda _: MANAGE).check_remove, "oops").status == 403
+
+
+def test_undoing_a_deny_opens_nothing_that_was_closed_since():
+    deny = {"path": "/team", "who": "ben", "deny": "read"}
+    world = world_of(ALL_OF_TEAM, HR_NOT_MIA).plus(deny, id_="mine", author="mia")
+    assert refusal(world.of("mia").check_remove, "mine").status == 403
 
 
 def test_only_rules_that_name_no_secret_are_listed():

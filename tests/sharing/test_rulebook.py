@@ -1,0 +1,112 @@
+"""The rule book on a real store: input, limits and the audit trail."""
+
+import math
+
+import pytest
+
+from gateway.policy import Caller, Context
+from gateway.problems import Mistake
+from gateway.refusals import Refusal
+from gateway.sharing import Actor, RuleBook, describe, parse_expiry, rulebook
+from gateway.store.connect import open_store
+from tests.sharing.worlds import read
+from tests.support.redis import redis_server
+
+POLICY = read(
+    "{version: 1, admins: [root], roles: {auditors: [eve]},"
+    " rules: [{id: team, path: /team, who: mia, allow: all}]}"
+)
+SHARE = {"path": "/team", "who": "ben", "allow": "read"}
+
+
+@pytest.fixture(scope="module")
+def redis(module_scratch):
+    with redis_server(module_scratch) as server:
+        yield server
+
+
+@pytest.fixture
+def audit():
+    return []
+
+
+@pytest.fixture
+async def book(redis, scratch, audit):
+    redis.empty()
+    async with open_store(redis.settings, scratch) as store:
+        yield lambda user: RuleBook(
+            store, POLICY, Actor(Caller(user), Context()), user, audit.append
+        )
+
+
+def nested(depth):
+    value = {}
+    for _ in range(depth):
+        value = {"ip": value}
+    return value
+
+
+@pytest.mark.parametrize(
+    ("body", "expires"),
+    [
+        ([SHARE], None),
+        (SHARE | {"path": ["/team"]}, None),
+        (SHARE | {"PATH": "/"}, None),
+        (SHARE | {"path": "/team/../root"}, None),
+        (SHARE | {"deny": "write"}, None),
+        (SHARE | {"who": "\ud800"}, None),
+        (SHARE | {"who": ["ben"] * 1000}, None),
+        (SHARE | {"when": nested(2000)}, None),
+        (SHARE | {"id": "a~b"}, None),
+        (SHARE, 1.0),
+        (SHARE, math.nan),
+        (SHARE, math.inf),
+    ],
+)
+async def test_bad_input_changes_nothing(book, audit, body, expires):
+    with pytest.raises(Mistake):
+        await book("mia").add(body, expires)
+    assert await book("root").rules() == audit == []
+
+
+async def test_an_id_names_one_rule(book):
+    rule = await book("mia").add({"ID": "mine", "Path": "/team", "Who": "ben", "Allow": "read"})
+    assert (rule.id, rule.body, rule.author) == ("mine", SHARE, "mia")
+    for taken in ("mine", "team"):
+        with pytest.raises(Refusal, match="exists"):
+            await book("mia").add(SHARE | {"id": taken})
+
+
+async def test_one_who_manages_nothing_is_not_told_the_roles(book):
+    with pytest.raises(Refusal, match="permission to manage"):
+        await book("ben").add(SHARE | {"who": "role:x"})
+
+
+async def test_a_preview_stores_nothing(book, audit):
+    assert (await book("mia").preview(SHARE)).body == SHARE
+    assert await book("mia").rules() == audit == []
+
+
+async def test_a_managers_rules_are_bounded(book, monkeypatch):
+    monkeypatch.setattr(rulebook, "RULES_PER_MANAGER", 1)
+    first = await book("mia").add(SHARE)
+    with pytest.raises(Refusal, match="at most 1"):
+        await book("mia").add(SHARE)
+    await book("mia").remove(first.id)
+    assert [await book("mia").add(SHARE)] == await book("root").rules()
+
+
+async def test_a_password_hash_is_stored_but_never_shown(book, audit):
+    hashed = "{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ="
+    rule = await book("root").add(SHARE | {"When": {"Password": hashed}})
+    assert audit == [{"rules_added": [describe(rule)]}]
+    assert hashed not in str(audit)
+    assert rule.body["when"] == {"password": hashed}
+
+
+def test_an_expiry_is_a_length_of_time_or_a_time_with_its_offset():
+    assert parse_expiry("2h", 100) == 7300
+    assert parse_expiry("1970-01-01T02:00+01:00", 100) == 3600
+    for text in ("0s", "soon", "2030-01-01", "1969-01-01T00:00Z", "99999999999d"):
+        with pytest.raises(Mistake):
+            parse_expiry(text, 100)
