@@ -72,7 +72,7 @@ class AuditLog:
         self._writer.submit(b"".join(shown), len(batch))
         self._metrics.observe(batch)
         for record, line in zip(batch, lines, strict=True):
-            if is_refusal(record.decision, record.reason):
+            if is_refusal(record.decision, record.reason, record.status):
                 self._on_refusal(line[:-1], record.request_id)
 
     async def close(self) -> None:

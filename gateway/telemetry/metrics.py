@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 from prometheus_client import Metric, generate_latest
 
-from gateway.refusals import Reason
-from gateway.telemetry.record import Record
+from gateway.telemetry.record import LOGIN_FAILURES, Record
 
 
 class Family(NamedTuple):
@@ -60,14 +59,6 @@ FAMILIES = {
 
 _BOUNDS_MS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1e3, 2.5e3, 1e4, 6e4)
 _BOUND_LABELS = (*(str(bound / 1000) for bound in _BOUNDS_MS), "+Inf")
-_LOGIN_FAILURES = (
-    Reason.BAD_CREDENTIALS,
-    Reason.BAD_TOKEN,
-    Reason.BAD_KEY,
-    Reason.ACCOUNT_DISABLED,
-    Reason.NAME_CONFLICT,
-    Reason.THROTTLED,
-)
 
 
 class _Histogram:
@@ -115,7 +106,7 @@ class Metrics:
 
     def samples(self) -> Iterator[Sample]:
         # Series that alerts watch start at zero, or `increase` would miss their first event.
-        failures: dict[str, int] = dict.fromkeys(_LOGIN_FAILURES, 0)
+        failures: dict[str, int] = dict.fromkeys(LOGIN_FAILURES, 0)
         for (action, decision, reason, status), count in self._requests.items():
             outcome = {"decision": decision, "reason": str(reason), "status": str(status)}
             yield Sample("requests_total", {"action": action or "none", **outcome}, count)

@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gateway.refusals import Reason
+
 VERSION = 1
+LOGIN_FAILURES = (
+    Reason.BAD_CREDENTIALS,
+    Reason.BAD_TOKEN,
+    Reason.BAD_KEY,
+    Reason.ACCOUNT_DISABLED,
+    Reason.NAME_CONFLICT,
+    Reason.THROTTLED,
+)
 
 
 @dataclass(slots=True)

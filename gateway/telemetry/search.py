@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 
 from gateway.paths import Segments, fold_path, within
-from gateway.refusals import Reason
+from gateway.telemetry.record import LOGIN_FAILURES
 
 Entry = dict[str, Any]
 
@@ -24,9 +24,12 @@ _FOLLOW_POLL = 0.1
 _TAIL = 256 * 1024
 
 
-def is_refusal(decision: object, reason: object) -> bool:
-    """Every WebDAV client begins with a login challenge, which is therefore not news."""
-    return decision == "deny" and reason != Reason.LOGIN_REQUIRED
+def is_refusal(decision: object, reason: object, status: object) -> bool:
+    """Every WebDAV client begins with a login challenge, which is therefore not news.
+
+    Its reason is often the policy's, for refusing an anonymous caller.
+    """
+    return decision == "deny" and (status != 401 or reason in LOGIN_FAILURES)
 
 
 def parse(line: bytes) -> Entry | None:
@@ -133,7 +136,7 @@ def top_refusals(entries: Iterable[Entry]) -> list[Cause]:
     return _rank(
         (entry, entry)
         for entry in entries
-        if is_refusal(entry.get("decision"), entry.get("reason"))
+        if is_refusal(entry.get("decision"), entry.get("reason"), entry.get("status"))
     )
 
 

@@ -14,8 +14,8 @@ from gateway.telemetry.sink import Sink
 from tests.support.processes import eventually
 
 
-def record(request_id, decision="allow", reason=Reason.ALLOW_RULE):
-    return Record(0, request_id, "GET", path="/a", decision=decision, reason=reason)
+def record(request_id, decision="allow", reason=Reason.ALLOW_RULE, status=200):
+    return Record(0, request_id, "GET", path="/a", decision=decision, reason=reason, status=status)
 
 
 def ids(log):
@@ -39,8 +39,9 @@ async def test_refusals_are_passed_on_but_not_login_challenges(tmp_path):
     refusals = {}
     audit = AuditLog(Sink(tmp_path / "audit"), Metrics(), refusals.__setitem__)
     audit.emit(record("allowed"))
-    audit.emit(record("challenged", "deny", Reason.LOGIN_REQUIRED))
-    audit.emit(record("wrong password", "deny", Reason.BAD_CREDENTIALS))
+    audit.emit(record("challenged", "deny", Reason.LOGIN_REQUIRED, 401))
+    audit.emit(record("challenged by the policy", "deny", Reason.NO_RULE, 401))
+    audit.emit(record("wrong password", "deny", Reason.BAD_CREDENTIALS, 401))
     await audit.close()
     [(line, request_id)] = refusals.items()
     assert json.loads(line)["request_id"] == request_id == "wrong password"

@@ -26,7 +26,7 @@ LOG = b"".join(
         line("a1", "ana", "/hr/pay.ods", age=7200),
         line("b1", "ben", "/HR/pay.ods", "deny_rule", rule="hr-closed"),
         line("b2", "ben", "/hrx", destination="/hr/new", shadow=WOULD_DENY),
-        line("c1", None, "/hrx", "login_required"),
+        line("c1", None, "/hrx", "no_rule", status=401),
         line("d1", "dan\x1b[2J", "/hr", "deny_rule", rule="hr-closed"),
         line("d2", "dan", "/other", "no_rule"),
     ]
@@ -55,7 +55,7 @@ def ids(output):
         ("--user -", "c1"),
         ("--path /hr/", "a1 b1 b2 d1"),
         ("--decision DENY --path /hr", "b1 d1"),
-        ("--reason no_rule", "d2"),
+        ("--reason no_rule", "c1 d2"),
         ("--request-id b", "b1 b2"),
         ("--since 1h --path /hr/pay.ods", "b1"),
         ("--since 2001-01-01 --user ana", "a1"),
