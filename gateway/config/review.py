@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import permutations
+from urllib.parse import urlsplit
 
 from gateway.config.document import Document
 from gateway.config.mounts import MountSettings
@@ -27,6 +28,11 @@ def warnings(settings: Settings, document: Document) -> Iterator[Problem]:
         if network.prefixlen == 0:
             message = f"with {network} trusted, any client can claim any address"
             yield document.problem(("trusted_proxies", index), message, "list only your proxies")
+    ldap = settings.auth.ldap
+    for url in map(urlsplit, ldap.url if ldap and not ldap.starttls else ()):
+        if url.scheme == "ldap" and url.hostname not in _LOOPBACK:
+            message = f"passwords would reach {url.hostname} unencrypted"
+            yield document.problem(("auth", "ldap"), message, "use ldaps://, or `starttls: true`")
     if settings.listen.host not in _LOOPBACK and not (settings.tls or settings.trusted_proxies):
         message = "passwords would cross the network unencrypted"
         hint = "set `tls`, or put a TLS proxy in front and list it in `trusted_proxies`"

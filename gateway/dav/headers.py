@@ -10,8 +10,8 @@ from gateway.refusals import Reason, Refusal
 MARKS = ("public", "protected", "private", "unset")
 
 _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@]*)(?::(\d*))?").fullmatch
-_CONDITION = r"""(?:not\s*)?(?:<[^<>\s]*>|\[\s*(?:W/)?(?:"[^"]*"|[^\[\]<>()"\s]+)\s*\])"""
-_IF_PART = re.compile(rf"\s*(?:<([^<>]+)>|(\(\s*(?:{_CONDITION}\s*)+\)))", re.IGNORECASE)
+_CONDITION = r"""(?:not\s*)?(?:<[^<>\s]*>|\[\s*(?:(?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])"""
+_IF_PART = re.compile(rf"\s*(?:<([^<>]+)>|(\(\s*(?:{_CONDITION}\s*)++\)))", re.IGNORECASE)
 
 
 class IfClause(NamedTuple):

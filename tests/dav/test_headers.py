@@ -54,3 +54,8 @@ def test_if_keeps_its_conditions_and_maps_its_resources(sent, forwarded):
 )
 def test_a_malformed_if_is_refused(sent):
     assert refusal(parse_if, sent) == "bad_header"
+
+
+@pytest.mark.parametrize("piece", ["[W/a]", "not <a> ", " ", '["a"'])
+def test_an_unclosed_if_list_is_refused_without_backtracking(piece):
+    assert refusal(parse_if, "(" + piece * 5000) == "bad_header"
