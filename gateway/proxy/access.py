@@ -13,6 +13,9 @@ from gateway.proxy.verdict import Scope, Verdict
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
+from gateway.upstream.errand import Errand
+from gateway.upstream.mounts import Mounts
+from gateway.upstream.probes import Kind, kind_of
 
 # macOS keeps a file's metadata in `._NAME`, and the names in a folder in `.DS_Store`.
 SIDECAR = "._"
@@ -21,19 +24,30 @@ FOLDER_SIDECAR = ".ds_store"
 _names = lru_cache(maxsize=ALL + 1)(names)
 
 
+def unowned(files: tuple[FileFacts, ...]) -> tuple[FileFacts, ...]:
+    return tuple(file._replace(owner=None) for file in files)
+
+
 class Access:
     """Lives for one request, and notes in its record what was asked and why it was answered so."""
 
-    __slots__ = ("_cache", "_record", "identity", "scope", "store", "view")
+    __slots__ = ("_cache", "_mounts", "_record", "identity", "scope", "store", "view")
 
     def __init__(
-        self, view: View, identity: Identity, store: Store, cache: DecisionCache, record: Record
+        self,
+        view: View,
+        identity: Identity,
+        store: Store,
+        cache: DecisionCache,
+        record: Record,
+        mounts: Mounts | None = None,
     ) -> None:
         self.view = view
         self.identity = identity
         self.store = store
         self.scope = None if identity.key is None else Scope(identity.key)
         self._cache = cache
+        self._mounts = mounts
         self._record = record
 
     @property
@@ -62,7 +76,7 @@ class Access:
         elif self._record.cache is None:
             self._record.cache = "memory"
         if decision.varies & asked:
-            verdict = self.judge(path, await self.store.files.facts(path))
+            verdict = await self._by_facts(path, asked)
         else:
             verdict = Verdict(decision.allowed, decision.visible, (decision,))
             if self.scope is not None:
@@ -73,6 +87,22 @@ class Access:
         if wanting and wanting & verdict.window_would_add:
             return await self.with_own_upload(path, verdict)
         return verdict
+
+    async def _by_facts(self, path: Segments, asked: int) -> Verdict:
+        """Only a file has an owner, and the store cannot tell one from a folder or a free name."""
+        files = await self.store.files.facts(path)
+        verdict = self.judge(path, files)
+        mount = self._mounts.find(path) if self._mounts else None
+        if mount is None or all(file.owner != self.identity.name for file in files):
+            return verdict
+        other = self.judge(path, unowned(files))
+        differs = verdict.allowed ^ other.allowed | (
+            LIST if verdict.visible != other.visible else 0
+        )
+        if not differs & asked:
+            return verdict
+        errand = Errand(mount, f"X-Request-Id: {self._record.request_id}\r\n", self._record.user)
+        return verdict if await kind_of(errand, path) is Kind.FILE else other
 
     def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
         """The verdict when the facts are at hand, with no window and no I/O."""

@@ -19,6 +19,7 @@ from gateway.proxy.ledger import Begin, recorded, succeeded, tracks_files
 from gateway.proxy.options import not_allowed
 from gateway.proxy.receiving import read_body, read_xml, upload
 from gateway.proxy.sending import whole
+from gateway.proxy.sharing import set_mark
 from gateway.proxy.walk import Need, require_below
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import Kind, kind_of
@@ -50,7 +51,7 @@ async def mkcol(exchange: Exchange) -> web.StreamResponse:
     body = await _mkcol_body(exchange)
     headers = exchange.forwarded_headers() + await if_header(exchange)
     files = exchange.services.store.files
-    begins: list[Begin] = [partial(files.begin_mkcol, path)] if tracked else []
+    begins: list[Begin] = [partial(files.begin_mkcol, path, new=True)] if tracked else []
     send = partial(relay.ask, exchange, headers, body, slash=True)
     with await recorded(exchange, begins, send) as reply:
         if window and succeeded(reply):
@@ -115,10 +116,7 @@ async def proppatch(exchange: Exchange) -> web.StreamResponse:
     mark = requested_mark(body, services.settings.limits.xml_depth)
     if mark is None:
         return await _forward(exchange, body)
-    if await kind_of(exchange.errand, path) is Kind.MISSING:
-        raise Refusal(Reason.NOT_FOUND)
-    await services.store.files.set_mark(path, mark)
-    exchange.record.change = {"visibility": mark}
+    await set_mark(exchange, exchange.errand, path, mark)
     response = _MARK_SET.format(href=encode(path, exchange.target.slash)).encode()
     return whole(exchange, 207, own_headers(XML), synthetic.multistatus([response]))
 

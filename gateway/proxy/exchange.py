@@ -116,7 +116,9 @@ class Exchange:
             record.time, client.ip, record.method, client.protocol, record.user_agent, passwords
         )
         view = policy.view(Caller(identity.name, identity.groups), context)
-        self.access = Access(view, identity, services.store, services.cache, record)
+        self.access = Access(
+            view, identity, services.store, services.cache, record, services.mounts
+        )
 
     async def _unlock(self, identity: Identity) -> frozenset[str]:
         hashes = self.policy.password_hashes

@@ -6,13 +6,13 @@ from aiohttp import web
 
 from gateway.dav.headers import parse_depth, parse_overwrite
 from gateway.dav.names import check_destination
-from gateway.paths import RESERVED, Segments, Target, fold, fold_path, show, within
+from gateway.paths import RESERVED, Segments, Target, fold_path, show, within
 from gateway.policy.permissions import COPY, CREATE, DELETE, DOWNLOAD, MOVE, RENAME
 from gateway.proxy import relay
 from gateway.proxy.claims import Claim, claim, may_write, open_window
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.guards import check_ancestors, if_header
-from gateway.proxy.ledger import Begin, recorded, succeeded, tracks_files
+from gateway.proxy.ledger import Begin, recorded, rule_changes, succeeded, tracks_files
 from gateway.proxy.walk import Need, require_below
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.errand import Errand
@@ -68,8 +68,9 @@ async def copy_or_move(exchange: Exchange) -> web.StreamResponse:
             await _require_replacing(exchange, arrival, destination.path)
         headers += _instructions(arrival, destination, kind, depth, overwrite, claimed)
         send = partial(relay.ask, exchange, headers, slash=_slash(exchange.target, kind))
+        begins = await rule_changes(exchange, arrival) + _file_changes(exchange, claimed)
         claimed.check_held()
-        with await recorded(exchange, _changes(exchange, destination.path), send) as reply:
+        with await recorded(exchange, begins, send) as reply:
             if moving and succeeded(reply):
                 await exchange.services.store.leases.close_window(source)
                 if own_upload:
@@ -99,8 +100,7 @@ def _check_ends(exchange: Exchange, destination: Segments) -> Errand:
     """Returns the errand for questions about the destination."""
     source, mount = exchange.target.path, exchange.errand.mount
     other = exchange.services.mounts.find(destination)
-    reserved = fold(exchange.services.settings.access_file)
-    if other is None or destination[:1] == (RESERVED,) or reserved in fold_path(destination[-1:]):
+    if other is None or destination[:1] == (RESERVED,):
         raise Refusal(Reason.BAD_DESTINATION, "Nothing can be copied or moved to that path.")
     if not other.shares_backend(mount):
         message = "The two folders are on different file servers. Download and upload instead."
@@ -170,11 +170,10 @@ def _instructions(
     return f"Destination: {url}\r\nDepth: {depth}\r\nOverwrite: {flag}\r\n"
 
 
-def _changes(exchange: Exchange, destination: Segments) -> list[Begin]:
-    store, source = exchange.services.store, exchange.target.path
-    moving, owner = exchange.record.method == "MOVE", exchange.access.identity.name
-    begins: list[Begin] = [partial(store.rules.begin_move, source, destination)] if moving else []
-    if tracks_files(exchange):
-        begin = store.files.begin_move if moving else store.files.begin_copy
-        begins.append(partial(begin, source, destination, owner))
-    return begins
+def _file_changes(exchange: Exchange, claimed: Claim) -> list[Begin]:
+    if not tracks_files(exchange):
+        return []
+    files, owner = exchange.services.store.files, exchange.access.identity.name
+    source, destination = exchange.paths
+    begin = files.begin_move if exchange.record.method == "MOVE" else files.begin_copy
+    return [partial(begin, source, destination, owner, new=claimed.kind is Kind.MISSING)]

@@ -1,12 +1,13 @@
 """Permissions on everything in a folder: by the policy's proof, or else by looking."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
 from gateway.paths import MAX_DEPTH, Segments, show
-from gateway.policy import NO_FACTS
+from gateway.policy import NO_FACTS, FileFacts
 from gateway.policy.permissions import names
+from gateway.proxy.access import unowned
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.verdict import Verdict
 from gateway.refusals import Reason, Refusal
@@ -69,7 +70,7 @@ class _Walk:
                 async for batch in batches:
                     self._count(len(batch), len(inner))
                     for need in needs:
-                        await self._judge(need, need.root + inner, [name for name, _ in batch])
+                        await self._judge(need, need.root + inner, dict(batch))
                     folders += [(*inner, name) for name, is_folder in batch if is_folder]
             except Refusal as refusal:
                 if refusal.reason not in (Reason.BACKEND_BROKEN, Reason.UNFILTERABLE):
@@ -84,7 +85,8 @@ class _Walk:
             )
         return folders
 
-    async def _judge(self, need: Need, parent: Segments, children: Sequence[str]) -> None:
+    async def _judge(self, need: Need, parent: Segments, children: Mapping[str, bool]) -> None:
+        """`children` says of each name whether it is a folder."""
         access, wanted = self._access, need.permissions
         doubtful = []
         for name in children:
@@ -93,12 +95,12 @@ class _Walk:
                 doubtful.append((name, bool(wanted & verdict.decisions[0].varies)))
         if not doubtful:
             return
-        facts = [(NO_FACTS,)] * len(doubtful)
+        facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(doubtful)
         if any(varies for _, varies in doubtful):
             facts = await access.store.files.children(parent, [name for name, _ in doubtful])
         own = None
         for (name, _), files in zip(doubtful, facts, strict=True):
-            verdict = access.judge((*parent, name), files)
+            verdict = access.judge((*parent, name), unowned(files) if children[name] else files)
             if wanted & verdict.window_would_add:
                 own = own or await access.store.leases.windows(parent, access.creator)
                 verdict = verdict.with_window() if name in own else verdict
