@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import ssl
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -63,9 +64,9 @@ def test_the_admin_port_is_apart_from_the_public_one(gateway):
 
 
 def test_every_request_has_one_whole_record_and_is_counted(gateway):
-    before = scrape(gateway.admin).total("requests_total", status="200")
+    before = scrape(gateway.admin).total("requests_total", action="download", status="200")
     ids = [gateway.client("ana").get("/a.txt").headers["X-Request-Id"] for _ in range(40)]
-    gateway.await_metric("requests_total", before + 40, status="200")
+    gateway.await_metric("requests_total", before + 40, action="download", status="200")
     for request_id in ids:
         gateway.record(request_id=request_id)
     assert sum(record["request_id"] in ids for record in gateway.records()) == 40
@@ -74,6 +75,43 @@ def test_every_request_has_one_whole_record_and_is_counted(gateway):
     assert page.total("store_state", state="up") == gateway.workers
     absent = {name for name in FAMILIES if f"\ndavgate_{name}" not in page.text}
     assert absent == {"certificate_expiry_timestamp_seconds", "shadow_policy_info"}
+
+
+def test_no_series_is_added_by_what_clients_choose(gateway):
+    word = "zebra"
+    stranger = Client(gateway.url, {"Authorization": basic(word, word), "User-Agent": word})
+    clients = gateway.client("ana"), gateway.client(), stranger
+    requests = [*product(clients, ("GET", "SEARCH", "ZEBRA"), ("/zebra?zebra", "/.davgate/zebra"))]
+    for client, method, target in requests:
+        gateway.record(client.request(method, target))
+    logged = len(gateway.records())
+    eventually(lambda: scrape(gateway.admin).total("requests_total") > logged, "the counts")
+    assert word not in scrape(gateway.admin).text.lower()
+
+
+def test_rotation_loses_no_record_of_any_worker(gateway):
+    log, ana, ids = gateway.folder / "audit.jsonl", gateway.client("ana"), []
+    for number in range(3):
+        ids += [ana.get("/a.txt").headers["X-Request-Id"] for _ in range(10)]
+        eventually(log.exists, "a new log")
+        log.rename(log.with_suffix(f".{number}"))
+
+    def logged():
+        return b"".join(file.read_bytes() for file in gateway.folder.glob("audit.*")).decode()
+
+    eventually(lambda: all(logged().count(each) == 1 for each in ids), "each record, once")
+
+
+def test_requests_beyond_the_limit_are_turned_away_until_there_is_room(scratch, backend):
+    with Served(scratch, backend=backend, limits={"requests": 1}) as gateway:
+        with gateway.upload("/only-one") as upload:
+            record = gateway.record(gateway.client("ana").get("/a.txt"))
+            assert (record["status"], record["reason"]) == (503, "overloaded")
+            assert "limits.requests" in record["detail"]
+            upload.send(b"lf")
+            assert upload.reply().status in (201, 204)
+        gateway.await_metric("requests_in_flight", 0)
+        assert gateway.client("ana").get("/a.txt").status == 200
 
 
 def test_reloads_cut_nothing_and_keep_the_last_good_files(gateway, root):
