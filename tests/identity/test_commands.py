@@ -6,13 +6,12 @@ import pty
 import subprocess
 
 import pytest
-from click.testing import CliRunner
 
-from gateway.cli import main
 from gateway.identity.hashes import verify
 from gateway.identity.htpasswd import Htpasswd
+from tests.identity.commands import run
 from tests.identity.issuer import SHARED
-from tests.support.gateway import DAVGATE, Gateway
+from tests.support.gateway import DAVGATE, Gateway, davgate
 from tests.support.processes import HOST, free_port
 
 
@@ -20,11 +19,8 @@ class Site:
     def __init__(self, folder, **settings):
         self.gateway = Gateway(folder, backend=f"http://{HOST}:{free_port()}", **settings)
 
-    def run(self, *arguments, stdin=None, status=0):
-        arguments = [*arguments, "--config", str(self.gateway.config)]
-        result = CliRunner().invoke(main, arguments, input=stdin, catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result.output
+    def run(self, *arguments, **options):
+        return run(self.gateway, *arguments, **options)
 
     def json(self, *arguments):
         return json.loads(self.run(*arguments, "--json"))
@@ -96,6 +92,12 @@ def test_mistakes_change_nothing(site, command, stdin, message):
     assert message in site.run(*command.split(), stdin=stdin, status=2)
     assert (site.gateway.folder / "users.htpasswd").read_bytes() == before
     assert site.json("key", "list") == []
+
+
+def test_with_standard_input_closed(site):
+    arguments = "user", "add", "cy", "--config", site.gateway.config
+    result = davgate(*arguments, preexec_fn=lambda: os.close(0))
+    assert (result.returncode, "no password" in result.stderr) == (2, True)
 
 
 def test_disable_and_enable(site):

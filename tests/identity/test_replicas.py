@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.identity.commands import run
 from tests.identity.door import ELSEWHERE, HOME
 from tests.support.backends import serve
 from tests.support.client import basic
@@ -44,9 +45,8 @@ def fleet(module_scratch, redis):
 
 
 def new_key(fleet, user, *options):
-    made = fleet.one.cli("key", "create", "--user", user, *options, "--json")
-    assert made.returncode == 0, made.stderr
-    return SimpleNamespace(**json.loads(made.stdout))
+    made = run(fleet.one, "key", "create", "--user", user, *options, "--json")
+    return SimpleNamespace(**json.loads(made))
 
 
 def status(gateway, authorization, path="/team/a.txt", ip=HOME):
@@ -84,7 +84,7 @@ def test_a_key_is_narrowed_on_both_and_stops_when_revoked(fleet):
         assert (record["user"], record["key"]) == ("ana", key.id)
         assert fleet.relay.writes == []
         assert key.secret not in str(fleet.relay.requests)
-    assert fleet.two.cli("key", "revoke", key.id).returncode == 0
+    run(fleet.two, "key", "revoke", key.id)
     within_two_seconds(fleet, 401, f"Bearer {key.secret}")
     for gateway in fleet.both:
         assert key.secret[-48:] not in gateway.stdout + gateway.stderr + str(gateway.records())
@@ -106,12 +106,12 @@ def test_an_admins_key_is_narrowed_too(fleet):
 def test_disabling_and_a_new_password_reach_both(fleet):
     old, key = basic("ben", password("ben")), f"Bearer {new_key(fleet, 'ben').secret}"
     within_two_seconds(fleet, 200, old, key)
-    fleet.one.cli("user", "disable", "ben")
+    run(fleet.one, "user", "disable", "ben")
     within_two_seconds(fleet, 401, old, key)
     assert fleet.two.record(status=401, reason="account_disabled")
-    fleet.two.cli("user", "enable", "ben")
+    run(fleet.two, "user", "enable", "ben")
     within_two_seconds(fleet, 200, old, key)
-    fleet.one.cli("user", "passwd", "ben", stdin="a new one\n")
+    run(fleet.one, "user", "passwd", "ben", stdin="a new one\n")
     eventually(lambda: {status(gateway, old) for gateway in fleet.both} == {401})
     assert {status(gateway, basic("ben", "a new one")) for gateway in fleet.both} == {200}
 

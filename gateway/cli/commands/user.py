@@ -125,10 +125,11 @@ def _password(name: str, from_stdin: bool, generate: bool) -> str:
         raise click.UsageError("--generate and --password-stdin exclude each other.")
     if generate:
         return secrets.token_hex(12)
-    if sys.stdin.isatty() and not from_stdin:
+    if sys.stdin and sys.stdin.isatty() and not from_stdin:
         question = f"Password for {name}"
         return str(click.prompt(question, hide_input=True, confirmation_prompt=True, err=True))
-    line = sys.stdin.buffer.readline().decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
+    data = sys.stdin.buffer.readline() if sys.stdin else b""
+    line = data.decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
     if not line:
         hint = "send it as the first line, or use --generate"
         raise Mistake("there is no password on standard input", hint)
