@@ -5,7 +5,6 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-import orjson
 import yaml
 from aiohttp import web
 
@@ -19,6 +18,9 @@ from gateway.proxy.answers import own_headers
 from gateway.proxy.sending import send
 from gateway.refusals import Reason, Refusal
 from gateway.store.refusals import KEPT
+from gateway.telemetry.lines import as_json
+
+Answer = dict[str, Any]
 
 
 class _NewKey(Body):
@@ -37,24 +39,24 @@ class _Mark(Body):
 class Operation(NamedTuple):
     """`serve` is given the query's `parameters`, and the path's `id` if it has one."""
 
-    serve: Callable[[Visit, Fields], Awaitable[object]]
+    serve: Callable[[Visit, Fields], Awaitable[Answer | None]]
     parameters: tuple[str, ...] = ()
     status: int = 200
 
 
-async def _me(visit: Visit, _: Fields) -> object:
+async def _me(visit: Visit, _: Fields) -> Answer:
     return await reach.me(visit)
 
 
-async def _explain(visit: Visit, query: Fields) -> object:
+async def _explain(visit: Visit, query: Fields) -> Answer:
     return await questions.explain(visit, path_of(query.get("path")), query)
 
 
-async def _who_can(visit: Visit, query: Fields) -> object:
+async def _who_can(visit: Visit, query: Fields) -> Answer:
     return await questions.who_can(visit, path_of(query.get("path")))
 
 
-async def _rules(visit: Visit, query: Fields) -> object:
+async def _rules(visit: Visit, query: Fields) -> Answer:
     folder = path_of(query["path"]) if "path" in query else None
     answer = {"rules": await changes.runtime_rules(visit, folder)}
     if visit.admin and folder is None:
@@ -62,7 +64,7 @@ async def _rules(visit: Visit, query: Fields) -> object:
     return answer
 
 
-async def _add_rule(visit: Visit, _: Fields) -> object:
+async def _add_rule(visit: Visit, _: Fields) -> Answer:
     return await changes.add_rule(visit, await read_object(visit.exchange))
 
 
@@ -70,16 +72,16 @@ async def _remove_rule(visit: Visit, query: Fields) -> None:
     await changes.remove_rule(visit, query["id"])
 
 
-async def _preview(visit: Visit, _: Fields) -> object:
+async def _preview(visit: Visit, _: Fields) -> Answer:
     return await changes.preview_adding(visit, await read_object(visit.exchange))
 
 
-async def _keys(visit: Visit, query: Fields) -> object:
+async def _keys(visit: Visit, query: Fields) -> Answer:
     user = query.get("user", visit.me.name)
     return {"keys": await changes.list_keys(visit, None if user == "*" else user)}
 
 
-async def _make_key(visit: Visit, _: Fields) -> object:
+async def _make_key(visit: Visit, _: Fields) -> Answer:
     body = await read_as(visit.exchange, _NewKey)
     paths, allow = _listed("paths", body.paths), _listed("allow", body.allow)
     request = KeyRequest.parse(paths, allow, body.expires, body.label, link=body.link)
@@ -97,7 +99,7 @@ async def _revoke_key(visit: Visit, query: Fields) -> None:
     await changes.revoke_key(visit, query["id"])
 
 
-async def _visibility(visit: Visit, query: Fields) -> object:
+async def _visibility(visit: Visit, query: Fields) -> Answer:
     return await changes.visibility(visit, path_of(query.get("path")))
 
 
@@ -106,22 +108,22 @@ async def _set_visibility(visit: Visit, _: Fields) -> None:
     await changes.set_visibility(visit, path_of(body.path), body.visibility)
 
 
-async def _status(visit: Visit, _: Fields) -> object:
+async def _status(visit: Visit, _: Fields) -> Answer:
     return await health.status(visit)
 
 
-async def _refusals(visit: Visit, query: Fields) -> object:
+async def _refusals(visit: Visit, query: Fields) -> Answer:
     limit = count_of(query, "limit", default=100, most=KEPT)
     return {"refusals": await health.refusals(visit, query.get("q", ""), limit)}
 
 
-async def _description(visit: Visit, _: Fields) -> object:
+async def _description(visit: Visit, _: Fields) -> Answer:
     return await visit.analyse(_document)
 
 
 @cache
-def _document() -> Any:
-    return yaml.safe_load((files("gateway.console") / "openapi.yaml").read_bytes())
+def _document() -> Answer:
+    return dict(yaml.safe_load((files("gateway.console") / "openapi.yaml").read_bytes()))
 
 
 OPERATIONS: dict[str, dict[str, Operation]] = {
@@ -159,5 +161,4 @@ async def serve(visit: Visit, route: Segments) -> web.StreamResponse:
     visit.note_allowed()
     if answer is None:
         return await send(exchange, operation.status, own_headers(), b"")
-    body = orjson.dumps(answer, option=orjson.OPT_APPEND_NEWLINE)
-    return await send(exchange, operation.status, own_headers("application/json"), body)
+    return await send(exchange, operation.status, own_headers("application/json"), as_json(answer))

@@ -26,16 +26,20 @@ B = TypeVar("B", bound=Body)
 
 
 def read_query(exchange: Exchange, known: Collection[str] | None = None) -> Fields:
-    """With `known`, a misspelt name is an error rather than the answer to another question."""
+    """With `known`, a misspelt or empty parameter is refused, lest another question be answered."""
     fields = _fields(exchange.target.query.encode(errors="surrogateescape"))
-    for name in fields:
-        if known is not None and name not in known:
+    if known is None:
+        return _filled(fields)
+    for name, value in fields.items():
+        if name not in known:
             raise Mistake(f"unknown parameter {name!r}", suggest(name, known) if known else "")
+        if not value:
+            raise Mistake(f"`{name}` is empty", "give it a value, or leave it out")
     return fields
 
 
 async def read_form(exchange: Exchange) -> Fields:
-    return _fields(await _body(exchange, "application/x-www-form-urlencoded"))
+    return _filled(_fields(await _body(exchange, "application/x-www-form-urlencoded")))
 
 
 async def read_object(exchange: Exchange) -> dict[str, Any]:
@@ -99,9 +103,16 @@ async def _body(exchange: Exchange, media_type: str) -> bytes:
     return await read_body(exchange, _MAX_BODY)
 
 
+def _filled(fields: Fields) -> Fields:
+    """A browser also sends the fields that were left empty."""
+    return {name: value for name, value in fields.items() if value}
+
+
 def _fields(encoded: bytes) -> Fields:
     try:
-        pairs = parse_qsl(encoded.decode(), errors="strict", max_num_fields=64)
+        pairs = parse_qsl(
+            encoded.decode(), keep_blank_values=True, errors="strict", max_num_fields=64
+        )
     except ValueError:
         raise Mistake("the parameters must be UTF-8, and 64 at most") from None
     if len(fields := dict(pairs)) < len(pairs):

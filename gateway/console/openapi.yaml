@@ -216,7 +216,7 @@ paths:
               additionalProperties: false
               required: [path, visibility]
               properties: {path: *text, visibility: *mark}
-            example: {path: /projects/launch/plan.md, visibility: private}
+            example: {path: /projects, visibility: unset}
       responses:
         "204": {description: It is marked.}
         default: *error

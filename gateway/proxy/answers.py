@@ -52,7 +52,7 @@ _PAGE = """<!doctype html>
 <link rel="icon" href="data:,"><title>{status}</title><style>{style}</style>
 <main><small>{status}</small><h1>{title}</h1><p>{message}</p>{caller}
 <p><a href="/">Files</a>{console}</p>
-<footer><small>If you expected this to work, give your administrator this request id:</small>
+<footer><small>If this should have worked, give your administrator the request id</small>
 <code>{request_id}</code></footer></main></html>
 """
 

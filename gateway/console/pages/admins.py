@@ -19,7 +19,11 @@ _EXTRAS = frozenset({"id", "except", "depth", "when", "unless"})
 
 def _supposed(query: Fields) -> Fields:
     """On a page, an empty user field is a caller who has not logged in."""
-    return query if "user" in query else {**query, "anonymous": "true"}
+    if "user" in query:
+        return query
+    if "groups" in query:
+        raise Mistake("only a user can be in groups", "give any user name")
+    return {**query, "anonymous": "true"}
 
 
 def _user_names(visit: Visit) -> list[str]:

@@ -1,0 +1,24 @@
+import pytest
+
+from tests.support.site import run_site
+
+pytest.register_assert_rewrite("tests.console.office")
+
+from tests.console.office import FILES, POLICY, USERS, Api, clear  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def shared_site(module_scratch):
+    with run_site(module_scratch, "nginx-dav", FILES, POLICY, users=USERS) as site:
+        yield site
+
+
+@pytest.fixture
+def site(shared_site):
+    yield shared_site
+    clear(shared_site.gateway)
+
+
+@pytest.fixture
+def api(site):
+    return lambda user=None: Api(site.client(user))
