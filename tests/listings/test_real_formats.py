@@ -23,7 +23,9 @@ from tests.listings.invariants import (
     pieces,
     unless_refused,
 )
-from tests.support.backends import DAV_KINDS
+from tests.support import backends
+from tests.support.client import Client
+from tests.support.trees import write_tree
 
 FORMATS = {
     ("nginx-dav", "GET"): "nginx",
@@ -132,7 +134,20 @@ def test_an_index_does_not_depend_on_its_chunks(server, coding):
         assert asyncio.run(receive(chance.sample(range(len(body)), count))) == expected
 
 
-@pytest.mark.parametrize("kind", DAV_KINDS)
+def test_lighttpd_embeds_files_only_for_those_who_may_download_them(scratch, monkeypatch):
+    options = 'dir-listing.show-header = "enable"', 'dir-listing.show-readme = "enable"'
+    write = backends._write
+    monkeypatch.setattr(backends, "_write", lambda path, *lines: write(path, *lines, *options))
+    files = {"HEADER.txt": "Welcome", "README.txt": "Notes", "secret.txt": ""}
+    with backends.serve("lighttpd-dav", write_tree(scratch / "d", files).parent) as url:
+        body = Client(url).get("/d/").body
+    for inlined in (True, False):
+        index, page = filter_index(body, inlined=inlined)
+        assert (index.format, "secret" in page) == ("lighttpd", False)
+        assert ("Welcome" in page, "Notes" in page) == (inlined, inlined)
+
+
+@pytest.mark.parametrize("kind", backends.DAV_KINDS)
 class TestPropfind:
     def test_the_shown_entries_stay(self, answers, kind):
         result = filter_xml(answers[kind]["all PROPFIND"].body)
