@@ -41,8 +41,8 @@ def run_demo(host: str, port: int, show: Callable[[str], None]) -> None:
         def ready(url: str) -> None:
             if signal.SIGHUP in stops:
                 # A gateway reloads on SIGHUP, but a demo must not outlive its terminal.
-                stop = signal.raise_signal, signal.SIGTERM
-                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, *stop)
+                loop = asyncio.get_running_loop()
+                loop.add_signal_handler(signal.SIGHUP, signal.raise_signal, signal.SIGTERM)
             show(tour(url, folder / "policy.yaml"))
 
         serve(load_settings(folder / "davgate.yaml"), ready)

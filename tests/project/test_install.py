@@ -108,7 +108,7 @@ def git_url(source):
     run(*git, "init")
     run(*git, "add", ".")
     run(*git, "commit", "--no-gpg-sign", "--message", "The working tree")
-    return f"git+{source.as_uri()}"
+    return f"git+file://localhost{source}"  # older releases of pip insist on a host
 
 
 @pytest.fixture
