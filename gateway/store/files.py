@@ -64,10 +64,17 @@ class Files:
     async def facts(self, path: Segments) -> tuple[FileFacts, ...]:
         return possible_facts(path, *await self._index.at(ancestry(path)))
 
-    async def children(self, folder: Segments, names: Sequence[str]) -> list[tuple[FileFacts, ...]]:
+    async def children(
+        self, folder: Segments, names: Sequence[str], since: float | None = None
+    ) -> list[tuple[FileFacts, ...]]:
+        """`since` is a `time.time()` from before the backend was asked for `names`: a file that
+        has been deleted or moved since then may be among them, and its mark still counts."""
         folded, stem = [fold(name) for name in names], sort_key(folder) + b"/"
         keys = [stem + name.encode(errors="surrogatepass") for name in folded if "/" not in name]
-        found = await self._index.at_keys([*map(sort_key, ancestry(folder)), *keys])
+        found, gone = await self._index.at_keys([*map(sort_key, ancestry(folder)), *keys], since)
+        if gone:  # but a name that has been written anew is no longer the old file's secret
+            rewritten = {e.path for e in found.owners if e.settled and len(e.path) > len(folder)}
+            found.marks.extend(entry for entry in gone if entry.path not in rewritten)
         owners_above, owners = _split(found.owners, len(folder))
         marks_above, marks = _split(found.marks, len(folder))
         unrecorded = possible_facts((*folder, ""), owners_above, marks_above)

@@ -4,6 +4,7 @@ Entries are only added and removed, never edited, so no two writers can conflict
 handles more than a page of them, so a huge folder never blocks Redis.
 """
 
+import time
 from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Literal, NamedTuple
 
@@ -18,11 +19,17 @@ PAGE = 500
 NAMES = 2000
 # A change that its process has not vouched for in this long is taken to have died with it.
 LIFETIME_MS = 15_000
+# How long the mark of a file that is gone is remembered, and so how long a listing may take.
+MEMORY = 3600
 
 Aspect = Literal["owners", "marks"]
 
 _SETS = "local sets = {owners = owners, marks = marks}\n"
-_LOOK_UP = guarded(r"""
+# `departed` sorts the marks of files that are gone by path, and `departures` scores them by time.
+_DEPARTED = ["departed", "departures"]
+_LOOK_UP = guarded(
+    NOW
+    + r"""
 local function look_up(set)
   local found = {}
   if redis.call('EXISTS', set) == 1 then
@@ -31,10 +38,18 @@ local function look_up(set)
       for _, member in ipairs(members) do found[#found + 1] = member end
     end
   end
-  return table.concat(found, '\n')
+  return found
 end
-return {look_up(owners), look_up(marks)}
-""")
+local gone = {}
+if ARGV[2] ~= '' and redis.call('ZCOUNT', departures, now - ARGV[2], '+inf') > 0 then
+  for n, member in ipairs(look_up(departed)) do
+    gone[n] = {member, now - (redis.call('ZSCORE', departures, member) or 0)}
+  end
+end
+return {table.concat(look_up(owners), '\n'), table.concat(look_up(marks), '\n'), gone}
+""",
+    _DEPARTED,
+)
 # A page ends with a whole path, however many entries that has.
 _PAGE = guarded(
     _SETS
@@ -72,15 +87,27 @@ return {change, table.concat(others, '\n'), crowded}
     ["in_flight"],
 )
 _APPLY = guarded(
-    r"""
+    NOW
+    + f"local memory = {MEMORY * 1000}"
+    + r"""
 touch()
+if ARGV[6] ~= '' then
+  local old = redis.call('ZRANGEBYSCORE', departures, '-inf', now - memory, 'LIMIT', 0, 1000)
+  for _, set in ipairs({departed, departures}) do
+    if #old > 0 then redis.call('ZREM', set, unpack(old)) end
+    for member in string.gmatch(ARGV[6], '[^\n]+') do
+      redis.call('ZADD', set, set == departed and 0 or now, member)
+    end
+    redis.call('PEXPIRE', set, memory)
+  end
+end
 for n, set in ipairs({owners, marks}) do
   for member in string.gmatch(ARGV[2 * n - 1], '[^\n]+') do redis.call('ZREM', set, member) end
   for member in string.gmatch(ARGV[2 * n], '[^\n]+') do redis.call('ZADD', set, 0, member) end
 end
 if ARGV[5] ~= '' then redis.call('ZREM', in_flight, ARGV[5]) end
 """,
-    ["in_flight"],
+    ["in_flight", *_DEPARTED],
 )
 _IN_FLIGHT = guarded(
     NOW + r"return table.concat(redis.call('ZRANGEBYSCORE', in_flight, now, '+inf'), '\n')",
@@ -139,6 +166,14 @@ def _entries(text: bytes) -> list[Entry]:
         raise unavailable("a stored owner or mark is damaged") from None
 
 
+def _age(moment: float) -> int:
+    """In milliseconds, rounded up."""
+    seconds = time.time() - moment
+    if seconds >= MEMORY:
+        raise unavailable("the listing has taken so long that marks may have been forgotten")
+    return int(seconds * 1000) + 2
+
+
 def _tickets(text: bytes) -> list[Ticket]:
     return [Ticket.decode(ticket) for ticket in text.split(b"\n") if ticket]
 
@@ -152,18 +187,28 @@ class Index:
         self._ledger = ledger
 
     async def at(self, paths: Iterable[Segments]) -> Found:
-        return await self.at_keys(map(sort_key, paths))
+        return (await self.at_keys(map(sort_key, paths)))[0]
 
-    async def at_keys(self, keys: Iterable[bytes]) -> Found:
+    async def at_keys(
+        self, keys: Iterable[bytes], since: float | None = None
+    ) -> tuple[Found, list[Entry]]:
+        """The entries, and the marks that went with their files `since` that time.
+
+        Only lengths of time are compared, so our clock and the server's need not agree.
+        """
         # A listing may name what no request can, and so what has no entry.
         usable = [key for key in dict.fromkeys(keys) if b"\n" not in key and b"\0" not in key]
-        found = Found([], [])
+        found, departed = Found([], []), []
         for start in range(0, len(usable), NAMES):
             batch = b"\n".join(usable[start : start + NAMES]) + b"\n"
-            owners, marks = await self._ledger.read(_LOOK_UP, batch)
+            reach = "" if since is None else _age(since - self._ledger.link.timeout)
+            owners, marks, gone = await self._ledger.read(_LOOK_UP, batch, reach)
             found.owners.extend(_entries(owners))
             found.marks.extend(_entries(marks))
-        return found
+            if since is not None:
+                lately = _age(since)
+                departed += _entries(b"\n".join(mark for mark, age in gone if age <= lately))
+        return found, departed
 
     async def below(self, aspect: Aspect, folder: Segments) -> AsyncIterator[list[Entry]]:
         """Pages of the entries strictly below `folder`, in any spelling."""
@@ -187,12 +232,19 @@ class Index:
         return Begun(Turn(int(change), frozenset(other.change for other in others)), others, count)
 
     async def apply(
-        self, *, owners: Edit | None = None, marks: Edit | None = None, end: Ticket | None = None
+        self,
+        *,
+        owners: Edit | None = None,
+        marks: Edit | None = None,
+        departed: Iterable[Entry] = (),
+        end: Ticket | None = None,
     ) -> None:
+        """`departed` are those of the removed marks whose files a listing may still name."""
+        gone = _lines({Entry(entry.path, entry.value, 0) for entry in departed if entry.value})
         edits = owners or Edit(), marks or Edit()
         texts = [_lines(entries) for edit in edits for entries in (edit.remove, edit.add)]
         if end or any(texts):
-            await self._ledger.write(_APPLY, *texts, end.encode() if end else b"")
+            await self._ledger.write(_APPLY, *texts, end.encode() if end else b"", gone)
 
     async def in_flight(self) -> list[Ticket]:
         return _tickets(await self._ledger.read(_IN_FLIGHT))

@@ -102,9 +102,11 @@ class Work:
         found = await self.index.at(each for path in intent.places() for each in ancestry(path))
         if intent.target is not None:
             await self._settle_target(intent.target, found, owners, marks)
+        departed = []
         if intent.vacated is not None:
-            await self._vacate(intent.vacated, found, owners, marks)
-        await self.index.apply(owners=owners, marks=marks, end=self.ticket)
+            departed = await self._vacate(intent.vacated, found, owners)
+        marks.remove += departed
+        await self.index.apply(owners=owners, marks=marks, departed=departed, end=self.ticket)
 
     async def abort(self) -> None:
         def ours(entries: Sequence[Entry]) -> Edit:
@@ -112,9 +114,12 @@ class Work:
 
         if self.intent.route:
             async for page in self.index.below("marks", self.intent.route[1]):
-                await self.index.apply(marks=ours(page))
+                marks = ours(page)
+                await self.index.apply(marks=marks, departed=marks.remove)
         found = await self.index.at(self.intent.places())
-        await self.index.apply(owners=ours(found.owners), marks=ours(found.marks), end=self.ticket)
+        owners, marks = ours(found.owners), ours(found.marks)
+        # The backend may have shown a file for a moment before it refused.
+        await self.index.apply(owners=owners, marks=marks, departed=marks.remove, end=self.ticket)
 
     async def _copy_marks(self, source: Segments, target: Segments) -> None:
         change = self.turn.change
@@ -202,8 +207,11 @@ class Work:
                 self.turn.settle(edit, place, blank._replace(path=path), keep_restrictions=keep)
         return edit
 
-    async def _vacate(self, folder: Segments, found: Found, owners: Edit, marks: Edit) -> None:
-        """A write that overlapped may have landed afterwards, so its path keeps its marks."""
+    async def _vacate(self, folder: Segments, found: Found, owners: Edit) -> list[Entry]:
+        """Clear all below `folder`, and return the marks to remove at it.
+
+        A write that overlapped may have landed afterwards, so its path keeps its marks.
+        """
         turn = self.turn
         written: set[Segments] = set()
 
@@ -224,5 +232,6 @@ class Work:
         async for page in self.index.below("owners", folder):
             await self.index.apply(owners=Edit(remove=old_owners(page)))
         async for page in self.index.below("marks", folder):
-            await self.index.apply(marks=Edit(remove=old_marks(page)))
-        marks.remove += old_marks(found.marks)
+            departed = old_marks(page)
+            await self.index.apply(marks=Edit(remove=departed), departed=departed)
+        return old_marks(found.marks)

@@ -80,11 +80,12 @@ def test_importing_an_outdated_backup_says_so(run, scratch, redis):
     assert "Repeat later revocations" in run("store", "import", "--replace", stdin=data).stderr
 
 
-def test_a_reset_needs_consent(run, redis):
+def test_a_reset_needs_consent_and_is_audited(run, redis, scratch):
     redis.empty()
     assert run("store", "reset", stdin="y\n").exit_code == 2
     assert run("store", "status").exit_code == 1
     assert "1 runtime rule, 1 disabled account" in run("store", "reset", "--yes").stdout
+    assert json.loads((scratch / "audit.jsonl").read_text())["action"] == "store_reset"
     assert run("store", "status").exit_code == 0
 
 

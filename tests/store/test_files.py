@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import pytest
 
@@ -167,6 +168,35 @@ async def test_children_agree_with_facts_whatever_their_names(store):
     assert found == [await store.files.facts(("d", name)) for name in names]
     assert found[0] == (("ben", "protected"),)
     assert found[5] == ((None, "protected"),)
+
+
+async def test_a_listing_under_way_still_meets_the_marks_of_what_has_gone(store, other):
+    async def listed(folder, name, since):
+        [found] = await other.files.children(folder, [name], since)
+        return {each.visibility for each in found}
+
+    for path in "/a/deleted", "/a/rewritten", "/moved/file":
+        await put(store, path, "ana", "private")
+    await store.files.set_mark(("shut",), "private")
+    began = time.time()
+    for path in ("a", "deleted"), ("a", "rewritten"), ("shut",):
+        await (await store.files.begin_delete(path)).commit()
+    await (await store.files.begin_move(("moved",), ("b",), "ana")).commit()
+    await (await store.files.begin_put(("a", "refused"), "ana", "private", True)).abort()
+    await put(store, "/a/rewritten", "ben")
+
+    assert await listed(("a",), "rewritten", began) == {"unset"}
+    gone = [("a", "deleted"), ("a", "refused"), ("moved", "file"), ("shut", "any")]
+    for folder, name in gone:
+        assert await listed((folder,), name, began) == {"private", "unset"}
+        assert await facts(other, f"/{folder}/{name}") == NOTHING
+
+    async def forgotten_by_a_later_listing():
+        return await listed(("a",), "refused", time.time()) == {"unset"}
+
+    await until(forgotten_by_a_later_listing)
+    with refused(Reason.STORE_UNAVAILABLE):
+        await listed(("a",), "deleted", began - index.MEMORY)
 
 
 async def test_another_spelling_is_in_doubt(store):

@@ -19,6 +19,7 @@ from gateway.store.archive import Reader
 from gateway.store.connect import Store, open_store
 from gateway.store.ledger import SCHEMA
 from gateway.store.parts import Counts
+from gateway.telemetry.audit import record_change
 
 T = TypeVar("T")
 
@@ -104,6 +105,8 @@ def import_(config: Path, file: BinaryIO, replace: bool) -> None:
         return await recovery.restore(store.ledger, reader, replace=replace), outdated
 
     counts, outdated = _run(settings, restore)
+    change = {"backup": reader.header.created, "replace": replace, "holds": counts}
+    record_change(settings.audit_log, "store_import", change)
     click.echo(f"Imported {_listed(counts)}, as of {reader.header.created}.")
     if outdated:
         click.echo(
@@ -129,6 +132,7 @@ def reset(config: Path, yes: bool) -> None:
         return await recovery.reset(store.ledger), await recovery.survey(store.ledger.link)
 
     put_back, held = _run(settings, accept)
+    record_change(settings.audit_log, "store_reset", {"put_back": put_back, "holds": held})
     if any(put_back.values()):
         click.echo(f"Put back from the snapshot: {_listed(put_back)}.")
     click.echo(f"The store is in use as it stands, with {_listed(held)}.")
