@@ -56,6 +56,11 @@ class Access:
         return self.view.admin and self.scope is None
 
     @property
+    def began(self) -> float:
+        """When the request arrived, and so before any backend was asked."""
+        return self._record.time
+
+    @property
     def creator(self) -> str:
         """Who an upload window belongs to."""
         if self.identity.key is not None:

@@ -76,7 +76,7 @@ class Sieve:
     ) -> list[bool]:
         visible, scope = folder.visible, self._access.scope
         if folder.needs_facts:
-            facts = await self._access.store.files.children(parent, names)
+            facts = await self._access.store.files.children(parent, names, self._access.began)
             keep = [
                 all(visible(name, file) for file in files)
                 for name, files in zip(names, facts, strict=True)
