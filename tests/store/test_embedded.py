@@ -47,6 +47,7 @@ async def test_it_is_restarted_with_its_data_when_killed(scratch):
         assert await until(store.keys.list) == [key("k1")]
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_share_one_server(scratch):
     program = f"""
 from pathlib import Path

@@ -43,10 +43,9 @@ def guarded(pair):
     assert pair[0].client("ana").put("/up/diary", "secret", PRIVATE).status in (201, 204)
     for gateway in pair:
         eventually(lambda g=gateway: g.status("eve", "/open/a") != 200)
+        eventually(lambda g=gateway: g.status("ben", "/closed/plan") == 404)
         assert gateway.bearing(secret).get("/open/a").status == 200
-    yield secret
-    pair[0].await_store("up")
-    pair[0].change(lambda store: store.accounts.enable("eve"))
+    return secret
 
 
 def assert_passwords_and_known_rules_hold(gateway):
