@@ -59,6 +59,7 @@ class Layer:
         uris = values_of(conditions, "uri")
         self.rules = tuple(rules)
         self.root = plant(rules, options, name)
+        self.subjects = self.root.subjects.union(*(rule.excepted for rule in rules))
         self.classifier = Classifier(conditions, options.timezone)
         self.uris = Expressions(uris) if uris else None
         self.locks = Outline((rule for rule in rules if rule.tests("password")), options)
@@ -72,7 +73,7 @@ class Compiled:
         self.fences = fences
         self.options = options
         self.atlas = Atlas(layer.root for layer in layers)
-        self.subjects = frozenset[str]().union(*(layer.root.subjects for layer in layers))
+        self.subjects = frozenset[str]().union(*(layer.subjects for layer in layers))
         self.uris = tuple(layer.uris for layer in layers if layer.uris)
         self.uses_files = any(layer.uses_files for layer in layers)
         self.decisions: Memo[Hashable, tuple[Decision, ...]] = Memo(32_768)

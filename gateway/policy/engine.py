@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable, Sequence
 from copy import copy
+from sys import intern
 
-from gateway.paths import Segments
+from gateway.paths import Segments, is_name
 from gateway.policy import addresses
 from gateway.policy.compiled import Compiled, Layer, Outline
 from gateway.policy.conditions import Situation, values_of
@@ -65,12 +66,16 @@ class Policy:
         return self._views.get(key) or self._views.keep(key, self._new_view(caller, context))
 
     def _new_view(self, caller: Caller, context: Context) -> View:
-        subjects = frozenset(self.directory.subjects(caller))
+        subjects = frozenset(map(intern, self.directory.subjects(caller)))
         facets = [facet(context) for facet in self._facets]
         key = digest(ascii((self._key, caller.name, sorted(caller.groups), facets)))
+        mentioned = sorted(subjects & self._compiled.subjects)
+        named = None if caller.name is None else is_name(caller.name)
+        kind = intern(digest(ascii((mentioned, named, facets))))
         # The view serves every request of this class, and any one of them speaks for the rest.
         asker = Asker(caller.name, subjects, self.situation(context))
-        return View(self._compiled, asker, not subjects.isdisjoint(self.directory.admins), key)
+        admin = not subjects.isdisjoint(self.directory.admins)
+        return View(self._compiled, asker, admin, key, kind)
 
     def situation(self, context: Context) -> Situation:
         zone = self.options.timezone

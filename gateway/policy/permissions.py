@@ -54,6 +54,7 @@ def parse(words: Iterable[str]) -> int:
     for word in [words] if isinstance(words, str) else words:
         bits = WORDS.get(word.strip().lower())
         if bits is None:
-            raise Mistake(f"unknown permission {word!r}", suggest(word, WORDS))
+            hint = f"write a list as [{word}]" if "," in word else suggest(word, WORDS)
+            raise Mistake(f"unknown permission {word!r}", hint)
         mask |= bits
     return mask

@@ -3,10 +3,10 @@
 A path can match several nodes at once, through wildcards and letter case. A `Place` is such a
 set of nodes, with the matches further up that still cover it: a state of the trees' automaton,
 built when a path first reaches it. All paths that reach one place are governed by the same rules,
-so a step costs a few look-ups however many rules there are, and no file name is ever stored.
+so a step costs a few look-ups however many rules there are.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from hashlib import blake2b
 from unicodedata import normalize
 
@@ -17,6 +17,9 @@ from gateway.policy.tree import Node, Probe, Shelf
 
 # How many references to nodes all places together may hold: some tens of megabytes.
 _BUDGET = 400_000
+# The longest path of a folder that is remembered. Clients choose these, so they are bounded too.
+_FOLDER_LEVELS = 12
+_FOLDER_LETTERS = 200
 
 Probes = tuple[tuple[Probe, ...], tuple[Probe, ...]]  # by NFC name, and by folded name
 
@@ -88,10 +91,13 @@ class Atlas:
     def __init__(self, roots: Iterable[Node]) -> None:
         self._roots = tuple(roots)
         self.personal_probes: Memo[tuple[tuple[Node, ...], str], Probes] = Memo(16_384)
+        self.audiences: Memo[frozenset[str], frozenset[str]] = Memo(8192)
         self._forget()
 
     def _forget(self) -> None:
         self.root = Place(None, self._roots)
+        # Requests come folder by folder, so most need only their last step.
+        self.folders: Memo[Hashable, Place] = Memo(32_768)
         self._size = 0
 
     def enter(self, place: Place, matched: tuple[Node, ...]) -> Place:
@@ -110,13 +116,27 @@ class Walker:
 
     def __init__(self, atlas: Atlas, subjects: frozenset[str], user: str | None) -> None:
         self._atlas = atlas
-        self._subjects = subjects
+        # One object for equal sets, as keys that hold it then compare by identity.
+        self._subjects = atlas.audiences.get(subjects) or atlas.audiences.keep(subjects, subjects)
         self._user = user
 
     def locate(self, path: Segments) -> Place:
-        place = self._atlas.root
-        for name in path:
+        if not path:
+            return self._atlas.root
+        folder = path[:-1]
+        parent = self._atlas.folders.get((self._subjects, folder)) or self._locate_folder(folder)
+        return self.step(parent, path[-1])
+
+    def _locate_folder(self, folder: Segments) -> Place:
+        folders, own = self._atlas.folders, (self._subjects, folder, self._user)
+        if place := folders.get(own):
+            return place
+        place, personal = self._atlas.root, False
+        for name in folder:
+            personal |= place.personal
             place = self.step(place, name)
+        if len(folder) <= _FOLDER_LEVELS and sum(map(len, folder)) <= _FOLDER_LETTERS:
+            folders.keep(own if personal else own[:2], place)
         return place
 
     def step(self, place: Place, name: str) -> Place:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from sys import intern
 
 from gateway.policy.values import Caller
 from gateway.problems import Mistake
@@ -23,6 +24,9 @@ def parse_subject(text: str) -> str:
     text = text.strip()
     if text.lower() in KEYWORDS:
         return text.lower()
+    if _looks_like_several(text):
+        hint = f"write a list as [{text}], or user:NAME for one account with a comma in its name"
+        raise Mistake(f"{text!r} reads as one name, but looks like several names", hint)
     kind, colon, name = text.partition(":")
     kind, name = (kind.strip().lower(), name.strip()) if colon else ("user", text)
     if kind not in KINDS:
@@ -31,7 +35,17 @@ def parse_subject(text: str) -> str:
     name = group_name(name) if kind == "group" else name
     if not name:
         raise Mistake(f"{text!r} names nobody", f"write {kind}:NAME")
-    return f"{kind}:{name}"
+    return intern(f"{kind}:{name}")
+
+
+def _looks_like_several(text: str) -> bool:
+    """Without brackets YAML reads `ana, ben` as one name, and a deny for it would name nobody."""
+    first, *rest = (part.strip().lower() for part in text.split(","))
+    prefixes = tuple(f"{kind}:" for kind in KINDS)
+    # A directory's group may be `group:cn=staff,dc=example`.
+    return bool(rest) and (
+        not first.startswith(prefixes) or any(p.startswith(prefixes) for p in rest)
+    )
 
 
 def group_name(text: str) -> str:

@@ -22,17 +22,20 @@ _ANY_NAME = ""
 
 
 class View:
-    __slots__ = ("_default", "_key", "_named", "_policy", "_walker", "admin", "asker")
+    __slots__ = ("_default", "_key", "_kind", "_named", "_policy", "_walker", "admin", "asker")
 
-    def __init__(self, policy: Compiled, asker: Asker, admin: bool, key: str) -> None:
+    def __init__(self, policy: Compiled, asker: Asker, admin: bool, key: str, kind: str) -> None:
+        """Views of one `kind` are named by the same rules, and differ only through {user}."""
         self.admin = admin
         self.asker = asker
         self._policy = policy
         self._key = key
+        self._kind = kind
         logged_in = asker.user is not None
         self._default = logged_in and policy.options.default == "allow"
         self._named = asker.subjects | {OWNER} if logged_in else asker.subjects
-        self._walker = Walker(policy.atlas, frozenset() if admin else self._named, asker.user)
+        audience = frozenset() if admin else self._named & policy.subjects
+        self._walker = Walker(policy.atlas, audience, asker.user)
 
     def key(self, path: Segments) -> Hashable:
         """All that `decide(path)` depends on: equal keys mean equal decisions."""
@@ -101,9 +104,15 @@ class View:
     def _decisions(self, place: Place, path: Segments) -> tuple[Decision, ...]:
         """The decision in each of the eight cases, or one for all of them."""
         uris = self._uris(place, path)
-        key = self._key, place.key, uris
-        memo = self._policy.decisions
-        return memo.get(key) or memo.keep(key, self._work_out(place, uris))
+        memo, shared = self._policy.decisions, (self._kind, place.key, uris)
+        if decisions := memo.get(shared) or memo.get((self._key, place.key, uris)):
+            return decisions
+        decisions = self._work_out(place, uris)
+        # The place already tells what {user} matched so far. Only a way looks further down.
+        unlisted = any(not (each.allowed | each.forbidden) & LIST for each in decisions)
+        if unlisted and any(self._ways(place, Shelf.WAY_BELOW)):
+            return memo.keep((self._key, place.key, uris), decisions)
+        return memo.keep(shared, decisions)
 
     def _work_out(self, place: Place, uris: Collection[str]) -> tuple[Decision, ...]:
         verdicts = self._verdicts(place, uris)

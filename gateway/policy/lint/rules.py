@@ -1,22 +1,22 @@
-"""What is legal in a policy, but probably not meant. Only what is certain is called dead."""
+"""Rules that do nothing, or not what they seem to. Only what is certain is called dead."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import cache
 
-from gateway.paths import RESERVED, fold, is_name
+from gateway.paths import RESERVED, is_name
 from gateway.policy import permissions
 from gateway.policy.engine import Policy
-from gateway.policy.overlap import Neighbours, encloses, is_plain, shared_path
+from gateway.policy.overlap import Neighbours, encloses, is_plain, sample_path, shared_path
 from gateway.policy.patterns import literal
 from gateway.policy.rules import Effect, Rule
 from gateway.policy.scenarios import files, scenarios
-from gateway.policy.subjects import ANONYMOUS, DEFAULT_PROFILE, EVERYONE, KEYWORDS, OWNER, names_of
+from gateway.policy.subjects import ANONYMOUS, EVERYONE, OWNER, names_of
 from gateway.policy.values import Context
 from gateway.policy.verdicts import Asker, case_of
-from gateway.problems import Problem
 
 _ENCODED = re.compile(r"%[2-9A-F][0-9A-F]").search
+_OFFICE = re.compile(r"\.(doc|xls|ppt)[xm]?$", re.IGNORECASE).search
 _CHANGING = permissions.WRITE | permissions.MANAGE
 _SOMEONE = "someone"
 
@@ -24,27 +24,7 @@ _SOMEONE = "someone"
 Finding = tuple[str, str]
 
 
-def lint(
-    policy: Policy,
-    known_users: Collection[str] | None,
-    known_groups: Collection[str] | None,
-    now: float | None = None,
-) -> list[Problem]:
-    """Warnings, in file order. None stands for names that the identity sources cannot list.
-
-    Rules that have expired are found only if `now` is given.
-    """
-    rules = _Rules(policy, now)
-    problems = [
-        Problem(rule.file, rule.line, *finding)
-        for rule in policy.rules
-        for finding in rules.findings(rule)
-    ]
-    problems += _doubtful_names(policy, known_users, known_groups)
-    return sorted(problems, key=lambda problem: (problem.file, problem.line))
-
-
-class _Rules:
+class RuleChecks:
     def __init__(self, policy: Policy, now: float | None) -> None:
         self._policy = policy
         self._now = now
@@ -73,6 +53,21 @@ class _Rules:
         if rule.effect is Effect.DENY and rule.conditions and (allow := self._overriding(rule)):
             message = f"this conditional deny is overridden by {allow.label} ({allow})"
             yield message, "write `forbid` if it should hold whatever other rules allow"
+        if self._stops_office(rule):
+            message = "Office cannot save such a file: it makes temporary files beside it"
+            yield message, "also allow create, rename and delete in the folder"
+
+    def _stops_office(self, rule: Rule) -> bool:
+        edits = rule.effect is Effect.ALLOW and rule.permissions & permissions.MODIFY
+        if not (edits and _OFFICE(rule.path.text)) or self._policy.options.default == "allow":
+            return False
+        user = min(names_of("user", rule.who), default=_SOMEONE)
+        beside = (*sample_path(rule.path, user)[:-1], "~$temporary.tmp")
+        subjects = frozenset[str]().union(*map(self._implied, rule.who))
+        return not any(
+            other.effect is Effect.ALLOW and other.permissions & permissions.CREATE
+            for other in self._policy.covering(beside, user, subjects)
+        )
 
     def _unreachable(self, rule: Rule) -> Finding | None:
         segments = rule.path.segments
@@ -171,43 +166,3 @@ class _Rules:
             return False
         options = self._policy.options
         return allow.precedence(levels[allow], options) < deny.precedence(levels[deny], options)
-
-
-def _doubtful_names(
-    policy: Policy, users: Collection[str] | None, groups: Collection[str] | None
-) -> Iterator[Problem]:
-    """Each name once, where it is first written."""
-    directory = policy.directory
-    places = dict(directory.places)
-    for rule in policy.rules:
-        for subject in sorted(rule.subjects - set(KEYWORDS)):
-            places.setdefault(subject, (rule.file, rule.line))
-    known = {f"profile:{name}" for name in (DEFAULT_PROFILE, *directory.profiles.values())}
-    known |= {f"user:{name}" for name in users or ()}
-    for subject in (*directory.members, *(f"group:{g.removeprefix('/')}" for g in groups or ())):
-        known |= {each for each in directory.implied(subject) if each.startswith("group:")}
-        known.add(subject)
-    spellings: dict[str, str] = {}
-    for subject in (*sorted(known), *places):
-        spellings.setdefault(fold(subject), subject)
-    unlisted = {"user": users is None, "group": groups is None}
-    for subject, place in places.items():
-        kind, _, name = subject.partition(":")
-        twin = spellings[fold(subject)]
-        if twin != subject and (subject not in known or kind != "user"):
-            other = twin.partition(":")[2]
-            message = f"the {kind} {name!r} differs from {other!r} only in letter case"
-            yield Problem(*place, message, "names match exactly: spell them alike")
-        elif subject not in known and not unlisted.get(kind):
-            yield Problem(*place, *_unknown(kind, name, known))
-
-
-def _unknown(kind: str, name: str, known: Collection[str]) -> Finding:
-    if kind == "profile":
-        return f"no user has the profile {name!r}", "give it to one under `users`"
-    message = f"no identity source knows the {kind} {name!r}"
-    if kind == "group":
-        return message, "check the spelling, or define it under `groups`"
-    if meant := next((k for k in ("group", "role") if f"{k}:{name}" in known), None):
-        return message, f"did you mean {meant}:{name}?"
-    return message, "check the spelling, or add the account with `davgate user add`"
