@@ -58,6 +58,7 @@ def create(
     """
     from gateway.config.settings import load_settings
     from gateway.identity import accounts, keys
+    from gateway.telemetry.audit import record_change
 
     settings = load_settings(config)
     if url and not link:
@@ -66,6 +67,7 @@ def create(
     request = keys.KeyRequest.parse(paths, allow, expires, label, link=link)
     new = asyncio.run(accounts.create_key(settings, user, request))
     secret = {"id": new.key.id, "secret": new.secret} | ({"link": new.link(origin)} if link else {})
+    record_change(settings.audit_log, "key_create", {"key_created": keys.describe(new.key)})
     shown = secret | keys.describe(new.key)
     if as_json:
         click.echo(dumps(shown, indent=2))
@@ -100,9 +102,12 @@ def list_(user: str | None, config: Path, as_json: bool) -> None:
 def revoke(key_id: str, config: Path) -> None:
     """Revoke a key, and those made with it. A leaked secret or link will do as ID."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts
+    from gateway.identity import accounts, keys
+    from gateway.telemetry.audit import record_change
 
-    key = asyncio.run(accounts.revoke_key(load_settings(config), key_id))
+    settings = load_settings(config)
+    key = asyncio.run(accounts.revoke_key(settings, key_id))
+    record_change(settings.audit_log, "key_revoke", {"key_revoked": keys.describe(key)})
     click.echo(f"Revoked the key {key.id} of {key.user}.")
 
 
