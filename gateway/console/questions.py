@@ -15,11 +15,12 @@ from gateway.identity.model import ANONYMOUS, Identity
 from gateway.identity.users import is_disabled
 from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Caller, Context, FileFacts, View, review
-from gateway.policy.permissions import ALL, BITS, LIST, names
+from gateway.policy.permissions import ALL, BITS, LIST, READ, names
 from gateway.policy.times import parse_instant
 from gateway.problems import Mistake
-from gateway.proxy.access import Access
+from gateway.proxy.access import Access, unowned
 from gateway.proxy.sieve import Sieve
+from gateway.refusals import Reason
 from gateway.upstream.probes import Kind
 
 # What an admin may suppose about a request.
@@ -106,7 +107,13 @@ async def _explain_own(visit: Visit, path: Segments) -> dict[str, Any]:
 
 
 async def _facts(visit: Visit, path: Segments) -> tuple[FileFacts, ...]:
-    return await visit.store.files.facts(path) if visit.exchange.policy.uses_files else (NO_FACTS,)
+    if not visit.exchange.policy.uses_files:
+        return (NO_FACTS,)
+    facts = await visit.store.files.facts(path)
+    owned = any(file.owner for file in facts)
+    if owned and await backend.kind(visit.exchange, path) is not Kind.FILE:
+        return unowned(facts)
+    return facts
 
 
 async def _strictest_facts(visit: Visit, view: View, path: Segments) -> FileFacts:
@@ -151,31 +158,43 @@ async def folder_as(visit: Visit, who: Persona, path: Segments, page: int) -> di
     listed = ordered[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
 
     view = policy.view(who.caller, who.context._replace(method="PROPFIND"))
-    # The record is a copy: what is asked on another's behalf is no part of this request's own.
-    access = Access(
-        view, who.identity, visit.store, exchange.services.cache, replace(exchange.record)
-    )
-    reachable = (await access.verdict(path, LIST)).visible
-    shown = await Sieve(access, path).names(path, listed) if reachable else [False] * len(listed)
+    # A copy, as what is asked on another's behalf is no part of this request's own record.
+    record, services = replace(exchange.record), exchange.services
+    access = Access(view, who.identity, visit.store, services.cache, record, services.mounts)
+    shown = await Sieve(access, path).names(path, listed)
     facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
     if policy.uses_files and listed:
         facts = await visit.store.files.children(path, listed)
-    rows = []
-    for name, visible, files in zip(listed, shown, facts, strict=True):
-        verdict = access.judge((*path, name), files)
-        reason, rule = verdict.grounds(verdict.allowed & -verdict.allowed if visible else LIST)
-        rows.append(
-            {"name": name, "path": show((*path, name)), "folder": found[name], "visible": visible}
-            | {"allow": names(verdict.allowed), "reason": reason, "rule": rule}
-        )
+    rows = [
+        _row(access, (*path, name), files, folder=found[name], visible=visible)
+        for name, visible, files in zip(listed, shown, facts, strict=True)
+    ]
     return {
         "user": who.identity.name,
         "account": who.account,
         "admin": view.admin,
         **memberships(policy, who.caller),
         "kind": kind.name.lower(),
-        "visible": reachable,
+        "visible": (await access.verdict(path, LIST)).visible,
         "entries": rows,
         "total": len(found),
-        "cut": len(found) > exchange.services.settings.limits.walk_entries,
+        "cut": len(found) > services.settings.limits.walk_entries,
+    }
+
+
+def _row(
+    access: Access, path: Segments, files: tuple[FileFacts, ...], *, folder: bool, visible: bool
+) -> dict[str, Any]:
+    verdict = access.judge(path, unowned(files) if folder else files)
+    if verdict.visible and not visible:  # a macOS sidecar, which tells of something hidden
+        verdict = verdict.limited(~READ, False, Reason.PROTECTED_CONTENT)
+    reason, rule = verdict.grounds(verdict.allowed & -verdict.allowed if visible else LIST)
+    return {
+        "name": path[-1],
+        "path": show(path),
+        "folder": folder,
+        "visible": visible,
+        "allow": names(verdict.allowed),
+        "reason": reason,
+        "rule": rule,
     }

@@ -7,7 +7,7 @@ from gateway.console.visit import Visit
 from gateway.identity import keys
 from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Caller, Policy
-from gateway.policy.permissions import names
+from gateway.policy.permissions import ALL, names
 from gateway.policy.subjects import KEYWORDS, names_of
 
 _BATCH = 64
@@ -52,7 +52,7 @@ async def _reach(visit: Visit) -> dict[Segments, int]:
     for count, path in enumerate(sorted(_turning_points(visit)), start=1):
         verdict = access.judge(path, (NO_FACTS,))
         if verdict.decisions[0].varies:
-            verdict = access.judge(path, await visit.store.files.facts(path))
+            verdict = await access.verdict(path, ALL)
         above = next((held[path[:n]] for n in reversed(range(len(path))) if path[:n] in held), 0)
         held[path] = verdict.allowed if verdict.visible else 0
         if held[path] not in (0, above):

@@ -44,7 +44,8 @@ main{max-width:29rem;margin:auto;padding:1.5rem;background:var(--card);
 border:1px solid var(--line);border-radius:10px}
 h1{margin:0;font-size:1.45rem;font-weight:600}a{color:var(--accent);margin-right:1rem}
 small{color:var(--muted);font-size:.875rem}
-footer{padding-top:1rem;border-top:1px solid var(--line)}code{display:block;user-select:all}
+footer{padding-top:1rem;border-top:1px solid var(--line)}
+code{display:block;font-size:.875rem;user-select:all}
 """
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8">

@@ -33,7 +33,7 @@ rules:
   - {path: /projects/launch/canary-deal, who: everyone, deny: all}
   - {path: /projects/launch/canary-deal, who: ana, allow: all}
   - {path: /projects/launch, who: ana, deny: delete, unless: {uri: canary}}
-  - {id: marked, path: /projects/launch/press, who: everyone, allow: read, when: {visibility: public}}
+  - {path: /projects/launch/press, who: everyone, allow: read, when: {visibility: public}}
   - {id: office, path: /canary-archive, who: role:reader, allow: read, when: {ip: 10.0.0.0/8}}
   - {id: inbox, path: /inbox, who: authenticated, allow: create}
 """

@@ -242,6 +242,15 @@ def test_a_key_is_made_used_audited_and_revoked(site, api):
     assert key["secret"][-48:] not in str(site.gateway.records()) + site.gateway.stderr
 
 
+def test_the_commands_audit_a_key_as_the_api_does(site, api):
+    made = json.loads(site.gateway.cli("key", "create", "--user", "ben", "--json").stdout)
+    [listed] = api("ben").get("keys")["keys"]
+    assert site.gateway.cli("key", "revoke", made["id"]).returncode == 0
+    created = site.gateway.record(method="CLI", action="key_create")
+    revoked = site.gateway.record(method="CLI", action="key_revoke")
+    assert created["change"] | revoked["change"] == {"key_created": listed, "key_revoked": listed}
+
+
 @pytest.mark.parametrize("user", ["ben", "root"])
 def test_a_key_never_mints_a_wider_key_or_rule(site, api, user):
     scope = {"paths": "/projects/launch/press", "allow": ["read", "manage"], "expires": "2d"}

@@ -23,7 +23,8 @@ UPLOAD = """<!doctype html><p>shown</p><iframe src="/.davgate/api/me"></iframe>
 <form method="post" action="/.davgate/keys"><button name="do" value="key">Go</button></form>
 <script>
 const call = (method, route, body) => fetch("/.davgate/api/" + route,
-  {method, body, headers: {"Content-Type": "application/json"}}).then(r => r.status, () => "blocked");
+  {method, body, headers: {"Content-Type": "application/json"}})
+  .then(r => r.status, () => "blocked");
 Promise.all([call("GET", "me"), call("POST", "keys", "{}")]).then(r => document.title = r);
 </script>"""
 

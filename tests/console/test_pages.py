@@ -7,7 +7,7 @@ from selectolax.lexbor import LexborHTMLParser
 
 from gateway.console.pages import PAGES
 from gateway.console.questions import PAGE_SIZE
-from tests.console.office import BROWSER, FILES, POLICY, ROOT, submit
+from tests.console.office import BROWSER, FILES, POLICY, ROOT, Api, submit
 from tests.support.site import run_site
 from tests.support.trees import write_tree
 
@@ -88,8 +88,31 @@ def test_view_as_greys_exactly_what_the_users_listing_lacks(site):
     inside = site.client("root").get(f"{ROOT}/browse?user=ben&path=/projects/canary-hr")
     assert shown_and_greyed(inside) == ([], ["canary-pay.txt"])
     assert texts(inside, "#entries td a") == ["canary-closed"]
+    assert shown_and_greyed(site.client("root").get(f"{ROOT}/browse"))[0] == ["public"]
     supposed = site.client("root").get(f"{ROOT}/browse?user=ben&ip=10.0.0.1")
     assert "canary-archive" in shown_and_greyed(supposed)[0]
+
+
+def test_a_folder_has_no_owner_and_a_sidecar_follows_its_file(scratch):
+    policy = """
+version: 1
+admins: [root]
+rules:
+  - {path: /, who: ben, allow: [list, create]}
+  - {path: /, who: owner, allow: delete}
+  - {path: /secret, who: ben, deny: all}
+"""
+    with run_site(scratch, "apache-dav", {"secret": "", "._secret": ""}, policy) as site:
+        for name in ("file", "folder"):
+            assert site.client("ben").put(f"/{name}", "x").status == 201
+        (site.root / "folder").unlink()  # behind the gateway's back, so the owner stays on record
+        write_tree(site.root, {"folder/": None})
+        root = Api(site.client("root"))
+        assert "delete" in root.get("explain", user="ben", path="/file")["allow"]
+        assert "delete" not in root.get("explain", user="ben", path="/folder")["allow"]
+        rows = texts(root.client.get(f"{ROOT}/browse?user=ben"), "#entries tbody tr")
+        assert [row.split()[0] for row in rows if "delete" in row] == ["file"]
+        assert "._secret hidden create protected content" in rows
 
 
 def test_view_as_pages_through_a_large_folder(site):

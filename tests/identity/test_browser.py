@@ -208,3 +208,18 @@ def test_a_link_is_opened_only_from_our_own_page(site):
     reply = post(url)
     assert "/team/&lt;b&gt;" in reply.text
     assert "HttpOnly" in reply.headers["Set-Cookie"]
+
+
+async def test_someone_without_a_password_makes_a_key_in_the_console(site):
+    async with open_page() as page:
+        await page.goto(f"{site.gateway.url}/.davgate/keys")
+        await page.get_by_role("button", name="7f3a").click()
+        await page.get_by_role("button", name="Make key").click()
+        secret = await page.inner_text("#secret")
+        assert site.client().get(PLAN, {"Authorization": f"Bearer {secret}"}).text == "the plan"
+        # The session's cookie alone is not enough for a write.
+        assert (
+            await page.request.post(f"{site.gateway.url}/.davgate/api/keys", data={})
+        ).status == 403
+        await page.get_by_role("link", name="Log out").click()
+        await page.get_by_role("button", name="Log out").wait_for()
