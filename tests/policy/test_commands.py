@@ -246,7 +246,8 @@ def test_bad_input_exits_2_with_a_reason(run, line, told):
 
 
 LOCK = htpasswd({"x": "sesame"}).strip().removeprefix("x:")
-SERVED = f"{RULES}  - {{id: lock, path: /locked, who: everyone, allow: read, when: {{password: '{LOCK}'}}}}\n"
+LOCKED = f"  - {{path: /locked, who: everyone, allow: read, when: {{password: '{LOCK}'}}}}\n"
+SERVED = RULES + LOCKED
 
 
 @pytest.fixture(scope="module")
@@ -262,9 +263,8 @@ def gateway(module_scratch):
         ben.get("/locked/a", {"X-Folder-Password": "sesame"})
         ben.delete("/projects/d/")
         site.gateway.record(ben.get("/%ff"))
-        added = site.gateway.cli(
-            *["rule", "add", "--id", "lent", "--path", "/lent", "--who", "cy", "--allow", "list"]
-        )
+        rule = ("--id=lent", "--path=/lent", "--who=cy", "--allow=list")
+        added = site.gateway.cli("rule", "add", *rule)
         assert added.returncode == 0, added.stderr
         yield site.gateway
 
@@ -279,7 +279,7 @@ def test_replay_finds_the_requests_that_would_end_differently(run, gateway):
     # `**/*.key` made the gateway look inside the folder, and the log does not say what it saw.
     walked = ("DELETE", "/projects/d", "unknown")
     assert replayed(run, gateway, SERVED) == (0, [walked])
-    opened = without("hr-closed") + SERVED.removeprefix(RULES)
+    opened = without("hr-closed") + LOCKED
     assert replayed(run, gateway, opened) == (1, [("GET", "/projects/hr/pay", "allow"), walked])
     assert replayed(run, gateway, without("projects"))[1] == [
         ("GET", "/projects/a", "deny"),

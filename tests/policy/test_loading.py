@@ -163,7 +163,7 @@ def test_a_mistake_is_told_with_its_line_and_a_hint(save, line, message, hint, i
 
 
 def test_all_mistakes_are_told_at_once(save):
-    text = "version: 1\ncase: odd\nrules:\n  - path: a\n    who: role:x\n    allow:\n      - read\n      - fly\n"
+    text = "version: 1\ncase: odd\nrules:\n- path: a\n  who: role:x\n  allow:\n  - read\n  - fly\n"
     assert [problem.line for problem in problems(save(text))] == [2, 4, 5, 8]
 
 

@@ -1,21 +1,10 @@
 """What is legal in a policy, but probably not meant."""
 
-import re
-from collections.abc import Collection, Iterator
-from functools import cache
+from collections.abc import Collection
 
-from gateway.paths import RESERVED, fold, is_name
-from gateway.policy import permissions
 from gateway.policy.engine import Policy
 from gateway.policy.lint.names import doubtful_names
 from gateway.policy.lint.rules import RuleChecks
-from gateway.policy.overlap import Neighbours, encloses, is_plain, shared_path
-from gateway.policy.patterns import literal
-from gateway.policy.rules import Effect, Rule
-from gateway.policy.scenarios import files, scenarios
-from gateway.policy.subjects import ANONYMOUS, DEFAULT_PROFILE, EVERYONE, KEYWORDS, OWNER, names_of
-from gateway.policy.values import Context
-from gateway.policy.verdicts import Asker, case_of
 from gateway.problems import Problem
 
 __all__ = ["lint"]

@@ -142,7 +142,7 @@ class _Comparison:
                     )
 
     def _memberships(self, caller: Caller, rules: Sequence[Rule]) -> list[frozenset[str]]:
-        if caller.name is None:
+        if caller.name is None or self.scope.is_ordinary(caller, rules):
             return [frozenset()]
         found = list(islice(self.scope.memberships(rules), _MEMBERSHIPS + 1))
         if len(found) > _MEMBERSHIPS:

@@ -78,6 +78,14 @@ class Scope:
                 return True
         return False
 
+    def is_ordinary(self, caller: Caller, rules: Iterable[Rule]) -> bool:
+        """Whether `rules` treat a known user like an unknown one, whatever groups both are in."""
+        stranger = self._people.stranger
+        sides = zip(self.subjects(caller), self.subjects(stranger), strict=True)
+        own = frozenset[str]().union(*(theirs ^ anyones for theirs, anyones in sides))
+        singled_out = any(rule.path.personal or rule.subjects & own for rule in rules)
+        return caller != stranger and ADMIN not in own and not singled_out
+
     def namesakes(self) -> Iterator[Rule]:
         """Rules whose {user} could stand for a name that another rule singles out."""
         around = Neighbours(self._near).around
