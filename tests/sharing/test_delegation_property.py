@@ -32,6 +32,17 @@ CONDITIONS = [
     {"ip": "10.0.0.1", "visibility": "private"},
 ]
 
+# Limits on the manager's own right that do not show at the moment of the change.
+HELD_FOR_NOW = [
+    *[{}] * 3,
+    {"when": CONDITIONS[0]},
+    {"when": CONDITIONS[4]},
+    {"unless": CONDITIONS[2]},
+    {"unless": CONDITIONS[5]},
+    {"except": "owner"},
+    {"depth": 1},
+]
+
 
 def random_rule(rng, effects):
     names = rng.choices(["a", "b", "*", "**", "{user}"], [6, 6, 1, 1, 1], k=rng.randint(0, 2))
@@ -48,9 +59,9 @@ def random_world(rng):
     ]
     options = {key: rng.choices(["deny", "allow"], [5, 1])[0] for key in ("default", "on_conflict")}
     world = World(read(json.dumps({"version": 1, "rules": [grant, *rules], **options})))
-    reading = random_rule(rng, ["allow"]) | {"path": "/a", "who": "mia", "allow": "read"}
+    reading = {"path": "/a", "who": "mia", "allow": "read"} | rng.choice(HELD_FOR_NOW)
     for body in [reading, *(random_rule(rng, ["allow", "deny", "deny"]) for _ in range(2))]:
-        world = world.plus(body, expires=rng.choice([None, None, None, SOON]))
+        world = world.plus(body, expires=rng.choice([None, SOON]))
     return world
 
 
@@ -76,12 +87,14 @@ def one_change(rng):
     world = random_world(rng)
     key = rng.choice([None, None, None, ("a", "b")])
     scope = key and (lambda path: READ | MANAGE if path[:2] == key else 0)
-    mia = world.of(*MANAGER, scope=scope, context=CONTEXTS[0])
     removing = rng.random() < 0.4
-    body, rule_id = random_rule(rng, ["allow"] * 5 + ["deny", "forbid"]), rng.choice(["r1", "r2"])
+    body = random_rule(rng, ["deny"] if removing else ["allow"] * 5 + ["deny", "forbid"])
+    if removing:  # with an allow behind the deny, so that there is something to open
+        world = world.plus({"path": "/", "who": "ben", "allow": "read"}).plus(body, id_="deny")
+    mia = world.of(*MANAGER, scope=scope, context=CONTEXTS[0])
     try:
         if removing:
-            after = world.minus(mia.check_remove(rule_id).id)
+            after = world.minus(mia.check_remove("deny").id)
         else:
             expires = mia.check_add(world.rule(body), rng.choice([None, None, SOON]))
             after = world.plus(body, author="mia", expires=expires)
@@ -91,7 +104,7 @@ def one_change(rng):
     try:
         opened = gains(world, after, scope)
     except AssertionError as error:
-        error.add_note("\n".join(map(str, [*after.policy().rules, rule_id if removing else body])))
+        error.add_note("\n".join(map(str, [*after.policy().rules, body])))
         raise
     return ("removal" if removing else "addition") + (" opened" if opened else "")
 
@@ -102,8 +115,8 @@ def test_no_change_gives_more_than_the_manager_holds(trials):
     rng = random.Random(1)
     outcomes = Counter(one_change(rng) for _ in range(trials))
     # A check that refused everything would pass too.
-    assert outcomes["addition opened"] > trials / 20, outcomes
-    assert outcomes["removal opened"] > trials / 300, outcomes
+    assert outcomes["addition opened"] > trials / 25, outcomes
+    assert outcomes["removal opened"] > trials / 100, outcomes
     assert outcomes["refused"] > trials / 5, outcomes
 
 
