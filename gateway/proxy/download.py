@@ -42,11 +42,21 @@ async def fetch(exchange: Exchange, path: Segments) -> web.StreamResponse:
     if "If" in exchange.request.headers:
         headers += await if_header(exchange)
     with await exchange.errand.send(exchange.record.method, path, False, headers) as reply:
+        if exchange.policy.uses_files and exchange.record.method == "GET":
+            await _judge_again(exchange, path)
         found = reply.headers
         dated = "ETag" in found or "Last-Modified" in found
         if reply.status in _CONTENT and dated and "Content-Location" not in found:
             return await relay.pass_through(exchange, reply)
         return await _unusual(exchange, reply, path)
+
+
+async def _judge_again(exchange: Exchange, path: Segments) -> None:
+    """A private file may have arrived at the path between the verdict and the backend's answer."""
+    verdict = await exchange.access.verdict(path, DOWNLOAD)
+    if not verdict.allowed & DOWNLOAD:
+        reason, rule = verdict.grounds(DOWNLOAD)
+        raise exchange.access.absence(reason, "lacks download on the file that is there now", rule)
 
 
 async def _unusual(exchange: Exchange, reply: Reply, path: Segments) -> web.StreamResponse:
