@@ -160,6 +160,16 @@ def test_files_that_the_same_rules_govern_share_one_cache_key():
     assert len(keys) == 2
 
 
+def test_users_who_share_cached_work_keep_their_own_folders_and_ways():
+    policy = rules(
+        "path: '/home/{user}', who: authenticated, allow: read",
+        "path: /home/ben, who: everyone, forbid: all",
+    )
+    users = ("ana", "ben", "cy", "a/b")
+    assert [reads(policy, "/home/ana/d/a", user) for user in users] == [True, False, False, False]
+    assert [decide(policy, "/home", user).visible for user in users] == [True, False, True, False]
+
+
 def test_no_choice_of_paths_grows_the_engine_without_bound(monkeypatch):
     monkeypatch.setattr(places, "_BUDGET", 2000)
     policy = rules(OPEN, *(f"path: '/**/{name}', who: ana, deny: all" for name in "01"))

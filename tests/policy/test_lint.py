@@ -69,6 +69,8 @@ def test_a_rule_that_can_never_take_effect(lines, message):
         ((OFFICE, "path: /a/b, who: ana, allow: write"), "overridden by policy.yaml:4", "`forbid`"),
         ((OFFICE, "path: '/*/b', who: group:staff, allow: all"), "overridden by", "`forbid`"),
         (("path: /my%20files, who: ana, deny: all",), "not percent-encoded", "/my files"),
+        (("path: '/hr /a', who: ana, deny: all",), "invisible character U+0020", "remove it"),
+        (("path: /h\u200br, who: ana, deny: all",), "invisible character U+200B", "remove it"),
         (("path: /a/*.docx, who: ana, allow: write",), "Office cannot save", "create, rename"),
     ],
 )

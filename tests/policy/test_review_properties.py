@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from datetime import datetime
 
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -21,6 +22,7 @@ from tests.policy.policies import (
     random_policies,
     random_requests,
     random_rules,
+    rules,
 )
 from tests.policy.test_properties import EXAMPLES, randoms
 
@@ -36,11 +38,11 @@ def expand(words):
 
 @st.composite
 def edits(draw):
-    rules = random_rules(expressions=False)
-    old = draw(random_policies(rules, most=4))
+    any_rule = random_rules(expressions=False)
+    old = draw(random_policies(any_rule, most=4))
     key = draw(st.sampled_from([*["rules"] * 3, "add", "drop", "path", *list(old)[2:-1]]))
     first, *rest = old["rules"]
-    other = draw(rules)
+    other = draw(any_rule)
     edited = {
         "rules": [other, *rest],
         "add": [other, first, *rest],
@@ -49,7 +51,7 @@ def edits(draw):
     }
     if key in edited:
         return old, old | {"rules": edited[key]}
-    return old, old | {key: draw(random_policies(rules, most=2))[key]}
+    return old, old | {key: draw(random_policies(any_rule, most=2))[key]}
 
 
 def request_of(example):
@@ -78,6 +80,16 @@ def test_diff_misses_no_gain_or_loss_and_invents_none(edit, rng):
         before, after = held(old, request), held(new, request)
         assert after - before <= told[True], request
         assert before - after <= told[False], request
+
+
+@pytest.mark.parametrize("budget", [0, 5, 50])
+def test_a_diff_that_is_cut_short_says_so(budget):
+    lines = [f"path: /d{n}, who: u{n}, allow: read" for n in range(40)]
+    old, new = rules(*lines, "path: '/**/*.key', who: everyone, forbid: all"), rules(*lines)
+    whole, part = review.diff(old, new, now=NOW), review.diff(old, new, now=NOW, budget=budget)
+    assert (len(whole.changes), whole.undecided) == (40, ())
+    assert len(part.changes) < 40
+    assert any("unfinished" in doubt or "not all were" in doubt for doubt in part.undecided)
 
 
 @settings(max_examples=EXAMPLES)

@@ -16,6 +16,8 @@ from gateway.policy.values import Context
 from gateway.policy.verdicts import Asker, case_of
 
 _ENCODED = re.compile(r"%[2-9A-F][0-9A-F]").search
+# Pasted text brings these along, and no editor shows them.
+_UNSEEN = re.compile(r"[\u00a0\u00ad\u200b\u200e\u200f\u2060\ufeff]|\s(?=/|$)|(?<=/)\s").search
 _OFFICE = re.compile(r"\.(doc|xls|ppt)[xm]?$", re.IGNORECASE).search
 _CHANGING = permissions.WRITE | permissions.MANAGE
 _SOMEONE = "someone"
@@ -44,6 +46,9 @@ class RuleChecks:
         if encoded := _ENCODED(rule.path.text):
             hint = "write names as they are, such as /my files and not /my%20files"
             yield f"paths are not percent-encoded, so {encoded[0]} matches only itself", hint
+        if unseen := _UNSEEN(rule.path.text):
+            message = f"the path holds the invisible character U+{ord(unseen[0]):04X}"
+            yield message, "remove it, unless the real name has it too"
         open_to = rule.who & {EVERYONE, ANONYMOUS} if ANONYMOUS not in rule.excepted else None
         granted = rule.permissions & _CHANGING if rule.effect is Effect.ALLOW else 0
         if granted and open_to and not rule.path.personal:

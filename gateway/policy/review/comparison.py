@@ -19,7 +19,7 @@ from gateway.policy.overlap import SOME_NAME
 from gateway.policy.patterns import Pattern, nfc
 from gateway.policy.review.changes import Change, Diff, Example
 from gateway.policy.review.people import OTHERS, People, members_of
-from gateway.policy.review.regions import regions
+from gateway.policy.review.regions import Track, regions
 from gateway.policy.review.scope import ADMIN, Scope
 from gateway.policy.rules import Rule
 from gateway.policy.scenarios import files, guesses, scenarios
@@ -69,14 +69,16 @@ def diff(
     now: float,
     users: Iterable[Caller] = (),
     outside_groups: bool = True,
+    budget: int = _BUDGET,
 ) -> Diff:
     """The changes to requests from `now` on.
 
     `users` are compared besides those that the policies name. With `outside_groups`, an identity
-    source may know further users, and may put any user in any group.
+    source may know further users, and may put any user in any group. After about `budget`
+    requests it gives up, and says so.
     """
     people = People((old, new), users)
-    comparison = _Comparison(Scope(old, new, people, outside_groups), now)
+    comparison = _Comparison(Scope(old, new, people, outside_groups), now, budget)
     comparison.compare(Caller(None), [ANONYMOUS])
     comparison.compare(people.stranger, [OTHERS])
     for alike in comparison.scope.classes():
@@ -85,10 +87,10 @@ def diff(
 
 
 class _Comparison:
-    def __init__(self, scope: Scope, now: float) -> None:
+    def __init__(self, scope: Scope, now: float, budget: int) -> None:
         self.scope = scope
-        self._left = _BUDGET
-        self._regions = lru_cache(maxsize=16)(regions)
+        self._budget = self._left = budget
+        self._regions = lru_cache(maxsize=16)(self._search)
         self._scenarios = cache(lambda asked: scenarios(asked, now, NO_CONTEXT))
         self._rows: dict[tuple[_Cause, int], dict[str, _Request]] = {}
         self._undecided: dict[str, None] = {}
@@ -119,15 +121,21 @@ class _Comparison:
         self._undecided[text] = None
 
     def _paths(self, caller: Caller) -> Iterator[Segments]:
-        found = self._regions(self.scope.tracks(caller)) if self._left > 0 else None
-        if found and not found.complete:
-            self._doubt("The paths of the rules combine in too many ways; not all were compared.")
-        for path in found.paths if found else ():
+        tracks = self.scope.tracks(caller) if self._left > 0 else ()
+        self._left -= len(tracks) // 8  # about what listing them cost
+        for path in self._regions(tracks):
             if self._left > 0:
                 yield path
                 yield from self._guessed_paths(path, caller.name)
         if self._left <= 0:
-            self._doubt(f"The comparison stopped after {_BUDGET:,} requests; try a smaller edit.")
+            self._doubt(f"The comparison stopped after {self._budget:,} requests, unfinished.")
+
+    def _search(self, tracks: tuple[Track, ...]) -> list[Segments]:
+        found = regions(tracks, self._budget // 10)
+        self._left -= found.visited
+        if not found.complete:
+            self._doubt("The paths of the rules combine in too many ways; not all were compared.")
+        return found.paths
 
     def _guessed_paths(self, path: Segments, user: str | None) -> Iterator[Segments]:
         """Paths below `path` in which the `uri` expressions there may be found."""

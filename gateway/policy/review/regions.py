@@ -15,8 +15,6 @@ from gateway.policy.patterns import ANY_LEVELS, Segment, for_user, nfc, respell
 from gateway.policy.review.names import Test, names_for
 from gateway.policy.rules import Effect, Options, Rule
 
-_LIMIT = 50_000
-
 
 class Track(NamedTuple):
     """A rule's path, for one user. Tracks with equal `says` differ only in where they say it."""
@@ -41,6 +39,7 @@ class Track(NamedTuple):
 
 class Regions(NamedTuple):
     paths: list[Segments]
+    visited: int
     complete: bool
 
 
@@ -50,21 +49,21 @@ class _State(NamedTuple):
     covering: dict[int, int]  # a track, and the deepest level at which it matched
 
 
-def regions(tracks: Sequence[Track]) -> Regions:
+def regions(tracks: Sequence[Track], limit: int) -> Regions:
     """A path in each region that a wanted track covers, the shallowest first."""
     search = _Search(tracks)
     paths: list[Segments] = []
     queue = deque([search.enter((), ((index, 0) for index in range(len(tracks))), {})])
     seen: set[Hashable] = set()
-    while queue and len(seen) < _LIMIT:
+    while queue:
         state = queue.popleft()
         if any(tracks[index].wanted for index in state.covering):
             paths.append(state.path)
-        for child in search.children(state):
+        for child in search.children(state) if len(seen) < limit else ():
             if (key := search.key(child)) not in seen:
                 seen.add(key)
                 queue.append(child)
-    return Regions(paths, search.complete and not queue)
+    return Regions(paths, len(seen), search.complete and len(seen) < limit)
 
 
 class _Search:
