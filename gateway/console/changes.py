@@ -14,6 +14,8 @@ from gateway.refusals import Reason, Refusal
 from gateway.sharing import describe, parse_expiry
 
 _NEW_RULE = "the new rule"
+# Requests decided for one preview. It shares a core with file requests, so it must end soon.
+_PREVIEW_BUDGET = 20_000
 
 
 async def list_keys(visit: Visit, user: str | None) -> list[dict[str, Any]]:
@@ -101,9 +103,12 @@ def _runtime(visit: Visit) -> list[Rule]:
 
 async def _preview(visit: Visit, rule: Rule, runtime: list[Rule]) -> dict[str, Any]:
     old, now, users = visit.exchange.policy, visit.exchange.record.time, known_callers(visit)
-    found = await visit.analyse(
-        lambda: review.diff(old, old.with_rules(runtime, "preview"), now=now, users=users)
-    )
+
+    def compare() -> review.Diff:
+        new = old.with_rules(runtime, "preview")
+        return review.diff(old, new, now=now, users=users, budget=_PREVIEW_BUDGET)
+
+    found = await visit.analyse(compare)
     changes = [asdict(change) | {"example": str(change.example)} for change in found.changes]
     return {"text": str(rule), "changes": changes, "undecided": found.undecided}
 
