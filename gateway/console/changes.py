@@ -103,10 +103,14 @@ def _runtime(visit: Visit) -> list[Rule]:
 
 async def _preview(visit: Visit, rule: Rule, runtime: list[Rule]) -> dict[str, Any]:
     old, now, users = visit.exchange.policy, visit.exchange.record.time, known_callers(visit)
+    # With a password file alone, no user or membership is unknown to us.
+    outside = visit.exchange.services.authenticator.known_users() is None
 
     def compare() -> review.Diff:
         new = old.with_rules(runtime, "preview")
-        return review.diff(old, new, now=now, users=users, budget=_PREVIEW_BUDGET)
+        return review.diff(
+            old, new, now=now, users=users, outside_groups=outside, budget=_PREVIEW_BUDGET
+        )
 
     found = await visit.analyse(compare)
     changes = [asdict(change) | {"example": str(change.example)} for change in found.changes]
