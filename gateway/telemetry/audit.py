@@ -6,7 +6,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -110,6 +110,9 @@ def record_change(
         reason=Reason.ADMIN,
         change=change,
     )
+    if audit_log:
+        with suppress(OSError):  # it may lie in a `state_dir` that no gateway has made yet
+            audit_log.parent.mkdir(0o700)
     with closing(open_sink(audit_log) if audit_log else Sink(_STDERR)) as sink:
         try:
             sink.write(_readable(record) if sink.is_terminal() else as_json(entry(record)))

@@ -49,6 +49,14 @@ def test_add_passwd_and_remove_leave_no_state_behind(scratch):
     assert site.run("user", "remove", "zoë") == "Removed zoë.\n"
     assert site.run("user", "list") == "ben  active\n"
     assert not (scratch / "state").exists()
+    logged = [(record["action"], record["change"]["account"]) for record in site.gateway.records()]
+    assert logged == [
+        ("user_add", "zoë"),
+        ("user_passwd", "zoë"),
+        ("user_add", "ben"),
+        ("user_remove", "zoë"),
+    ]
+    assert generated not in (scratch / "audit.jsonl").read_text()
 
 
 def test_on_a_terminal_the_password_is_asked_for_twice_and_not_shown(site):

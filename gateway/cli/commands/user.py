@@ -35,14 +35,15 @@ def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
     from gateway.config.settings import load_settings
     from gateway.identity import accounts, userfile
 
-    auth = load_settings(config).auth
-    file = accounts.password_file(auth)
-    accounts.check_new_name(auth, name)
+    settings = load_settings(config)
+    file = accounts.password_file(settings.auth)
+    accounts.check_new_name(settings.auth, name)
     password = _password(name, password_stdin, generate)
     userfile.add_user(file, name, password)
     click.echo(f"Added {name} to {file}.")
     if generate:
         click.echo(f"password: {password}")
+    _log(settings.audit_log, "user_add", name)
 
 
 @command.command()
@@ -55,12 +56,14 @@ def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> Non
     from gateway.config.settings import load_settings
     from gateway.identity import accounts, userfile
 
-    file = accounts.password_file(load_settings(config).auth)
+    settings = load_settings(config)
+    file = accounts.password_file(settings.auth)
     password = _password(name, password_stdin, generate)
     userfile.set_password(file, name, password)
     click.echo(f"Changed the password of {name}.")
     if generate:
         click.echo(f"password: {password}")
+    _log(settings.audit_log, "user_passwd", name)
 
 
 @command.command()
@@ -71,9 +74,11 @@ def remove(name: str, config: Path) -> None:
     from gateway.config.settings import load_settings
     from gateway.identity import accounts
 
-    revoked = asyncio.run(accounts.remove(load_settings(config), name))
+    settings = load_settings(config)
+    revoked = asyncio.run(accounts.remove(settings, name))
     keys = f" and revoked {revoked} key{'s' * (revoked > 1)}" if revoked else ""
     click.echo(f"Removed {name}{keys}.")
+    _log(settings.audit_log, "user_remove", name)
 
 
 @command.command("list")
@@ -101,8 +106,10 @@ def disable(name: str, config: Path) -> None:
     from gateway.config.settings import load_settings
     from gateway.identity import accounts
 
-    name, known = asyncio.run(accounts.disable(load_settings(config), name))
+    settings = load_settings(config)
+    name, known = asyncio.run(accounts.disable(settings, name))
     click.echo(f"Disabled {name}.")
+    _log(settings.audit_log, "user_disable", name)
     if not known:
         click.echo("Warning: no source confirms this name. Check it in the audit log.", err=True)
 
@@ -115,8 +122,17 @@ def enable(name: str, config: Path) -> None:
     from gateway.config.settings import load_settings
     from gateway.identity import accounts
 
-    changed = asyncio.run(accounts.enable(load_settings(config), name))
+    settings = load_settings(config)
+    changed = asyncio.run(accounts.enable(settings, name))
     click.echo(f"Enabled {name}." if changed else f"{name} was not disabled.")
+    if changed:
+        _log(settings.audit_log, "user_enable", name)
+
+
+def _log(audit_log: Path | None, action: str, name: str) -> None:
+    from gateway.telemetry.audit import record_change
+
+    record_change(audit_log, action, {"account": name})
 
 
 def _password(name: str, from_stdin: bool, generate: bool) -> str:
