@@ -3,6 +3,7 @@
 import json
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from random import Random
 from textwrap import dedent
 
 from hypothesis import strategies as st
@@ -79,64 +80,77 @@ FACTS = {
     "owner": USERS,
     "visibility": ("public", "protected", "private"),
 }
+PERMISSIONS = ("all", "all", "read", "write", "list", "create", "manage")
+SETTINGS = {
+    "default": ("deny", "deny", "allow"),
+    "on_conflict": ("deny", "allow"),
+    "case": ("either", "either", "sensitive", "insensitive"),
+    "admins": ([], [], [], ["cy"], ["group:h"]),
+    "groups": ({"g": ["ana"], "g/sub": ["ben"]}, {"g/sub": ["ana", "cy"]}),
+    "roles": [
+        {"r": [member], "outer": ["role:r", "group:g/sub"]}
+        for member in ("ana", "group:h", "profile:shared", "profile:standard")
+    ],
+}
+
+_seeds = st.integers(0, 2**32)
+randoms = _seeds.map(Random)
 
 
-def _some(values, most=2):
-    return st.lists(st.sampled_from(values), min_size=1, max_size=most)
+def _some(rng, values):
+    return rng.choices(values, k=rng.choice((1, 1, 2)))
 
 
-def _seldom(draw, one_in):
-    return draw(st.integers(1, one_in)) == one_in
-
-
-@st.composite
-def random_rules(draw, effects=("allow", "allow", "deny", "deny", "forbid"), expressions=True):
-    words = ("all", "all", "read", "write", "list", "create", "manage")
+def _rule(seed, theme):
+    """The rules of one `theme` share a few words, so that they often contend."""
+    words, rng = Random(theme), Random(f"{seed} {theme}")
+    segments = words.sample(SEGMENTS, 4)
+    subjects = ["everyone", *words.sample(SUBJECTS, 2)]
+    keys = words.sample(sorted(CONDITIONS), 2)
     rule = {
-        "path": "/" + "/".join(draw(st.lists(st.sampled_from(SEGMENTS), max_size=3))),
-        "who": draw(_some(SUBJECTS)),
-        draw(st.sampled_from(effects)): draw(_some(words)),
+        "path": "/" + "/".join(rng.choices(segments, k=rng.choice((0, 1, 1, 2, 2, 3)))),
+        "who": _some(rng, subjects),
+        rng.choice(("allow", "allow", "allow", "deny", "deny", "forbid")): _some(rng, PERMISSIONS),
     }
-    if _seldom(draw, 5):
-        rule["except"] = draw(_some(SUBJECTS[3:], 1))
-    if _seldom(draw, 5):
-        rule["depth"] = draw(st.integers(0, 2))
-    keys = list(CONDITIONS)[: None if expressions else -2]
-    for clause, one_in in (("when", 4), ("unless", 8)):
-        if _seldom(draw, one_in):
-            rule[clause] = {key: draw(_some(CONDITIONS[key])) for key in draw(_some(keys))}
+    if rng.random() < 0.2:
+        rule["except"] = [rng.choice(SUBJECTS[3:])]
+    if rng.random() < 0.2:
+        rule["depth"] = rng.randint(0, 2)
+    for clause, chance in (("when", 0.25), ("unless", 0.12)):
+        if rng.random() < chance:
+            rule[clause] = {key: _some(rng, CONDITIONS[key]) for key in _some(rng, keys)}
     return rule
 
 
-def random_policies(rules=None, most=10):
-    return st.fixed_dictionaries(
-        {
-            "version": st.just(1),
-            "timezone": st.just("Europe/Paris"),
-            "default": st.sampled_from(("deny", "deny", "allow")),
-            "on_conflict": st.sampled_from(("deny", "allow")),
-            "case": st.sampled_from(("either", "either", "sensitive", "insensitive")),
-            "admins": st.sampled_from(([], [], [], ["cy"], ["group:h"])),
-            "users": st.just({"ben": {"profile": "shared"}}),
-            "groups": st.sampled_from(({"g": ["ana"], "g/sub": ["ben"]}, {"g/sub": ["ana", "cy"]})),
-            "roles": st.fixed_dictionaries(
-                {
-                    "r": _some(("ana", "group:h", "profile:shared", "profile:standard")),
-                    "outer": st.just(["role:r", "group:g/sub"]),
-                }
-            ),
-            "rules": st.lists(
-                random_rules() if rules is None else rules, min_size=2, max_size=most
-            ),
-        }
-    )
+@st.composite
+def random_policies(draw, least=4, most=12):
+    theme = draw(_seeds)
+    seeds = draw(st.lists(_seeds, min_size=least, max_size=most, unique=True))
+    rng = Random(f"settings {theme}")
+    return {
+        "version": 1,
+        "timezone": "Europe/Paris",
+        "users": {"ben": {"profile": "shared"}},
+        **{key: rng.choice(values) for key, values in SETTINGS.items()},
+        "rules": [_rule(seed, theme) for seed in seeds],
+    }
 
 
-def random_path(rng, most=4):
-    return tuple(rng.choices(NAMES, k=rng.randint(0, most)))
+def random_path(rng, written, user):
+    """At, above, below or just beside the path of one of the rules."""
+    path = []
+    for segment in filter(None, rng.choice(written["rules"])["path"].split("/")):
+        if segment == "**":
+            path += rng.choices(NAMES, k=rng.randint(0, 2))
+        else:
+            name = segment.replace("{user}", user or "ana").replace("?", "a")
+            name = name.replace("*", rng.choice(NAMES))
+            path.append(rng.choice((*[name] * 8, name.swapcase(), rng.choice(NAMES))))
+    path += rng.choices(NAMES, k=3)
+    return tuple(path[: len(path) - rng.choice((1, 2, 2, 3, 3, 3, 4))])
 
 
-def random_requests(rng, count, whole=False):
+def random_requests(rng, written, count, whole=False):
     """With `whole`, each has all the facts that a request over HTTP has."""
     always = ("ip", "method", "protocol") if whole else ()
     for _ in range(count):
@@ -152,4 +166,4 @@ def random_requests(rng, count, whole=False):
             request["user"] = rng.choice(USERS)
         else:
             request.pop("groups", None)
-        yield request | {"path": random_path(rng)}
+        yield request | {"path": random_path(rng, written, request.get("user"))}

@@ -1,10 +1,8 @@
 """What holds for every policy. DAVGATE_EXAMPLES=2000 makes a long run of it."""
 
 import os
-from random import Random
 
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from gateway.policy import Decision, FileFacts, parse_rule, permissions
 from gateway.policy.values import MARKS
@@ -15,14 +13,12 @@ from tests.policy.policies import (
     compiled,
     decide,
     held,
-    random_path,
     random_policies,
     random_requests,
-    random_rules,
+    randoms,
 )
 
 EXAMPLES = int(os.environ.get("DAVGATE_EXAMPLES", "50"))
-randoms = st.integers(0, 2**32).map(Random)
 
 
 def outcome(decision):
@@ -33,7 +29,7 @@ def outcome(decision):
 @given(random_policies(), randoms)
 def test_the_engine_agrees_with_the_reference(written, rng):
     policy = compiled(written)
-    for request in random_requests(rng, 40):
+    for request in random_requests(rng, written, 40):
         decision, verdicts = decide(policy, request), reference.verdicts(written, request)
         for name, bit in permissions.BITS.items():
             ours = "forbid" if decision.forbidden & bit else "deny"
@@ -47,7 +43,7 @@ def test_rule_order_changes_nothing(written, rng):
     named = [rule | {"id": f"r{number}"} for number, rule in enumerate(written["rules"])]
     first = compiled(written | {"rules": named})
     second = compiled(written | {"rules": rng.sample(named, len(named))})
-    for request in random_requests(rng, 40):
+    for request in random_requests(rng, written, 40):
         assert decide(first, request) == decide(second, request)
 
 
@@ -57,15 +53,17 @@ def test_a_rule_means_the_same_in_the_store_as_in_the_file(written, rng):
     whole, part = compiled(written), compiled(written | {"rules": written["rules"][::2]})
     runtime = [parse_rule(rule, label="runtime", policy=part) for rule in written["rules"][1::2]]
     joined = part.with_rules(runtime, "1")
-    for request in random_requests(rng, 40):
+    for request in random_requests(rng, written, 40):
         assert outcome(decide(joined, request)) == outcome(decide(whole, request))
 
 
 @settings(max_examples=EXAMPLES)
-@given(random_policies(), random_rules(effects=["forbid"]), randoms)
-def test_adding_a_forbid_never_grants(written, forbid, rng):
-    before, after = compiled(written), compiled(written | {"rules": [*written["rules"], forbid]})
-    for request in random_requests(rng, 60):
+@given(random_policies(), randoms)
+def test_adding_a_forbid_never_grants(written, rng):
+    first, *rest = written["rules"]
+    forbid = {"forbid" if key in ("allow", "deny") else key: value for key, value in first.items()}
+    before, after = (compiled(written | {"rules": each}) for each in (rest, [forbid, *rest]))
+    for request in random_requests(rng, written, 60):
         assert held(after, request) <= held(before, request)
         assert decide(after, request).visible <= decide(before, request).visible
 
@@ -74,10 +72,10 @@ def test_adding_a_forbid_never_grants(written, forbid, rng):
 @given(random_policies(), randoms)
 def test_an_entry_is_listed_exactly_when_it_is_visible(written, rng):
     policy = compiled(written)
-    for request in random_requests(rng, 6):
-        view, folder = ask(policy, request)[0], request["path"][:2]
+    for request in random_requests(rng, written, 6):
+        view, folder = ask(policy, request)[0], request["path"][:-1]
         listed, asks_store = view.folder(folder), view.varies_below(folder, 1)
-        for name in NAMES:
+        for name in (*request["path"][-1:], *NAMES[2:]):
             owner, mark = rng.choice((None, request.get("user"))), rng.choice(MARKS)
             entry = request | {"path": (*folder, name), "owner": owner, "visibility": mark}
             file = FileFacts(owner, mark) if asks_store else FileFacts()
@@ -88,12 +86,10 @@ def test_an_entry_is_listed_exactly_when_it_is_visible(written, rng):
 @given(random_policies(), randoms)
 def test_what_is_proved_of_a_subtree_holds_in_it(written, rng):
     policy = compiled(written)
-    for request in random_requests(rng, 10):
-        view, folder = ask(policy, request)[0], request["path"][:2]
-        for other in random_requests(rng, 12):
-            below = (rng.choice(NAMES), *random_path(rng, 2))
-            file = FileFacts(other.get("owner"), other.get("visibility", "unset"))
-            decision = view.decide(folder + below, file)
+    for request in random_requests(rng, written, 40):
+        view, path, file = ask(policy, request)
+        decision = view.decide(path, file)
+        for folder, below in ((path[:n], path[n:]) for n in range(len(path))):
             depth = 1 if len(below) == 1 else None
             for bit in permissions.BITS.values():
                 proved = view.proves(folder, bit, None) or view.proves(folder, bit, depth)
@@ -109,8 +105,8 @@ def test_what_is_proved_of_a_subtree_holds_in_it(written, rng):
 def test_cached_and_uncached_verdicts_are_equal(written, rng):
     """Each request differs from the last in one fact, which a careless key would leave out."""
     replicas, memory, redis = [compiled(written), compiled(written)], {}, {}
-    request = next(random_requests(rng, 1))
-    for other in random_requests(rng, 60):
+    request = next(random_requests(rng, written, 1))
+    for other in random_requests(rng, written, 150):
         fact = rng.choice(sorted(other.keys() - {"groups", "owner", "visibility"}))
         request = request | {fact: other[fact]}
         view, path, file = ask(rng.choice(replicas), request)

@@ -1,11 +1,11 @@
 """The review tools never understate access, and never claim what the engine would not do."""
 
+from collections import defaultdict
 from dataclasses import asdict
 from datetime import datetime
 
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings
 
 from gateway.paths import parse_path
 from gateway.policy import Caller, Policy, permissions, review
@@ -14,17 +14,19 @@ from gateway.policy.review.people import OTHERS
 from tests.policy import reference
 from tests.policy.policies import (
     HASHES,
+    SETTINGS,
     START,
     USERS,
     ask,
     compiled,
+    decide,
     held,
     random_policies,
     random_requests,
-    random_rules,
+    randoms,
     rules,
 )
-from tests.policy.test_properties import EXAMPLES, randoms
+from tests.policy.test_properties import EXAMPLES
 
 NOW = START.timestamp()
 KNOWN = [Caller(name) for name in USERS]
@@ -36,22 +38,28 @@ def expand(words):
     return set(permissions.names(permissions.parse(words)))
 
 
-@st.composite
-def edits(draw):
-    any_rule = random_rules(expressions=False)
-    old = draw(random_policies(any_rule, most=4))
-    key = draw(st.sampled_from([*["rules"] * 3, "add", "drop", "path", *list(old)[2:-1]]))
-    first, *rest = old["rules"]
-    other = draw(any_rule)
-    edited = {
-        "rules": [other, *rest],
-        "add": [other, first, *rest],
-        "drop": rest,
-        "path": [first | {"path": other["path"]}, *rest],
-    }
-    if key in edited:
-        return old, old | {"rules": edited[key]}
-    return old, old | {key: draw(random_policies(any_rule, most=2))[key]}
+def edited(rng, written):
+    """A policy without its first rule, and the same with one thing changed."""
+    spare, first, *rest = written["rules"]
+    old = written | {"rules": [first, *rest]}
+    edits = [
+        *({key: rng.choice(values)} for key, values in SETTINGS.items()),
+        *[{"rules": rest}, {"rules": [spare, *rest]}, {"rules": [spare, first, *rest]}] * 2,
+        {"rules": [first | {"path": spare["path"]}, *rest]},
+    ]
+    return old, old | rng.choice([e for e in edits if old | e != old])
+
+
+def grounds(policy, label):
+    """What the deciding rule says: any rule that says the same would do in its place."""
+    rule = next((rule for rule in policy.rules if rule.label == label), None)
+    if rule is None or rule.effect == "forbid":
+        return rule and rule.effect
+    return rule.effect, rule.permissions, rule.who, rule.excepted, rule.conditions
+
+
+def cause(policies, before, after, admin):
+    return "admin" if admin else tuple(map(grounds, policies, (before, after)))
 
 
 def request_of(example):
@@ -61,25 +69,34 @@ def request_of(example):
     return request | {"path": parse_path(example.path)}
 
 
-@settings(max_examples=EXAMPLES)
-@given(edits(), randoms)
-def test_diff_misses_no_gain_or_loss_and_invents_none(edit, rng):
-    old, new = map(compiled, edit)
+@settings(max_examples=2 * EXAMPLES)
+@given(random_policies(most=6), randoms)
+def test_diff_misses_no_gain_or_loss_and_invents_none(written, rng):
+    edit = edited(rng, written)
+    policies = old, new = [compiled(each) for each in edit]
     found = review.diff(old, new, now=NOW, users=KNOWN)
+    told = defaultdict(set)
     for change in found.changes:
         before, after = (reference.allowed(each, request_of(change.example)) for each in edit)
         assert expand(change.permissions) <= (after - before if change.gain else before - after)
-    assume(all(any(text in doubt for text in ABOUT_OTHERS) for doubt in found.undecided))
-    for request in random_requests(rng, 200, whole=True):
+        why = cause(
+            policies, change.before, change.after, "admins" in (change.before, change.after)
+        )
+        for name in expand(change.permissions):
+            told[name, change.gain, why].update(change.who)
+    if not all(any(text in doubt for text in ABOUT_OTHERS) for doubt in found.undecided):
+        return
+    for request in random_requests(rng, written, 150, whole=True):
         user = request.get("user", "anonymous")
         prefixes = (f"{user}, if in", "anyone in", OTHERS) if "groups" in request else ()
-        told = {True: set(), False: set()}
-        for change in found.changes:
-            if any(who == user or who.startswith(prefixes) for who in change.who):
-                told[change.gain] |= expand(change.permissions)
-        before, after = held(old, request), held(new, request)
-        assert after - before <= told[True], request
-        assert before - after <= told[False], request
+        before, after = decide(old, request), decide(new, request)
+        for name in permissions.names(before.allowed ^ after.allowed):
+            bit = permissions.BITS[name]
+            reasons, labels = zip(before.grounds(bit), after.grounds(bit), strict=True)
+            named = told[
+                name, bool(after.allowed & bit), cause(policies, *labels, "admin" in reasons)
+            ]
+            assert any(who == user or who.startswith(prefixes) for who in named), (name, request)
 
 
 @pytest.mark.parametrize("budget", [0, 5, 50])
@@ -96,7 +113,7 @@ def test_a_diff_that_is_cut_short_says_so(budget):
 @given(random_policies(most=6), randoms)
 def test_who_can_bounds_every_real_verdict(written, rng):
     policy = compiled(written)
-    requests = list(random_requests(rng, 40, whole=True))
+    requests = list(random_requests(rng, written, 40, whole=True))
     path = requests[0]["path"]
     standings = {h.who: h.standing for h in review.who_can(policy, path, now=NOW, users=KNOWN)}
     for request in requests:
@@ -110,7 +127,7 @@ def test_who_can_bounds_every_real_verdict(written, rng):
 @given(random_policies(), randoms)
 def test_explain_names_the_rule_that_the_gateway_logs(written, rng):
     policy = compiled(written)
-    for request in random_requests(rng, 10):
+    for request in random_requests(rng, written, 10):
         view, path, file = ask(policy, request)
         caller = Caller(request.get("user"), frozenset(request.get("groups", ())))
         context = view.asker.situation.context
@@ -127,5 +144,5 @@ def test_a_rule_that_is_called_dead_changes_no_permission(written, rng):
     dead = {each.line for each in lint(policy, None, None, NOW) if "never take" in each.message}
     pairs = zip(written["rules"], policy.rules, strict=True)
     pruned = compiled(written | {"rules": [text for text, rule in pairs if rule.line not in dead]})
-    for request in random_requests(rng, 100, whole=True) if dead else ():
+    for request in random_requests(rng, written, 100, whole=True) if dead else ():
         assert held(policy, request) == held(pruned, request), request
