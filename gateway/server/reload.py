@@ -127,6 +127,13 @@ class _Background:
             if not self._jobs:
                 sys.setswitchinterval(self._interval)
                 gc.set_threshold(*self._thresholds)
+                self._collect_if_due()
+
+    def _collect_if_due(self) -> None:
+        """A quiet gateway allocates too little to set off the collection that was put off, and
+        would keep every policy that it has replaced."""
+        if gc.get_count()[2] > self._thresholds[2]:
+            gc.collect()
 
 
 _BACKGROUND = _Background()

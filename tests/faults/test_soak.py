@@ -10,7 +10,8 @@ from tests.faults.traffic import ORDINARY, Traffic, check_files, vanish
 from tests.server.served import children
 
 LAPS = 8
-ROUNDS = 100  # of the slowest act
+RELOADS = 10  # in each lap
+ACTS = 250  # between two reloads
 MEMORY_SLACK = 8 * 2**20
 POOLED = 40  # connections that a process may keep for later: to nginx, the backend and Redis
 
@@ -30,11 +31,11 @@ def test_soak(fleet):
     laps = []
     for lap in range(LAPS):
         with Traffic(fleet, (*ORDINARY, vanish), pause=0.002).flowing() as traffic:
-            for step in range(10):
+            for step in range(RELOADS):
                 for replica in fleet.replicas:
                     replica.write("policy.yaml", f"{POLICY}# {lap}.{step}\n")
                     replica.process.send_signal(signal.SIGHUP)
-                traffic.rounds(ROUNDS // 10)
+                traffic.acts(ACTS)
         check_files(fleet)
         laps.append([usage(pid) for pid in processes])
         shown = ", ".join(f"{memory / 2**20:.1f} MiB {fds} fds" for memory, fds in laps[-1])

@@ -144,6 +144,11 @@ class Traffic:
         goals = {key: done + number for key, done in self.attempts.items()}
         eventually(lambda: all(self.attempts[k] >= goals[k] for k in goals), "traffic", 90)
 
+    def acts(self, number: int) -> None:
+        """Wait until the threads together have finished this many more."""
+        goal = sum(self.attempts.values()) + number
+        eventually(lambda: sum(self.attempts.values()) >= goal, "traffic", 90)
+
     def _run(self, act, mount):
         while not self._over.wait(self._pause):
             try:

@@ -1,6 +1,7 @@
 import asyncio
 import gc
 import sys
+import weakref
 from contextlib import suppress
 
 import pytest
@@ -83,3 +84,25 @@ async def test_a_file_that_grows_while_it_is_read_is_read_again(watched):
     watched.swap("half")
     await until(lambda: watched.applied)
     assert watched.applied == ["half and the denies"]
+
+
+async def test_a_large_value_that_was_replaced_is_freed_although_nothing_else_happens(tmp_path):
+    class Large:
+        def __init__(self):
+            self.parts = [[self] for _ in range(200_000)]
+
+    loaded, current = weakref.WeakSet(), {}
+
+    def apply(value):
+        current["value"] = value
+        loaded.add(value)
+
+    source = Source("policy", lambda: [tmp_path], Large)
+    task = asyncio.create_task(source.watch(apply))
+    for done in range(1, 4):
+        source.reload_soon()
+        await until(lambda done=done: next(source.samples()).value == done)
+        assert list(loaded) == [current["value"]]
+    task.cancel()
+    with suppress(asyncio.CancelledError):
+        await task
