@@ -115,9 +115,9 @@ def _recurrences(minute: int, zone: tzinfo, start: float) -> Iterator[float]:
         return
 
 
-def _agents(asked: Sequence[Asked], _now: float) -> Iterator[str]:
+def _agents(asked: Sequence[Asked], _now: float) -> Iterator[str | None]:
     texts = [text for expression in _values(asked, "user_agent") for text in guesses(expression)]
-    return chain(["curl"], texts, map(" ".join, combinations(texts, 2)))
+    return chain(["curl", None], texts, map(" ".join, combinations(texts, 2)))
 
 
 def _passwords(asked: Sequence[Asked], _now: float) -> Iterator[frozenset[str]]:

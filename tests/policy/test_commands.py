@@ -132,6 +132,13 @@ def test_who_can_does_not_overlook_conditional_access(run):
     assert abe("/lab --ip 192.168.3.1") == []
 
 
+@pytest.mark.parametrize("clause", ["when: {user_agent: .}", "unless: {user_agent: '[a-c]{9}'}"])
+def test_who_can_never_calls_a_right_certain_that_hangs_on_an_expression(run, clause):
+    policy = f"version: 1\nrules: [{{path: /, who: ana, allow: read, {clause}}}]"
+    [ana] = json.loads(run("who-can / -p policy.yaml --json", policy=policy).stdout)
+    assert (ana["standing"]["always"], ana["standing"]["sometimes"]) == ([], ["read"])
+
+
 def test_what_can(run):
     assert run("what-can ben -p policy.yaml").stdout.splitlines() == [
         "PATH        ALWAYS             RULES",
@@ -215,6 +222,21 @@ def test_diff_finds_a_request_in_the_gap(run, old, new, example):
     policy = "version: 1\ntimezone: UTC\nrules: [{{path: /a, who: ana, allow: create, {}}}]".format
     found = run("diff old.yaml new.yaml --since 2031-03-01", old=policy(old), new=policy(new))
     assert (found.exit_code, example in found.stdout) == (1, True), found.stdout
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "who"),
+    [
+        ("  staff: [ben]", "  staff: [ben, cy]", "cy"),
+        ("  staff/hr: [ana]", "  staff/hr: [ana, ben]", "ben"),
+        ("admins: [root]", "admins: [root, group:ops]", "anyone in group:ops"),
+        ("version: 1", "version: 1\ndefault: allow", "any other user"),
+    ],
+)
+def test_diff_follows_changes_outside_the_rules(run, old, new, who):
+    found = json.loads(run("diff policy.yaml new.yaml --json", new=RULES.replace(old, new)).stdout)
+    assert any(who in change["who"] for change in found["changes"])
+    assert all(change["gain"] for change in found["changes"])
 
 
 def test_diff_says_what_it_cannot_decide(run):

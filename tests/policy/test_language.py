@@ -152,6 +152,8 @@ def test_proofs_succeed_where_nothing_below_differs():
     assert [view.proves(path, READ, 1) for path in folders] == [True, False, False, True]
     assert [view.proves_dotted(path, READ) for path in folders] == [True, False, False, True]
     assert not view.proves(("f",), ALL, None)
+    anywhere = rules(OPEN, "path: /a/**/x, who: ana, deny: all").view(Caller("ana"), Context())
+    assert not anywhere.proves_dotted(("a", "b"), READ)
 
 
 def test_files_that_the_same_rules_govern_share_one_cache_key():

@@ -84,6 +84,7 @@ def test_a_rule_that_is_probably_not_meant(lines, message, hint):
     [
         (READ, "path: /a, who: everyone, deny: all"),
         (READ, "path: /, who: ana, deny: all"),
+        ("path: /**/a, who: ana, allow: read", "path: /**/a, who: everyone, deny: all"),
         (READ, "path: /, who: ana, forbid: list"),
         (READ, "path: /, depth: 1, who: ana, forbid: all"),
         (READ, "path: /, who: everyone, except: ana, forbid: all"),

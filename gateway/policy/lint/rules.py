@@ -8,7 +8,7 @@ from gateway.paths import RESERVED, is_name
 from gateway.policy import permissions
 from gateway.policy.engine import Policy
 from gateway.policy.overlap import Neighbours, encloses, is_plain, sample_path, shared_path
-from gateway.policy.patterns import literal
+from gateway.policy.patterns import ANY_LEVELS, literal
 from gateway.policy.rules import Effect, Rule
 from gateway.policy.scenarios import files, scenarios
 from gateway.policy.subjects import ANONYMOUS, EVERYONE, OWNER, names_of
@@ -136,7 +136,9 @@ class RuleChecks:
             return False
         if other.effect is not Effect.FORBID:
             level = len(rule.path.segments)
-            beside = other.path.segments == rule.path.segments
+            # With `**`, how near a rule is depends on the path that is asked for.
+            segments = rule.path.segments
+            beside = other.path.segments == segments and ANY_LEVELS not in segments
             if not beside or other.precedence(level, options) > rule.precedence(level, options):
                 return False
         return encloses(other, rule, options)

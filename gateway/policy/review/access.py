@@ -140,7 +140,8 @@ class _Review:
             guessed = rule.tests("user_agent") and self._given.user_agent is None
             if rule.conditions and (guessed or not found.complete):
                 ever |= _may_grant(rule, rules, self._policy)
-                always &= permissions.ALL if rule.effect is Effect.ALLOW else ~rule.permissions
+                if rule.effect is not Effect.ALLOW or rule.unless or not found.complete:
+                    always &= ~rule.permissions
         sometimes = ever & ~always
         return Standing(
             permissions.summary(always),
