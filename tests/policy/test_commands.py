@@ -164,6 +164,12 @@ def test_what_can_shows_where_a_depth_ends(run):
     }
 
 
+def test_what_can_does_not_overlook_a_grant_by_expression(run):
+    policy = "version: 1\nrules: [{path: /a, who: ana, allow: read, when: {uri: 'pdf$'}}]"
+    printed = run("what-can ana -p policy.yaml", policy=policy).stdout
+    assert printed.splitlines()[-1].split() == ["a", "-", "read", "uri", "pdf$", "policy.yaml:2"]
+
+
 def test_names_stay_text_in_a_spreadsheet_and_on_a_terminal(run):
     retyped = ["=1+1", "+1", "-1", "@a", "007", "1e3", "TRUE", "mar-1", "'a"]
     names = [*retyped, "zoé", 'a",b', "marc", "a\x1b[2J"]

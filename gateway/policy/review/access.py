@@ -95,7 +95,7 @@ def what_can(
     branches = []
     for place in sorted(places, key=lambda place: [(fold(t), t) for t in map(written, place)]):
         if place[-1:] != (ANY_LEVELS,):
-            standing = review.standing(caller, tuple(_sample(place)), None)
+            standing = review.standing(caller, tuple(_sample(place)), None, and_below=True)
             depth = sum(segment != ANY_LEVELS for segment in place)
             branches.append(Branch("/" + "/".join(map(written, place)), depth, standing))
     return branches
@@ -113,7 +113,9 @@ class _Review:
             lambda conditions: scenarios(((policy, each) for each in conditions), now, given)
         )
 
-    def standing(self, caller: Caller, path: Segments, file: FileFacts | None) -> Standing:
+    def standing(
+        self, caller: Caller, path: Segments, file: FileFacts | None, and_below: bool = False
+    ) -> Standing:
         policy = self._policy
         view = policy.view(caller, self._given)
         named = view.asker.subjects | {OWNER} if caller.name else view.asker.subjects
@@ -138,9 +140,13 @@ class _Review:
         for rule in rules:
             # The scenarios may have missed a case of this rule, so it is assumed to have both.
             guessed = rule.tests("user_agent") and self._given.user_agent is None
-            if rule.conditions and (guessed or not found.complete):
-                ever |= _may_grant(rule, rules, self._policy)
-                if rule.effect is not Effect.ALLOW or rule.unless or not found.complete:
+            elsewhere = and_below and rule.tests("uri")
+            if rule.conditions and (guessed or elsewhere or not found.complete):
+                if unseen := _may_grant(rule, rules, policy) & ~ever:
+                    ever |= unseen
+                    deciding.add(rule.label)
+                tried_without = rule.effect is Effect.ALLOW and found.complete and not rule.unless
+                if elsewhere or not tried_without:
                     always &= ~rule.permissions
         sometimes = ever & ~always
         return Standing(
