@@ -38,12 +38,20 @@ def parse_yaml(text: str, file: str) -> tuple[Any, list[Problem]]:
         context = f" ({error.context} from line {start.line + 1})" if start else ""
         message = f"is not valid YAML: {error.problem}{context}"
         line = min(mark.line + 1, text.rstrip().count("\n") + 1) if mark else 0
-        problem = Problem(file, line, message, _SYNTAX_HINT)
+        problem = Problem(file, line, message, _syntax_hint(text))
     except yaml.reader.ReaderError:
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start()) + 1 if found else 0
         problem = Problem(file, line, "holds a control character", "remove it")
     raise InvalidFile([*builder.problems, problem])
+
+
+def _syntax_hint(text: str) -> str:
+    """Text pasted from a web page brings spaces that look right and are not."""
+    if "\xa0" not in text:
+        return _SYNTAX_HINT
+    line = text.count("\n", 0, text.index("\xa0")) + 1
+    return f"line {line} holds a no-break space (U+00A0), which YAML does not take for a space"
 
 
 class _Builder:

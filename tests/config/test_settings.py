@@ -152,3 +152,8 @@ def test_check_warns_of_a_directory_without_tls(config, starttls, warned):
     auth = f'auth: {{ldap: {{url: "ldap://dc.invalid", starttls: {starttls}, user_base: "dc=a"}}}}\n'
     result = check(config(CLEAN + auth))
     assert (result.exit_code, "unencrypted" in result.stdout) == (0, warned)
+
+
+def test_a_pasted_no_break_space_is_named(config):
+    [problem] = problems(config(CLEAN.replace("policy: ", "policy:\xa0")))
+    assert "line 3 holds a no-break space" in problem.hint
