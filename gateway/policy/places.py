@@ -38,6 +38,7 @@ class Place:
         "nodes",
         "personal",
         "probes",
+        "settled",
         "tests_uri",
     )
 
@@ -63,11 +64,8 @@ class Place:
         self.personal = any(edges.personal for edges in cased + blind)
         self.tests_uri = any(node.tests_uri for node in self.covering)
         self.next: dict[tuple[Node, ...], Place] = {}
-
-    @property
-    def settled(self) -> bool:
-        """Whether a child that matches nothing is governed just as this place is."""
-        return len(self.nodes) == len(self.loops) and all(
+        # Whether a child that matches nothing is governed just as this place is.
+        self.settled = len(self.nodes) == len(self.loops) and all(
             self.level - at > node.horizon for node, at in self.covering.items()
         )
 
@@ -103,7 +101,7 @@ class Atlas:
     def enter(self, place: Place, matched: tuple[Node, ...]) -> Place:
         if self._size > _BUDGET:
             self._forget()
-        child = place if place.settled and not matched else Place(place, matched)
+        child = Place(place, matched)
         self._size += 4 + len(child.nodes) + len(child.covering)
         place.next[matched] = child
         return child
@@ -160,6 +158,8 @@ class Walker:
             if self._subjects.isdisjoint(node.subjects):
                 matched = tuple([n for n in matched if not self._subjects.isdisjoint(n.subjects)])
                 break
+        if place.settled and not matched:
+            return place  # not by way of `next`: that cycle would keep a replaced policy in memory
         return place.next.get(matched) or self._atlas.enter(place, matched)
 
     def probes(self, place: Place) -> Probes:
