@@ -127,11 +127,11 @@ class _Background:
             if not self._jobs:
                 sys.setswitchinterval(self._interval)
                 gc.set_threshold(*self._thresholds)
-                self._collect_if_due()
+                asyncio.get_running_loop().call_later(_POLL, self._collect_if_due)
 
     def _collect_if_due(self) -> None:
         """A quiet gateway allocates too little to set off the collection that was put off, and
-        would keep every policy that it has replaced."""
+        would keep any cycle among what it has replaced. A busy one has collected by now."""
         if gc.get_count()[2] > self._thresholds[2]:
             gc.collect()
 

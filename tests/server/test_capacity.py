@@ -2,12 +2,13 @@
 
 import resource
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import pytest
 
+from gateway.store.link import CONNECTIONS
 from tests.deploy.nginx import Backend
 from tests.server.served import Served
+from tests.support.processes import eventually
 from tests.telemetry.scrape import scrape
 
 IDLE, TRANSFERRING = 2000, 200
@@ -35,6 +36,10 @@ def test_a_crowd_is_served_and_leaves_nothing_open(scratch, read_whole):
             gateway = stack.enter_context(Served(scratch / "gateway", mounts=[backend.mount]))
         ana, halves = gateway.client("ana"), range(TRANSFERRING // 2)
 
+        def descriptors():
+            return scrape(gateway.admin).total("open_fds")
+
+        at_rest = descriptors()
         with ExitStack() as crowd:
             idle = [crowd.enter_context(ana.begin("OPTIONS", "/")) for _ in range(IDLE)]
             assert {each.reply().status for each in idle} == {200}
@@ -59,5 +64,4 @@ def test_a_crowd_is_served_and_leaves_nothing_open(scratch, read_whole):
 
         gateway.await_metric("connections", 0)
         assert {(backend.root / f"up{n}").read_text() for n in halves} == {"half"}
-        descriptors = Path(f"/proc/{gateway.process.pid}/fd")
-        assert len(list(descriptors.iterdir())) < 50 + TRANSFERRING  # the rest is the backend pool
+        eventually(lambda: descriptors() <= at_rest + CONNECTIONS, "all but Redis's pool to close")

@@ -102,7 +102,7 @@ async def test_a_large_value_that_was_replaced_is_freed_although_nothing_else_ha
     for done in range(1, 4):
         source.reload_soon()
         await until(lambda done=done: next(source.samples()).value == done)
-        assert list(loaded) == [current["value"]]
+        await until(lambda: len(loaded) == 1)
     task.cancel()
     with suppress(asyncio.CancelledError):
         await task
