@@ -149,7 +149,7 @@ def test_the_schema_accepts_a_real_file_and_no_unknown_key():
 
 @pytest.mark.parametrize(("starttls", "warned"), [("false", True), ("true", False)])
 def test_check_warns_of_a_directory_without_tls(config, starttls, warned):
-    auth = f'auth: {{ldap: {{url: "ldap://dc.invalid", starttls: {starttls}, user_base: "dc=a"}}}}\n'
+    auth = f'auth: {{ldap: {{url: "ldap://dc.invalid", starttls: {starttls}, user_base: a}}}}\n'
     result = check(config(CLEAN + auth))
     assert (result.exit_code, "unencrypted" in result.stdout) == (0, warned)
 
