@@ -60,7 +60,9 @@ class _File(NamedTuple):
 
 def is_named(exchange: Exchange) -> bool:
     """Anywhere in either path: some servers make missing folders, or read /file/x as /file."""
-    name = fold(exchange.services.settings.access_file)
+    name, record = fold(exchange.services.settings.access_file), exchange.record
+    if record.destination is None and name not in fold(record.path or ""):
+        return False  # nearly every request, for one pass over its text
     return any(name in fold_path(path) for path in exchange.paths)
 
 

@@ -2,7 +2,7 @@
 
 aiohttp has no deadline for a request's head, answers a parse error with the offending line
 (which may hold a password) and a traceback, and names its version in every answer. Changing that
-takes a few of its protected members. All of them are used here and nowhere else.
+takes a few of its protected members. All of them are used here and in `express`.
 """
 
 import asyncio
@@ -24,6 +24,7 @@ from yarl import URL
 
 from gateway.config.settings import Limits
 from gateway.refusals import Reason, Refusal
+from gateway.server.express import SERVER, ExpressHandler
 from gateway.server.sockets import BACKLOG
 from gateway.telemetry.record import Record
 
@@ -116,13 +117,13 @@ class _Request(web.BaseRequest):
     _protocol: "_Connection"
 
     async def _prepare_hook(self, response: web.StreamResponse) -> None:
-        response.headers[hdrs.SERVER] = "davgate"
+        response.headers[hdrs.SERVER] = SERVER
         if self._protocol.listener.draining:
             response.force_close()
             response.headers[hdrs.CONNECTION] = "close"
 
 
-class _Connection(RequestHandler):
+class _Connection(ExpressHandler):
     __slots__ = ("_body", "_head_bytes", "_head_timer", "_rejected", "listener")
 
     def __init__(self, listener: Listener) -> None:
@@ -145,6 +146,9 @@ class _Connection(RequestHandler):
     @property
     def idle(self) -> bool:
         return self._waiter is not None and not self._waiter.done() and not self._head_bytes
+
+    def may_keep_open(self) -> bool:
+        return not self.listener.draining
 
     def hang_up(self) -> None:
         """Close an idle connection, once the last answer has left."""

@@ -18,6 +18,8 @@ from gateway.telemetry.diagnostics import logging_in_background
 
 log = logging.getLogger(__name__)
 
+_YOUNG_OBJECTS = 5000
+
 
 class Process:
     """Make it on the loop, in the main thread: it takes over the signals."""
@@ -46,6 +48,8 @@ class Process:
                 # What is loaded by now stays for good, so collections need not look at it.
                 gc.collect()
                 gc.freeze()
+                # Requests in flight alone would cross the default, and nearly all die by count.
+                gc.set_threshold(_YOUNG_OBJECTS, *gc.get_threshold()[1:])
                 if announce:
                     announce()
                     for warning in await service.warnings():

@@ -117,6 +117,8 @@ class _Background:
 
     @contextmanager
     def work(self) -> Iterator[None]:
+        if not self._jobs:
+            self._thresholds = gc.get_threshold()
         self._jobs += 1
         sys.setswitchinterval(0.0005)
         gc.set_threshold(*self._thresholds[:2], _NEVER)

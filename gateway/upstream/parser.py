@@ -82,6 +82,8 @@ class ResponseParser:
 
     # llhttp's callbacks. Anything after the end of the message only spoils the connection.
 
+    on_url = on_status = on_chunk_header = on_chunk_complete = None  # a missing one costs more
+
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.status:  # a trailer, or a message that nobody asked for
             return
