@@ -23,6 +23,7 @@ class Client(NamedTuple):
     proxied: bool = False
 
 
+@lru_cache(maxsize=512)
 def direct_client(peer: str | None, secure: bool, host: str, trusted: Networks) -> Client:
     """The peer of the connection itself."""
     address, proxied = _hop(peer, trusted) if peer else (None, False)

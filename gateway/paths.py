@@ -50,14 +50,14 @@ def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
     if "#" in raw:
         raise Refusal(reason, "A # in a name must be sent as %23.")
     text, _, query = raw.partition("?")
-    names = [name for name in text.split("/") if name]
+    names = tuple(filter(None, text.split("/")))
     if not _PLAIN(text):
-        names = [_decode(name, reason) for name in names]
+        names = tuple([_decode(name, reason) for name in names])
     if "." in names or ".." in names:
         raise Refusal(reason, "A path may not hold . or .. segments.")
     if len(names) > MAX_DEPTH:
         raise Refusal(reason, f"A path may be at most {MAX_DEPTH} levels deep.")
-    return Target(tuple(names), text.endswith("/"), query, authority)
+    return Target(names, text.endswith("/"), query, authority)
 
 
 def _decode(raw: str, reason: Reason) -> str:

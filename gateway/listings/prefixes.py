@@ -23,6 +23,8 @@ class Prefixes:
 
     def to_backend(self, path: Segments) -> Segments:
         """The backend's name for a public path, which must lie in the mount."""
+        if not self.public:
+            return self.backend + path
         if not within(path, self.public):
             raise ValueError("the path is outside the mount")
         return self.backend + path[len(self.public) :]

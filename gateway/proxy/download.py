@@ -1,6 +1,6 @@
 """GET and HEAD without a final slash: a file, unless it turns out to be a folder."""
 
-from aiohttp import web
+from aiohttp import hdrs, web
 
 from gateway.paths import Segments, encode
 from gateway.policy.permissions import DOWNLOAD, LIST
@@ -45,8 +45,8 @@ async def fetch(exchange: Exchange, path: Segments) -> web.StreamResponse:
         if exchange.policy.uses_files and exchange.record.method == "GET":
             await _judge_again(exchange, path)
         found = reply.headers
-        dated = "ETag" in found or "Last-Modified" in found
-        if reply.status in _CONTENT and dated and "Content-Location" not in found:
+        dated = hdrs.ETAG in found or hdrs.LAST_MODIFIED in found
+        if reply.status in _CONTENT and dated and hdrs.CONTENT_LOCATION not in found:
             return await relay.pass_through(exchange, reply)
         return await _unusual(exchange, reply, path)
 

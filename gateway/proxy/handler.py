@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable
 from random import getrandbits
 
-from aiohttp import web
+from aiohttp import hdrs, web
 
 from gateway.config.settings import Settings
 from gateway.dav.headers import parse_destination
@@ -77,7 +77,7 @@ class Gateway:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         started, method = time.perf_counter(), request.method
         record = Record(time.time(), f"{getrandbits(128):032x}", method)
-        record.user_agent = request.headers.get("User-Agent")
+        record.user_agent = request.headers.get(hdrs.USER_AGENT)
         record.action = METHODS.get(method, "other")
         exchange = Exchange(self._services, request, record)
         self.in_flight += 1
@@ -141,7 +141,7 @@ class Gateway:
         if record.method in ("COPY", "MOVE"):
             exchange.destination = parse_destination(exchange.header("Destination"), client.host)
             record.destination = show(exchange.destination.path)
-        if request.headers.get("Expect", "100-continue").lower() != "100-continue":
+        if request.headers.get(hdrs.EXPECT, "100-continue").lower() != "100-continue":
             raise Refusal(Reason.BAD_HEADER, "Only 100-continue can be expected.", status=417)
 
     def _client(self, exchange: Exchange) -> Client:
@@ -149,7 +149,7 @@ class Gateway:
         headers, trusted = request.headers, self._trusted
         record.client_ip = peer = request.remote
         secure = request.protocol.ssl_context is not None
-        client = direct_client(peer, secure, headers.get("Host", ""), trusted)
+        client = direct_client(peer, secure, headers.get(hdrs.HOST, ""), trusted)
         if not client.proxied:
             return client
         if _REQUEST_ID(theirs := headers.get("X-Request-Id", "")):

@@ -7,8 +7,8 @@ caller may have all of it. XML is filtered, and any other body is replaced by ou
 import re
 from urllib.parse import urljoin, urlsplit
 
-from aiohttp import web
-from multidict import CIMultiDict
+from aiohttp import hdrs, web
+from multidict import CIMultiDict, istr
 
 from gateway.dav.methods import READS
 from gateway.listings import synthetic
@@ -28,6 +28,7 @@ from gateway.upstream.reading import decoded, unfilterable, xml_filter
 # Without allow-same-origin a page has no origin, and without allow-scripts it cannot act.
 SANDBOX = "sandbox allow-downloads allow-popups"
 
+_TYPE_OPTIONS, _SECURITY_POLICY = istr("X-Content-Type-Options"), istr("Content-Security-Policy")
 _ABOUT_THE_BODY = (
     *("Content-Length", "Content-Type", "Content-Encoding", "Content-Range", "Accept-Ranges"),
     *("Content-MD5", "Digest", "Content-Digest", "Repr-Digest", "Content-Disposition"),
@@ -55,10 +56,10 @@ async def pass_through(
 ) -> web.StreamResponse:
     headers = response_headers(reply.headers)
     if exchange.errand.mount.settings.sandbox:
-        headers["X-Content-Type-Options"] = "nosniff"
+        headers[_TYPE_OPTIONS] = "nosniff"
         # Browsers do not show a sandboxed PDF, and give its scripts no origin anyway.
-        if headers.getall("Content-Type", ()) != ["application/pdf"]:
-            headers.add("Content-Security-Policy", sandbox)
+        if headers.getall(hdrs.CONTENT_TYPE, ()) != ["application/pdf"]:
+            headers.add(_SECURITY_POLICY, sandbox)
     block = reply.whole()
     if block is not None and len(block) <= sending.SMALL:
         return sending.whole(exchange, reply.status, headers, block)

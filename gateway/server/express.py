@@ -5,6 +5,9 @@ fifth of a small GET. Whatever is not plain goes to aiohttp's own code, and a te
 ways against each other, byte for byte.
 """
 
+from collections.abc import Generator
+from types import coroutine
+
 from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.http import StreamWriter
 from aiohttp.http_writer import _serialize_headers
@@ -53,35 +56,38 @@ class ExpressHandler(RequestHandler):
         if not self._force_close:
             await super().start()
 
-    def may_keep_open(self) -> bool:
-        return True
+    def draining(self) -> bool:
+        """Whether answers must say that the connection closes."""
+        raise NotImplementedError
 
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
     ) -> tuple[web.StreamResponse, bool]:
-        transport, headers, body, message = (
-            self.transport,
-            resp._headers,
-            resp._body,
-            request._message,
-        )
-        if not (
+        headers, body, message = resp._headers, resp._body, request._message
+        if (
             type(resp) is web.Response
-            and resp._status == 200
             and type(body) is bytes
+            and resp._status == 200
             and resp._keep_alive is resp._cookies is resp._req is None
             and hdrs.DATE in headers
             and hdrs.CONTENT_TYPE in headers
             and hdrs.CONTENT_LENGTH in headers
             and message.method == "GET"
             and message.version == HttpVersion11
-            and not (message.should_close or self._upgraded or self._paused)
-            and transport is not None
-            and not transport.is_closing()
-            and self.may_keep_open()
+            and not (message.should_close or self._upgraded)
         ):
-            return await super().finish_response(request, resp, start_time)
-        headers[hdrs.SERVER] = SERVER
-        transport.write(_serialize_headers("HTTP/1.1 200 OK", headers) + body)
-        resp._keep_alive = True
-        return resp, False
+            headers[hdrs.SERVER] = SERVER
+            data = _serialize_headers("HTTP/1.1 200 OK", headers) + body
+            await _next_turn()
+            transport = self.transport
+            if transport and not (transport.is_closing() or self._paused or self.draining()):
+                transport.write(data)
+                resp._keep_alive = True
+                return resp, False
+        return await super().finish_response(request, resp, start_time)
+
+
+@coroutine
+def _next_turn() -> Generator[None, None, None]:
+    """The answers of one turn of the loop then leave together, and wake their readers once."""
+    yield

@@ -147,8 +147,8 @@ class _Connection(ExpressHandler):
     def idle(self) -> bool:
         return self._waiter is not None and not self._waiter.done() and not self._head_bytes
 
-    def may_keep_open(self) -> bool:
-        return not self.listener.draining
+    def draining(self) -> bool:
+        return self.listener.draining
 
     def hang_up(self) -> None:
         """Close an idle connection, once the last answer has left."""

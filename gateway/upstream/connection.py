@@ -47,6 +47,11 @@ class Connection(asyncio.Protocol):
         self._waiter = self._loop.create_future()
         return self._waiter
 
+    def write(self, data: bytes) -> None:
+        """On a closed connection it does nothing, and the next `wait` fails."""
+        if self.open:
+            self.transport.write(data)
+
     def resume_reading(self) -> None:
         if not self._reading and self.open:
             self._reading = True

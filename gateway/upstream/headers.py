@@ -1,9 +1,11 @@
 """Which headers cross the gateway, in each direction."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from functools import lru_cache
 
-from multidict import CIMultiDict, CIMultiDictProxy
+from aiohttp import hdrs
+from multidict import CIMultiDict, CIMultiDictProxy, istr
 
 _HOP_BY_HOP = "connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
 
@@ -82,41 +84,39 @@ class RequestHeaders:
 
     def _judge(self, name: str) -> bool:
         passed = name.lower() not in self._private and not _NEVER_SENT(name.lower())
-        _remember(self._passes, name, passed)
+        if len(self._passes) >= _MEMO_SIZE:
+            self._passes.clear()
+        if len(name) <= 64:
+            self._passes[name] = passed
         return passed
-
-
-_returned: dict[str, bool] = {}
 
 
 def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:
     """The backend's headers that the client may see."""
     kept = headers.copy()
-    for name in headers:
-        passed = _returned.get(name)
-        if passed is None:
-            passed = not _NEVER_RETURNED(name.lower())
-            _remember(_returned, name, passed)
-        if not passed:
-            kept.popall(name, None)
+    for name in _withheld(*headers):
+        del kept[name]
     for name in _named_by_connection(headers):
         kept.popall(name, None)
     # Whether this caller may have it is no answer for the next, so no shared cache may keep it.
-    caching = kept.getall("Cache-Control", ())
-    rest = [item for value in caching for item in value.split(",") if not _SHARED_CACHING(item)]
-    kept["Cache-Control"] = ", ".join(["private", *map(str.strip, rest)]) if rest else "private"
+    caching = kept.getall(hdrs.CACHE_CONTROL, None)
+    kept[hdrs.CACHE_CONTROL] = "private" if caching is None else _private(caching)
     return kept
 
 
-def _named_by_connection(headers: CIMultiDict[str] | CIMultiDictProxy[str]) -> frozenset[str]:
-    values = headers.getall("Connection", None)
+@lru_cache(maxsize=256)
+def _withheld(*names: str) -> tuple[istr, ...]:
+    """A server sends the same few sets of names over and over."""
+    return tuple(map(istr, filter(_NEVER_RETURNED, set(map(str.lower, names)))))
+
+
+def _private(caching: list[str]) -> str:
+    rest = [item for value in caching for item in value.split(",") if not _SHARED_CACHING(item)]
+    return ", ".join(["private", *map(str.strip, rest)])
+
+
+def _named_by_connection(headers: CIMultiDict[str] | CIMultiDictProxy[str]) -> Collection[str]:
+    values = headers.getall(hdrs.CONNECTION, None)
     if values is None or values == ["keep-alive"]:
-        return frozenset()
-    return frozenset(item.strip().lower() for value in values for item in value.split(","))
-
-
-def _remember(memo: dict[str, bool], name: str, passed: bool) -> None:
-    if len(memo) >= _MEMO_SIZE:
-        memo.clear()
-    if len(name) <= 64:
-        memo[name] = passed
+        return ()
+    return {item.strip().lower() for value in values for item in value.split(",")}

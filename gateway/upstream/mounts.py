@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from gateway.config.mounts import MountSettings
 from gateway.listings.prefixes import Prefixes
-from gateway.paths import Segments, encode, show, within
+from gateway.paths import Segments, encode, show
 from gateway.refusals import Reason, Refusal
 from gateway.upstream import profile
 from gateway.upstream.pool import Pool, Reply
@@ -90,6 +90,10 @@ class Mounts:
 
     def __init__(self, settings: Sequence[MountSettings]) -> None:
         self._deepest_first = sorted(map(Mount, settings), key=lambda mount: -len(mount.path))
+        self._below: dict[Segments, list[Mount]] = {}
+        for mount in self._deepest_first:
+            for length in range(len(mount.path)):
+                self._below.setdefault(mount.path[:length], []).append(mount)
 
     def __iter__(self) -> Iterator[Mount]:
         return iter(self._deepest_first)
@@ -100,9 +104,9 @@ class Mounts:
                 return mount
         return None
 
-    def below(self, path: Segments) -> list[Mount]:
+    def below(self, path: Segments) -> Sequence[Mount]:
         """The mounts that lie strictly inside `path`."""
-        return [m for m in self._deepest_first if m.path != path and within(m.path, path)]
+        return self._below.get(path, ())
 
     def children(self, path: Segments) -> list[str]:
         """The folders in `path` that exist because a mount lies at or below them."""

@@ -5,12 +5,19 @@ body that was cut is never taken for a whole one.
 """
 
 from collections import deque
+from functools import lru_cache
 from urllib.parse import quote
 
 import httptools
-from multidict import CIMultiDict
+from aiohttp import hdrs
+from multidict import CIMultiDict, istr
 
 MAX_HEAD = 256 * 1024
+
+
+@lru_cache(maxsize=256)
+def _name(raw: bytes) -> istr:
+    return istr(raw.decode("latin-1"))
 
 
 class Malformed(Exception):
@@ -88,11 +95,10 @@ class ResponseParser:
         if self.status:  # a trailer, or a message that nobody asked for
             return
         try:
-            text = value.decode()
+            self.headers.add(_name(name), value.decode().rstrip(" \t"))
         except UnicodeDecodeError:
             # aiohttp would silently drop such bytes on the way out.
-            text = quote(value, safe=bytes(range(32, 127)))
-        self.headers.add(name.decode("latin-1"), text.rstrip(" \t"))
+            self.headers.add(_name(name), quote(value.rstrip(), safe=bytes(range(32, 127))))
 
     def on_message_begin(self) -> None:
         self.reusable = False
@@ -104,14 +110,14 @@ class ResponseParser:
         if status < 200:
             self.headers.clear()
             return
-        coding = self.headers.get("Transfer-Encoding")
+        coding = self.headers.get(hdrs.TRANSFER_ENCODING)
         if coding is not None and coding.lower() != "chunked":
             raise Malformed("the transfer coding is not chunked")
         self.status = status
         self.reusable = self._parser.should_keep_alive()
         if self._bodiless or status in (204, 304):
             self.complete = True
-        elif (length := self.headers.get("Content-Length")) is not None:
+        elif (length := self.headers.get(hdrs.CONTENT_LENGTH)) is not None:
             self._remaining = int(length)
         else:
             self._until_close = coding is None

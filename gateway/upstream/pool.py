@@ -112,8 +112,11 @@ class Pool:
             self._busy.add(connection)
             response = connection.response = ResponseParser(method == "HEAD")
             try:
-                if connection.open:
-                    connection.transport.write(message)
+                if body is None:
+                    # The requests of one turn of the loop leave together, and wake the backend once.
+                    self.loop.call_soon(connection.write, message)
+                else:
+                    connection.write(message)
                 if isinstance(body, Stream):
                     await self._pump(connection, response, body)
                 while not response.status:
