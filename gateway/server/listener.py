@@ -31,6 +31,7 @@ from gateway.telemetry.record import Record
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 _MAX_HEADERS = 128
+_READ_AHEAD = 64 * 1024  # aiohttp holds twice this of each upload, and one more read
 _HEAD_FACTOR = 4  # a whole head, in units of `limits.header_size`
 _LAST_CALL = 0.25  # seconds in which a busy keep-alive connection will have sent another request
 
@@ -136,6 +137,7 @@ class _Connection(ExpressHandler):
             max_line_size=listener.limits.header_size,
             max_field_size=listener.limits.header_size,
             max_headers=_MAX_HEADERS,
+            read_bufsize=_READ_AHEAD,
         )
         self.listener = listener
         self._body: StreamReader = EMPTY_PAYLOAD

@@ -9,7 +9,7 @@ from typing import cast
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.parser import Malformed, ResponseParser
 
-READ_AHEAD = 256 * 1024
+READ_AHEAD = 64 * 1024  # one read may bring 250 KiB, and so overshoot it
 
 
 def reset(transport: asyncio.Transport) -> None:

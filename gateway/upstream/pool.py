@@ -113,7 +113,7 @@ class Pool:
             response = connection.response = ResponseParser(method == "HEAD")
             try:
                 if body is None:
-                    # The requests of one turn of the loop leave together, and wake the backend once.
+                    # One turn's requests then leave together, and wake the backend once.
                     self.loop.call_soon(connection.write, message)
                 else:
                     connection.write(message)

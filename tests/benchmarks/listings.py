@@ -1,6 +1,5 @@
 """Large folders through the gateway, against asking nginx directly."""
 
-import argparse
 import multiprocessing
 import re
 import socket
@@ -15,7 +14,7 @@ from urllib.parse import quote, urlsplit
 import httptools
 import yaml
 
-from tests.benchmarks.report import Row, interleave, ratio, show
+from tests.benchmarks.report import Row, interleave, ratio
 from tests.benchmarks.rig import (
     HIDDEN_SUFFIX,
     OTHER_CORE,
@@ -27,7 +26,6 @@ from tests.benchmarks.rig import (
     peak_memory,
     run_gateway,
     run_nginx,
-    run_rig,
 )
 from tests.support.client import basic
 from tests.support.gateway import Gateway
@@ -180,16 +178,3 @@ def _small_requests(url: str, finished: Path) -> list[float]:
             waits.append(seconds * 1000)
             time.sleep(0.002)
     return waits
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only show that it all runs")
-    quick = parser.parse_args().quick
-    with run_rig() as rig, run_gateway(rig) as gateway:
-        rows = show(measure(rig, gateway, quick))
-    return 0 if quick or all(row.holds for row in rows) else 1
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

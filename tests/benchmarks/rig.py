@@ -137,3 +137,8 @@ def peak_memory(pid: int) -> Iterator[list[float]]:
     figures = [memory_mb(pid)]
     yield figures
     figures.append(memory_mb(pid, "VmHWM"))
+
+
+def cpu_seconds(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")

@@ -12,11 +12,12 @@ from urllib.parse import urlsplit
 
 from tests.benchmarks import peers
 from tests.benchmarks.report import Row, interleave, ratio
-from tests.benchmarks.rig import PASSWORD, USERS, Rig, peak_memory
+from tests.benchmarks.rig import PASSWORD, USERS, Rig, cpu_seconds, peak_memory
 from tests.support.client import basic
 from tests.support.gateway import Gateway
 
 _MIB = 1024**2
+_ZEROS = bytes(_MIB)
 _SOURCE, _UPLOADED = "data/large.bin", "data/uploaded.bin"
 
 
@@ -29,17 +30,21 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     content, pid = source.read_bytes(), gateway.process.pid
     received = bytearray(size)  # compared after the clock stops, so that the client is no limit
     down = partial(_download, expected=content, into=received)
-    up = partial(_upload, source=source, stored=rig.root / _UPLOADED, checksum=zlib.crc32(content))
+    up = partial(_upload, source=source, stored=rig.root / _UPLOADED, checksum=_checksum(source))
     with peers.caddy(rig) as caddy:
         urls = {"ours": gateway.url, "caddy": caddy.url}
         for name, transfer in (("download", down), ("upload", up)):
             with peak_memory(pid) as memory:
                 for url in urls.values():
                     transfer(url)  # the login
+                before = cpu_seconds(pid), cpu_seconds(caddy.pid)
                 rates = interleave({k: partial(transfer, url) for k, url in urls.items()}, rounds)
             detail = f"{median(rates['ours']):,.0f} MB/s; Caddy {median(rates['caddy']):,.0f}"
             rate = ratio(rates["ours"], rates["caddy"])
             yield Row(f"1 GiB {name}: rate", rate, at_least=1, detail=detail)
+            ours, theirs = cpu_seconds(pid) - before[0], cpu_seconds(caddy.pid) - before[1]
+            detail = f"{ours / rounds:.2f} s; Caddy {theirs / rounds:.2f}"
+            yield Row(f"1 GiB {name}: the proxy's CPU", ours / max(theirs, 0.01), detail=detail)
             yield Row(f"1 GiB {name}: extra memory", memory[1] - memory[0], "MB", at_most=20)
     with peak_memory(pid) as memory:
         down(gateway.url, dawdle=0.5 if quick else 10)
@@ -67,7 +72,8 @@ def _status(connection: socket.socket) -> int:
 
 def _download(url: str, expected: bytes, into: bytearray, dawdle: float = 0) -> float:
     """MB a second. For the first `dawdle` seconds it reads under 1 MB a second."""
-    into[:] = bytes(len(into))
+    for start in range(0, len(into), _MIB):
+        into[start : start + _MIB] = _ZEROS
     rest, started = memoryview(into), time.perf_counter()
     with _request(url, "GET", _SOURCE) as connection:
         assert _status(connection) == 200
@@ -89,6 +95,14 @@ def _upload(url: str, source: Path, stored: Path, checksum: int) -> float:
         connection.sendfile(file)
         assert _status(connection) == 201
     seconds = time.perf_counter() - started
-    assert zlib.crc32(stored.read_bytes()) == checksum
+    assert _checksum(stored) == checksum
     stored.unlink()
     return size / seconds / 1e6
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(_MIB):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
