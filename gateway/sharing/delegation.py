@@ -4,7 +4,8 @@ For anyone but an admin:
 - A rule belongs to the folder before its first wildcard, and needs `manage` there.
 - A change that *opens* (a new allow, a removed deny) gives nobody a permission at a path, at a time
   or from a place where the manager lacks it.
-- A change that *closes* needs the rule's permissions on the folder, now.
+- A change that *closes* needs the rule's permissions on the folder, now. A new deny goes no deeper
+  than a `depth` lets the manager's own rights go.
 - A move carries no allow to where the mover holds less of it than before.
 - No refusal names a path or a rule. Only `detail`, which goes to the audit log, does.
 """
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from gateway.paths import Segments, show, within
+from gateway.paths import Segments, fold_path, show, within
 from gateway.policy import Caller, Context, Effect, Policy, Rule, View
 from gateway.policy.patterns import Pattern, nfc
 from gateway.policy.permissions import ALL, BITS, LIST, MANAGE, names
@@ -87,6 +88,8 @@ class Delegation:
             needs = rule.permissions | MANAGE
             if not is_plain(rule.path) and not self._view.proves(anchor(rule.path), needs, None):
                 raise self._too_wide(rule)
+            if self._goes_too_deep(rule, needs):
+                raise self._too_wide(rule)
             return expires
         asked = math.inf if expires is None else expires
         for end in (asked, *self._ends_of_own_rights(before=asked)):
@@ -132,6 +135,22 @@ class Delegation:
                     message = "What is shared here would give more there than you hold yourself."
                     detail = f"lacks {names(bit)[0]} where this would come to lie: {rule}"
                     raise Refusal(Reason.PROTECTED_CONTENT, message, detail=detail, rule=rule.label)
+
+    def _goes_too_deep(self, deny: Rule, needs: int) -> bool:
+        """Where a `depth` ends the actor's rights, there is no rule for the deny to yield to."""
+        folder = anchor(deny.path)
+        depths = [
+            rule.depth
+            for rule in self._theirs
+            if rule.effect is Effect.ALLOW
+            and rule.depth is not None
+            and within(fold_path(folder), fold_path(anchor(rule.path)))
+        ]
+        if not depths:
+            return False
+        beyond = max(depths) + 1
+        levels = beyond if deny.depth is None else min(deny.depth, beyond)
+        return bool(needs & ~self._held(self._view, folder + ("",) * levels))
 
     def _manages(self, rule: Rule) -> bool:
         return bool(self._held(self._view_for(rule), anchor(rule.path)) & MANAGE)
@@ -207,7 +226,7 @@ class Delegation:
     def _too_wide(self, rule: Rule) -> Refusal:
         message = (
             "This rule reaches further than your own rights do. Name a smaller part of the folder, "
-            "or give the rule the conditions that yours have."
+            "or give the rule the depth and the conditions that yours have."
         )
         return Refusal(Reason.PROTECTED_CONTENT, message, detail=f"does not hold all of: {rule}")
 

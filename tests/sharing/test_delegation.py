@@ -23,6 +23,7 @@ HR_NOT_STAFF = "{path: /team/hr, who: group:staff, deny: all}"
 KEYS_SHUT = "{path: /**/*.key, who: everyone, deny: all}"
 IN_OFFICE = "{path: /team, who: mia, allow: read, when: {ip: 10.0.0.0/8}}"
 NOT_OUTSIDE = "{path: /, who: mia, forbid: read, unless: {ip: 10.0.0.0/8}}"
+TOP_OF_TEAM = "{path: /team, depth: 1, who: mia, allow: all}"
 SHARE = "{path: /team, who: ben, allow: read}"
 SHARE_IN_OFFICE = "{path: /team, who: ben, allow: read, when: {ip: 10.0.0.0/8}}"
 HASH = "{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ="
@@ -55,6 +56,9 @@ def refusal(action, *arguments, **options) -> Refusal:
         ([ALL_OF_TEAM, HR_NOT_MIA], "{path: /team/x, who: ben, allow: read}"),
         ([ALL_OF_TEAM, HR_NOT_MIA], "{path: /team, depth: 0, who: ben, allow: list}"),
         ([ALL_OF_TEAM, HR_NOT_MIA], "{path: /team, who: ben, deny: all}"),
+        ([TOP_OF_TEAM], "{path: /team, depth: 1, who: ben, deny: all}"),
+        ([TOP_OF_TEAM], "{path: /team/x, depth: 0, who: ben, deny: all}"),
+        ([TOP_OF_TEAM, ALL_OF_TEAM], "{path: /team/x, who: ben, deny: all}"),
         ([ALL_OF_TEAM, "{path: /, who: everyone, forbid: read, when: {protocol: http}}"], SHARE),
         ([MANAGES, IN_OFFICE], SHARE_IN_OFFICE),
         ([ALL_OF_TEAM, NOT_OUTSIDE], SHARE_IN_OFFICE),
@@ -77,6 +81,9 @@ def test_a_manager_may_add(policy, rule):
         ([ALL_OF_TEAM], f"{{path: /team, who: ben, allow: read, when: {{password: '{HASH}'}}}}"),
         ([MANAGES], SHARE),
         ([MANAGES], "{path: /team, who: ben, deny: read}"),
+        ([TOP_OF_TEAM], "{path: /team, who: ben, deny: all}"),
+        ([TOP_OF_TEAM], "{path: /team, depth: 2, who: ben, deny: all}"),
+        ([TOP_OF_TEAM], "{path: /team/x, depth: 1, who: ben, deny: all}"),
         ([ALL_OF_TEAM, HR_SHUT], "{path: /team/hr, who: mia, allow: read}"),
         ([ALL_OF_TEAM, HR_SHUT], "{path: /team/HR/pay, who: mia, allow: read}"),
         ([ALL_OF_TEAM, HR_SHUT], "{path: /team/*/pay, who: mia, allow: read}"),
