@@ -71,6 +71,11 @@ def test_a_rule_that_can_never_take_effect(lines, message):
         (("path: /my%20files, who: ana, deny: all",), "not percent-encoded", "/my files"),
         (("path: '/hr /a', who: ana, deny: all",), "invisible character U+0020", "remove it"),
         (("path: /h\u200br, who: ana, deny: all",), "invisible character U+200B", "remove it"),
+        (("path: '/home/{name}', who: ana, deny: all",), "{name} is neither", "{user}"),
+        (("path: '/home/${user}', who: ana, deny: all",), "${user} is neither", "{user}"),
+        (("path: '/*.{key,pem}', who: ana, deny: all",), "{key,pem} is neither", "each choice"),
+        (("path: /a/**.key, who: ana, deny: all",), "**.key matches within one", "/**/*.key"),
+        ((r"path: '/a\hr', who: ana, deny: all",), r"\h matches no backslash", "with /"),
         (("path: /a/*.docx, who: ana, allow: write",), "Office cannot save", "create, rename"),
     ],
 )
@@ -84,6 +89,7 @@ def test_a_rule_that_is_probably_not_meant(lines, message, hint):
     [
         (READ, "path: /a, who: everyone, deny: all"),
         (READ, "path: /, who: ana, deny: all"),
+        (r"path: '/{User}/**/\{a,b}/\**/\${user}/**', who: ana, deny: all",),
         ("path: /**/a, who: ana, allow: read", "path: /**/a, who: everyone, deny: all"),
         (READ, "path: /, who: ana, forbid: list"),
         (READ, "path: /, depth: 1, who: ana, forbid: all"),

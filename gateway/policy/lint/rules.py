@@ -18,6 +18,25 @@ from gateway.policy.verdicts import Asker, case_of
 _ENCODED = re.compile(r"%[2-9A-F][0-9A-F]").search
 # Pasted text brings these along, and no editor shows them.
 _UNSEEN = re.compile(r"[\u00a0\u00ad\u200b\u200e\u200f\u2060\ufeff]|\s(?=/|$)|(?<=/)\s").search
+# What only other tools read as a variable, a choice, any depth or a folder separator.
+_LOOKALIKES = (
+    (
+        re.compile(r"\$\{user\}|\{(?!user\})[^{}/]*\}", re.IGNORECASE).search,
+        "{} is neither a variable nor a choice",
+        "{user} is the one variable; write one rule for each choice, or \\{ for a brace in a name",
+    ),
+    (
+        re.compile(r"[^/]*(?:[^/]\*\*|\*\*[^/])[^/]*").search,
+        "{} matches within one name only",
+        "** spans folders only between slashes, as in /**/*.key",
+    ),
+    (
+        re.compile(r"\\\w").search,
+        "{} matches no backslash, and starts no folder",
+        "separate folders with /",
+    ),
+)
+_ESCAPED = re.compile(r"\\[\\*?{$]")
 _OFFICE = re.compile(r"\.(doc|xls|ppt)[xm]?$", re.IGNORECASE).search
 _CHANGING = permissions.WRITE | permissions.MANAGE
 _SOMEONE = "someone"
@@ -49,6 +68,10 @@ class RuleChecks:
         if unseen := _UNSEEN(rule.path.text):
             message = f"the path holds the invisible character U+{ord(unseen[0]):04X}"
             yield message, "remove it, unless the real name has it too"
+        unescaped = _ESCAPED.sub("_", rule.path.text)
+        for search, message, hint in _LOOKALIKES:
+            if found := search(unescaped):
+                yield f"in a path, {message.format(found[0])}", hint
         open_to = rule.who & {EVERYONE, ANONYMOUS} if ANONYMOUS not in rule.excepted else None
         granted = rule.permissions & _CHANGING if rule.effect is Effect.ALLOW else 0
         if granted and open_to and not rule.path.personal:
