@@ -92,5 +92,8 @@ def minute_of_week(time: float | None, zone: tzinfo | None) -> int:
 
 @lru_cache(maxsize=64)
 def _minute_of_week(minute: int, zone: tzinfo | None) -> int:
-    local = datetime.fromtimestamp(minute * 60, zone)
+    try:
+        local = datetime.fromtimestamp(minute * 60, zone)
+    except (ValueError, OverflowError):  # an offset took it out of the years 1 to 9999
+        return _minute_of_week(minute - WEEK if minute > 0 else minute + WEEK, zone)
     return local.weekday() * DAY + local.hour * 60 + local.minute

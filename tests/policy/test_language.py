@@ -118,6 +118,12 @@ def test_conditions_on_time(condition, inside, outside):
     assert not reads(policy, "/")
 
 
+def test_hours_at_the_ends_of_the_calendar():
+    policy = rules(f"{OPEN}, when: {{hours: 'Sat,Sun/10:00/12:00'}}", top="timezone: UTC")
+    for text in ("9999-12-31T23:00-12:00", "0001-01-01T00:00+13:00"):
+        assert reads(policy, "/", time=parse_instant(text, None))
+
+
 def test_unless_lifts_a_rule_only_if_all_of_it_holds():
     policy = rules(OPEN, "path: /, who: ana, forbid: all, unless: {ip: 10.0.0.1, protocol: https}")
     assert reads(policy, "/", ip="10.0.0.1", protocol="https")
