@@ -11,6 +11,7 @@ from gateway.policy import addresses, passwords, permissions, times
 from gateway.policy.conditions import one_of, parse_mark, parse_method, parse_protocol
 from gateway.policy.engine import Policy
 from gateway.policy.reader import Field
+from gateway.policy.subjects import KINDS
 from gateway.policy.syntax import sum_permissions
 from gateway.policy.values import Caller, Context, Decision, FileFacts
 from gateway.policy.view import View
@@ -59,7 +60,7 @@ def read_test(field: Field, zone: tzinfo | None, file: str, line: int) -> Expect
 
     if keys and not any(key in keys for key in _EXPECTS):
         field.fail("the test expects nothing", "add `allowed`, `refused` or `visible`")
-    groups = frozenset(keys["groups"].many(str, empty=True) if "groups" in keys else ())
+    groups = frozenset(keys["groups"].many(parse_group, empty=True) if "groups" in keys else ())
     if groups and "user" not in keys:
         keys["groups"].fail("an anonymous caller has no groups", "add `user`")
     visible = read("visible", one_of("true", "false", "yes", "no"))
@@ -67,7 +68,7 @@ def read_test(field: Field, zone: tzinfo | None, file: str, line: int) -> Expect
         file,
         line,
         read("name", str),
-        Caller(read("user", str), groups),
+        Caller(read("user", parse_user), groups),
         read("path", parse_plain_path) or (),
         Context(
             read("time", lambda text: times.parse_instant(text, zone)),
@@ -77,7 +78,7 @@ def read_test(field: Field, zone: tzinfo | None, file: str, line: int) -> Expect
             read("user_agent", str),
         ),
         read("password", str),
-        FileFacts(read("owner", str), read("visibility", parse_mark) or "unset"),
+        FileFacts(read("owner", parse_user), read("visibility", parse_mark) or "unset"),
         sum_permissions(keys["allowed"]) if "allowed" in keys else 0,
         sum_permissions(keys["refused"]) if "refused" in keys else 0,
         None if visible is None else visible in ("true", "yes"),
@@ -90,6 +91,24 @@ def parse_plain_path(text: str) -> Segments:
         return parse_path(text)
     except ValueError as error:
         raise Mistake(str(error), "write it as clients see it: /a/b") from None
+
+
+def parse_user(text: str) -> str:
+    return _name_of("user", text)
+
+
+def parse_group(text: str) -> str:
+    return _name_of("group", text)
+
+
+def _name_of(kind: str, text: str) -> str:
+    """With or without a rule's prefix. Left in the name, it would make every `refused` hold."""
+    prefix, colon, name = text.partition(":")
+    if not colon or prefix.lower() not in KINDS:
+        return text
+    if prefix.lower() != kind or not name:
+        raise Mistake(f"{text!r} is not the name of a {kind}", "a caller is one user, with groups")
+    return name
 
 
 def parse_ip(text: str) -> str:

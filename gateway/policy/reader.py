@@ -45,7 +45,10 @@ class Field:
         for key, field in self.entries():
             word = key.lower()
             if word not in known:
-                field.fail(f"unknown key {key!r}", suggest(key, known))
+                hint = suggest(key, known)
+                if field.value is None:  # YAML reads {allow: read, write} as two keys
+                    hint = f"write a list as [a, b], and quote text with a comma; as a key, {hint}"
+                field.fail(f"unknown key {key!r}", hint)
             elif fields.setdefault(word, field) is not field:
                 field.fail(f"the key {word!r} is repeated", "keep one of them")
         if self.value is None or isinstance(self.value, Mapping):

@@ -108,6 +108,15 @@ def test_explain_takes_a_folder_password_and_shows_no_hash(run):
     assert "$2b$" not in printed
 
 
+def test_a_caller_may_be_written_as_in_a_rule(run):
+    plain = run("explain kim /projects/hr -g staff/hr -p policy.yaml").stdout
+    assert plain.startswith("kim at /projects/hr: visible")
+    assert run("explain user:kim /projects/hr -g group:staff/hr -p policy.yaml").stdout == plain
+    test = "tests: {user: user:kim, groups: group:staff, path: /projects, refused: read}"
+    assert "kim at /projects: list" in run("test policy.yaml", policy=f"{RULES}\n{test}").stdout
+    assert "write - for no login" in run("explain anonymous / -p policy.yaml").stderr
+
+
 def test_who_can(run):
     assert run("who-can /inbox -p policy.yaml").stdout.splitlines() == [
         "WHO             ALWAYS       RULES",

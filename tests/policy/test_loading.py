@@ -110,6 +110,7 @@ MISTAKES = [
     (rule("allow: read, deny: write"), "exactly one of", "split it", True),
     (rule("allow: raed"), "unknown permission 'raed'", "did you mean 'read'?", True),
     (rule("allow: 'read, write'"), "unknown permission", "[read, write]", True),
+    (rule("allow: read, write"), "unknown key 'write'", "write a list as [a, b]", True),
     (rule("deny: []"), "`deny` has no value", "at least one", True),
     (rule("deny: all, depth: -1"), "`depth` cannot be '-1'", "0 is the path itself", True),
     (rule("deny: all, when: {}"), "`when` holds no condition", "remove it", True),
@@ -135,6 +136,7 @@ MISTAKES = [
     (rule("deny: all, when: {uri: '(?=x)'}"), "not an RE2 expression", "look-around", False),
     (rule("deny: all, when: {protocol: ftp}"), "not a choice", "http", True),
     (rule("deny: all, unless: {password: hunter2}"), "must be a bcrypt", "htpasswd", False),
+    ("tests: {path: /a, user: group:a, refused: all}", "not the name of a user", "groups", False),
     ("tests: [{path: /a}]", "the test expects nothing", "add `allowed`", True),
     ("tests: [{path: /a, ip: 10.0.0.0/8, refused: all}]", "not an IP address", "one", False),
     (

@@ -14,7 +14,8 @@ from gateway.config.policy import load_source
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, FileFacts, Policy
 from gateway.policy.conditions import parse_method
-from gateway.policy.expectations import parse_ip, unlock
+from gateway.policy.expectations import parse_group, parse_ip, parse_user, unlock
+from gateway.policy.subjects import ANONYMOUS
 from gateway.policy.times import parse_instant
 from gateway.problems import InvalidFile, Mistake
 
@@ -88,13 +89,15 @@ def configured_policy(config: Path) -> Path:
         raise
 
 
-def read_caller(user: str | None, groups: tuple[str, ...]) -> Caller:
-    name = None if user in (None, "-") else user
+def read_caller(user: str, groups: tuple[str, ...]) -> Caller:
+    name = None if user == "-" else parse_user(user)
+    if user.lower() == ANONYMOUS:
+        click.echo(f"warning: {user} is taken for an account; write - for no login", err=True)
     if name == "":
         raise Mistake("the user's name is empty", "write - for an anonymous caller")
     if groups and name is None:
         raise Mistake("an anonymous caller has no groups", "name a user")
-    return Caller(name, frozenset(groups))
+    return Caller(name, frozenset(map(parse_group, groups)))
 
 
 def read_time(text: str | None, policy: Policy) -> float:
@@ -116,4 +119,4 @@ def read_context(facts: Mapping[str, Any], policy: Policy, path: Segments | None
 def read_file(facts: Mapping[str, Any]) -> FileFacts | None:
     if facts["owner"] is None and facts["visibility"] is None:
         return None
-    return FileFacts(facts["owner"], facts["visibility"] or "unset")
+    return FileFacts(facts["owner"] and parse_user(facts["owner"]), facts["visibility"] or "unset")
