@@ -74,7 +74,7 @@ async def remove_rule(visit: Visit, rule_id: str) -> None:
 
 def _split_expiry(visit: Visit, body: dict[str, Any]) -> tuple[dict[str, Any], float | None]:
     rule, expires = {k: v for k, v in body.items() if k != "expires"}, body.get("expires")
-    if expires in (None, "never"):
+    if expires is None:
         return rule, None
     if not isinstance(expires, str):
         raise Mistake("`expires` must be text", "write it like 30d or 2030-01-31T18:00+01:00")

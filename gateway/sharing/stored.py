@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -78,20 +79,20 @@ def _instant(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def parse_expiry(text: str, now: float) -> float:
-    """A length of time from `now`, or a time with its offset. Raises Mistake."""
-    try:
-        return check_expiry(now + parse_duration(text), now)
-    except Mistake:
-        if "-" not in text:
-            raise
-    try:
-        moment = datetime.fromisoformat(text.strip().upper())
-    except ValueError:
-        moment = None
-    if moment is None or moment.tzinfo is None:
-        raise Mistake(f"{text!r} is not an expiry", "write it like 30d or 2030-01-31T18:00Z")
-    return check_expiry(moment.timestamp(), now)
+def parse_expiry(text: str, now: float) -> float | None:
+    """A length of time from `now`, a time with its offset, or None for never. Raises Mistake."""
+    word, ends = text.strip().upper(), None
+    if word == "NEVER":
+        return None
+    with suppress(ValueError):
+        # A bare 30 would be seconds, and was surely meant as days.
+        if "-" not in word and word[-1:].isalpha():
+            ends = now + parse_duration(word)
+        elif (moment := datetime.fromisoformat(word)).tzinfo:
+            ends = moment.timestamp()
+    if ends is None:
+        raise Mistake(f"{text!r} is not an expiry", "write it like 30d, 2030-01-31T18:00Z or never")
+    return check_expiry(ends, now)
 
 
 def check_expiry(expires: float, now: float) -> float:

@@ -107,6 +107,7 @@ async def test_a_password_hash_is_stored_but_never_shown(book, audit):
 def test_an_expiry_is_a_length_of_time_or_a_time_with_its_offset():
     assert parse_expiry("2h", 100) == 7300
     assert parse_expiry("1970-01-01T02:00+01:00", 100) == 3600
-    for text in ("0s", "soon", "2030-01-01", "1969-01-01T00:00Z", "99999999999d"):
+    assert parse_expiry("Never", 100) is None
+    for text in ("", "30", "0s", "soon", "2030-01-01", "1969-01-01T00:00Z", "99999999999d"):
         with pytest.raises(Mistake):
             parse_expiry(text, 100)

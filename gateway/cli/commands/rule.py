@@ -53,7 +53,7 @@ def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
         for key, value in parts.items()
         if value not in (None, (), {})
     }
-    ends = None if expires in (None, "never") else parse_expiry(str(expires), time.time())
+    ends = None if expires is None else parse_expiry(expires, time.time())
     rule = describe(_with_book(config, "rule_add", lambda book: book.add(body, ends)))
     until = f", until {rule['expires']}" if rule["expires"] else ""
     click.echo(dumps(rule, indent=2) if as_json else f"Added {rule['id']}: {rule['text']}{until}")
