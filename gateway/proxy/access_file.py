@@ -172,7 +172,8 @@ async def _put(exchange: Exchange, folder: Segments) -> web.StreamResponse:
             return whole(exchange, 201, own_headers())
         return await _write(exchange, folder, access_list.parse(text), text)
     except Mistake as mistake:
-        message = f"The access file was not changed: {mistake.message}; {mistake.hint}."
+        reason = "; ".join(filter(None, (mistake.message, mistake.hint)))
+        message = f"The access file was not changed: {reason}" + "." * (reason[-1] != "?")
         raise Refusal(Reason.BAD_BODY, message) from None
 
 

@@ -117,6 +117,7 @@ def test_the_access_file_means_what_its_levels_say(site, alice):
     [
         ('{"access-control": {"dave": "write",}}', "line 1, column"),
         (levels(dave="write", bob="nothing"), "'bob' is not given a known level"),
+        (levels(dave="reed"), "did you mean 'read'?\n"),
         (levels(dave=["read"]), "'dave' is not given a known level"),
         (levels(everyone="none"), "'everyone' is not a user's name"),
         (levels(**{"\ud800": "read"}), "is not a user's name"),
