@@ -41,6 +41,11 @@ def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
     assert int(re.search(r"TimeoutStopSec=(\d+)", text)[1]) > grace + CLOSING_TIME
 
 
+def test_rotation_makes_the_next_audit_log_for_the_service():
+    user = re.search(r"(?m)^User=(.+)", (DEPLOY / "systemd/davgate.service").read_text())[1]
+    assert f" create 0640 {user} {user}\n" in (DEPLOY / "systemd/logrotate").read_text()
+
+
 def test_the_alerts_fire_when_they_should():
     run(require("promtool"), "check", "rules", ALERTS)
     run(require("promtool"), "test", "rules", REPOSITORY / "tests/deploy/alerts.test.yaml")
