@@ -15,6 +15,8 @@ from gateway.identity.users import Users
 from gateway.refusals import Reason, Refusal
 
 REMEMBER_SECONDS = 60
+# A change to the password file forgets every login, so these need asking about less often.
+FILE_REMEMBER_SECONDS = 300
 
 
 class Login(NamedTuple):
@@ -75,7 +77,7 @@ class AccountPasswords:
         identity = await self._users.admit(claimed)
         await self._throttle.succeeded(attempt)
         from_directory = self._ldap if claimed.source == "ldap" else None
-        seconds = from_directory.remember if from_directory else REMEMBER_SECONDS
+        seconds = from_directory.remember if from_directory else FILE_REMEMBER_SECONDS
         return Login(identity, started + seconds, attempt.typed)
 
     async def _verify(self, attempt: Attempt, name: str, password: str) -> Identity:

@@ -68,7 +68,8 @@ class ExpressHandler(RequestHandler):
             type(resp) is web.Response
             and type(body) is bytes
             and resp._status == 200
-            and resp._keep_alive is resp._cookies is resp._req is None
+            and resp._keep_alive is None
+            and not (resp._cookies or resp._req)
             and hdrs.DATE in headers
             and hdrs.CONTENT_TYPE in headers
             and hdrs.CONTENT_LENGTH in headers

@@ -18,7 +18,7 @@ from gateway.telemetry.diagnostics import logging_in_background
 
 log = logging.getLogger(__name__)
 
-_YOUNG_OBJECTS = 5000
+_YOUNG_OBJECTS = 20_000
 
 
 class Process:

@@ -21,8 +21,8 @@ from gateway.telemetry.sink import Sink, Unwritten, Writer
 log = logging.getLogger(__name__)
 
 _STDOUT, _STDERR = 1, 2
-_DELAY = 0.02
-_BATCH = 128  # encoding this many holds the loop for well under a millisecond
+_DELAY = 0.1  # each batch costs two thread switches and a handful of system calls
+_BATCH = 256  # encoding this many holds the loop for about a millisecond
 _CLOSING_PATIENCE = 3.0
 
 

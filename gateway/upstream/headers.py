@@ -105,7 +105,7 @@ def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:
 
 
 @lru_cache(maxsize=256)
-def _withheld(*names: str) -> tuple[istr, ...]:
+def _withheld(*names: str) -> tuple[str, ...]:
     """A server sends the same few sets of names over and over."""
     return tuple(map(istr, filter(_NEVER_RETURNED, set(map(str.lower, names)))))
 

@@ -4,7 +4,6 @@ Invariant: `complete` is set only when the message's own framing says that it ha
 body that was cut is never taken for a whole one.
 """
 
-from collections import deque
 from functools import lru_cache
 from urllib.parse import quote
 
@@ -42,7 +41,7 @@ class ResponseParser:
     def __init__(self, bodiless: bool) -> None:
         self.status = 0  # until the final head has arrived
         self.headers: CIMultiDict[str] = CIMultiDict()
-        self.chunks: deque[bytes] = deque()
+        self.chunks: list[bytes] = []
         self.buffered = 0
         self.complete = False
         self.reusable = False

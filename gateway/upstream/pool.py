@@ -51,7 +51,7 @@ class Reply:
             assert self._connection is not None, "read after close"
             await self._connection.wait(self._pool.timeouts.idle)
         if response.chunks and len(response.chunks[0]) >= 32768:  # not worth a copy to join
-            block = response.chunks.popleft()
+            block = response.chunks.pop(0)
             response.buffered -= len(block)
             return block
         return self._take()

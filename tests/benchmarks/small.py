@@ -58,7 +58,7 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     # Three passes over the paths, so that a path does not always come with the same user.
     spread = [(p, chance.choice(users)) for p in chance.sample(paths, len(paths)) * 3]
     many = Load(rig, "many", spread)
-    seconds, rounds = (1, 1) if quick else (3, 7)
+    seconds, rounds = (1, 1) if quick else (2, 15)
     with ExitStack() as stack:
         urls = {
             GATEWAY: gateway.url,
@@ -71,6 +71,7 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
             _log_in(url, users if name == GATEWAY else users[:1], paths[0])
         runs = {name: partial(one.run, url, seconds) for name, url in urls.items()}
         runs[SPREAD] = partial(many.run, gateway.url, seconds)
+        many.run(gateway.url, 3 * seconds)  # fills the caches, the backend's too
         yield from _rows(interleave(runs, rounds))
 
 

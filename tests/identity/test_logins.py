@@ -7,7 +7,7 @@ import pytest
 
 from gateway.identity import hashes, threads
 from gateway.identity.memory import Memory
-from gateway.identity.passwords import REMEMBER_SECONDS
+from gateway.identity.passwords import FILE_REMEMBER_SECONDS
 from gateway.store.counters import Counters
 from tests.identity.door import ELSEWHERE, renewals_finished
 from tests.support.gateway import htpasswd
@@ -24,7 +24,7 @@ async def test_a_busy_login_never_waits_again(door, hashed, skip_ahead):
     gate = await door({"ana": "one"})
     await gate.who("ana", "one")
     for _ in range(40):
-        skip_ahead(REMEMBER_SECONDS / 10)
+        skip_ahead(FILE_REMEMBER_SECONDS / 10)
         for _ in range(3):
             with pytest.raises(StopIteration):  # It ends without having yielded to the loop.
                 gate.who("ana", "one").send(None)
@@ -38,7 +38,7 @@ async def test_a_login_is_renewed_once_however_many_requests_use_it(door, skip_a
     await gate.who("ana", "one")
     reads, read = [], Counters.read
     monkeypatch.setattr(Counters, "read", lambda *given: reads.append(given) or read(*given))
-    skip_ahead(REMEMBER_SECONDS * 0.86)
+    skip_ahead(FILE_REMEMBER_SECONDS * 0.86)
     await asyncio.gather(*(gate.who("ana", "one") for _ in range(100)))
     await renewals_finished()
     assert len(reads) == 1
