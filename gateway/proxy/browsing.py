@@ -99,9 +99,11 @@ def _may_be_file(exchange: Exchange, reply: Reply) -> bool:
 
 async def _listing_or_file(exchange: Exchange, reply: Reply) -> web.StreamResponse:
     path, dialect = exchange.target.path, exchange.dialect
-    if _may_be_file(exchange, reply):
-        if await kind_of(exchange.errand, path) is Kind.FILE:
-            raise exchange.access.missing(path)  # some servers serve /file for /file/
+    may_be_file = _may_be_file(exchange, reply)
+    # Some servers serve /file for /file/; lighttpd without validators, if it knows no type for it.
+    if (may_be_file or dialect.extra_path) and await kind_of(exchange.errand, path) is Kind.FILE:
+        raise exchange.access.missing(path)
+    if may_be_file:
         for name in dialect.index_files:
             with await exchange.errand.send("HEAD", (*path, name), False, READABLE) as index:
                 if index.status == 200:

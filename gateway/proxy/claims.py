@@ -52,7 +52,7 @@ async def claim(
     access, leases = exchange.access, exchange.services.store.leases
     verdict = await may_write(exchange, path)
     exclusive = verdict.own_upload or not verdict.allowed & MODIFY
-    await check_ancestors(exchange, path, MODIFY)
+    await check_ancestors(exchange, path, MODIFY, errand)
     async with leases.hold(path, access.creator, exclusive=exclusive) as hold:
         kind, needs = None, CREATE | MODIFY
         if ask or exclusive or not verdict.allowed & CREATE:

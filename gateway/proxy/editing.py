@@ -85,6 +85,8 @@ async def lock(exchange: Exchange) -> web.StreamResponse:
     access, errand, path = exchange.access, exchange.errand, exchange.target.path
     depth = parse_depth(exchange.header("Depth"))
     window = wants_window(exchange, await may_write(exchange, path))
+    if exchange.services.mounts.below(path) and await kind_of(errand, path) is Kind.MISSING:
+        raise not_allowed(errand.mount, "This folder only leads to others, and cannot be locked.")
     tracked = tracks_files(exchange)
     headers = f"{exchange.forwarded_headers()}Depth: {depth}\r\n{await if_header(exchange)}"
     unproven = depth != "0" and not access.proves(path, MODIFY)

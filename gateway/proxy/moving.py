@@ -55,14 +55,18 @@ async def copy_or_move(exchange: Exchange) -> web.StreamResponse:
     subtree = Need(source, needs), Need(destination.path, CREATE)
     shed = access.view.sheds(source) if moving and not access.admin else None
     proven = all(access.proves(*need) for need in subtree)
-    kind = await _source_kind(exchange, ask=shed is not None or not proven)
+    clears = moving and overwrite  # rclone removes the destination before it looks for the source
+    kind = await _source_kind(exchange, ask=shed is not None or not proven or clears)
     if kind is Kind.FOLDER and shed is not None:
         message = "Only an admin may move this folder."
         raise access.refusal(Reason.SHEDS_RULE, message, "a rule would no longer cover it", shed)
     if kind is not Kind.FILE:
         await require_below(exchange, exchange.errand, source, *subtree)
 
-    ask = overwrite and not await _may_replace_anything(exchange, destination.path)
+    # A server that merges writes into a folder even with Overwrite: F.
+    ask = exchange.dialect.merges or (
+        overwrite and not await _may_replace_anything(exchange, destination.path)
+    )
     async with claim(exchange, arrival, destination.path, ask=ask, replace=overwrite) as claimed:
         if claimed.kind is Kind.FOLDER:
             await _require_replacing(exchange, arrival, destination.path)
@@ -105,7 +109,7 @@ def _check_ends(exchange: Exchange, destination: Segments) -> Errand:
     if not other.shares_backend(mount):
         message = "The two folders are on different file servers. Download and upload instead."
         raise Refusal(Reason.CROSS_BACKEND, message)
-    check_destination(destination[len(other.path) :], exchange.dialect)
+    check_destination(destination[len(other.path) :], other.profile.dialect)
     _check_no_mounts(exchange, destination)
     if exchange.record.method == "MOVE" or exchange.services.mounts.below(source):
         _check_no_mounts(exchange, source)
@@ -143,7 +147,7 @@ def _slash(target: Target, kind: Kind | None) -> bool:
 
 async def _may_replace_anything(exchange: Exchange, path: Segments) -> bool:
     access = exchange.access
-    if exchange.dialect.merges or not access.proves(path, DELETE):
+    if not access.proves(path, DELETE):
         return False
     return bool((await access.verdict(path, DELETE)).allowed & DELETE)
 

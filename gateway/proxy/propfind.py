@@ -11,7 +11,7 @@ from gateway.policy.permissions import LIST
 from gateway.proxy import relay, sending, unfiltered
 from gateway.proxy.answers import XML, own_headers
 from gateway.proxy.exchange import Exchange
-from gateway.proxy.guards import check_ancestors, if_header
+from gateway.proxy.guards import check_ancestors, if_header, refuse_if_missing
 from gateway.proxy.receiving import read_xml
 from gateway.proxy.sieve import Sieve
 from gateway.refusals import Reason, Refusal
@@ -55,7 +55,10 @@ async def _authorise(exchange: Exchange) -> tuple[str, bytes | None]:
     access.demand_visible(path, await access.verdict(path, LIST))
     if _should_log_in(exchange):
         raise Refusal(Reason.LOGIN_REQUIRED, detail="see the setting anonymous_propfind")
-    return depth, await read_xml(exchange) if waits else body
+    if waits:
+        await refuse_if_missing(exchange)  # a hidden path gets no 100 Continue either
+        body = await read_xml(exchange)
+    return depth, body
 
 
 def _should_log_in(exchange: Exchange) -> bool:

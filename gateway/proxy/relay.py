@@ -22,7 +22,7 @@ from gateway.proxy.sieve import Sieve
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.headers import response_headers
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, kind_of
+from gateway.upstream.probes import REDIRECTS, adds_slash, is_missing
 from gateway.upstream.reading import decoded, unfilterable, xml_filter
 
 # Without allow-same-origin a page has no origin, and without allow-scripts it cannot act.
@@ -101,19 +101,12 @@ async def outcome(exchange: Exchange, reply: Reply) -> web.StreamResponse:
 
 async def _refuse_if_missing(exchange: Exchange, status: int) -> None:
     """A hidden path always gets the same 404, so a missing one must too."""
-    path = exchange.target.path
+    errand, path = exchange.errand, exchange.target.path
     if exchange.record.method not in READS:
         if status == 404:
             raise Refusal(Reason.NOT_FOUND)
-    elif status in (300, 404, 406, 410) or (status < 500 and await _is_missing(exchange)):
+    elif status in (300, 404, 406, 410) or (status < 500 and await is_missing(errand, path)):
         raise exchange.access.missing(path)
-
-
-async def _is_missing(exchange: Exchange) -> bool:
-    try:
-        return await kind_of(exchange.errand, exchange.target.path) is Kind.MISSING
-    except Refusal:
-        return False
 
 
 async def filtered(exchange: Exchange, reply: Reply, depth: str = "0") -> web.StreamResponse:

@@ -19,11 +19,15 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Stream
 from gateway.upstream.probes import Kind
 
+_IS_FOLDER = "A folder cannot be replaced by an upload."
+
 
 async def put(exchange: Exchange) -> web.StreamResponse:
     errand, path = exchange.errand, exchange.target.path
     mark = _check_request(exchange)
     window = wants_window(exchange, await may_write(exchange, path))
+    if path == errand.mount.path or exchange.services.mounts.below(path):
+        raise not_allowed(errand.mount, _IS_FOLDER)
     headers = exchange.forwarded_headers() + await if_header(exchange)
     tracked = mark is not None or tracks_files(exchange)
     async with AsyncExitStack() as stack:
@@ -31,7 +35,7 @@ async def put(exchange: Exchange) -> web.StreamResponse:
             claim(exchange, errand, path, ask=window or tracked)
         )
         if claimed.kind is Kind.FOLDER:
-            raise not_allowed(errand.mount, "A folder cannot be replaced by an upload.")
+            raise not_allowed(errand.mount, _IS_FOLDER)
         new = claimed.kind is Kind.MISSING
         body = await _receive(exchange, stack, claimed)
         if claimed.must_be_new and "If-None-Match" not in exchange.request.headers:
@@ -50,7 +54,7 @@ async def put(exchange: Exchange) -> web.StreamResponse:
 def _check_request(exchange: Exchange) -> str | None:
     """Returns the visibility mark that the upload asks for."""
     mount = exchange.errand.mount
-    if exchange.target.slash or exchange.target.path == mount.path:
+    if exchange.target.slash:
         raise not_allowed(mount, "A file's name does not end in a slash.")
     if "Content-Range" in exchange.request.headers:
         # Some servers would store the part as the whole file (RFC 9110 14.5).

@@ -41,6 +41,14 @@ async def kind_of(errand: Errand, path: Segments) -> Kind:
     raise _unclear("PROPFIND", reply)
 
 
+async def is_missing(errand: Errand, path: Segments) -> bool:
+    """Whether the backend says clearly that nothing is there."""
+    try:
+        return await kind_of(errand, path) is Kind.MISSING
+    except Refusal:
+        return False
+
+
 async def _kind_in(reply: Reply, errand: Errand, path: Segments) -> Kind:
     kinds, wanted = set(), fold_path(path)
     async for batch in batches(reply, xml_filter(reply, errand.mount, path, _ENTRY_LIMIT)):

@@ -172,6 +172,19 @@ def test_overwrite_f_keeps_the_destination(site, spelling):
     assert site.files() == FILES
 
 
+@pytest.mark.parametrize("line", ["COPY /free.txt /team/", "MOVE /free/ /team/"])
+def test_overwrite_f_writes_nothing_into_a_folder(site, line):
+    """lighttpd would, under names that nobody has judged."""
+    assert send(site, line, headers={"Overwrite": "F"}).status in (409, 412)
+    assert site.files() == FILES
+
+
+def test_moving_nothing_onto_a_file_does_not_delete_it(site):
+    """rclone clears the destination first, so a repeated MOVE would lose the file."""
+    assert send(site, "MOVE /none.txt /inbox/old.txt").status == 404
+    assert site.files() == FILES
+
+
 def test_folders_need_no_final_slash(site):
     assert send(site, "MKCOL /new").status == 201
     assert send(site, "MOVE /new /old").status in DONE
