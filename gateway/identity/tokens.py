@@ -1,5 +1,6 @@
 """JSON Web Tokens: as a Bearer credential, and as the proof of a browser login."""
 
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -125,7 +126,7 @@ def _decode(
         raise bad_token(f"has no {error.claim} claim") from None
     except jwt.PyJWTError as error:
         raise bad_token(_FAULTS.get(type(error), "is malformed")) from None
-    if not isinstance(claims["exp"], int | float):
+    if not isinstance(claims["exp"], int | float) or claims["exp"] > sys.float_info.max:
         raise bad_token("is malformed")
     if claims["exp"] <= time.time():
         raise bad_token("has expired")

@@ -51,6 +51,7 @@ async def test_bad_tokens_say_what_is_wrong(door):
         bearer(exp="9999999999"): "is malformed",
         bearer(exp=float("inf")): "is malformed",
         bearer(exp=float("nan")): "is malformed",
+        bearer(exp=10**400): "is malformed",
         bearer(exp=[1]): "is malformed",
         bearer(nbf=time.time() + 3600): "is not valid yet",
         bearer(iss=None): "has no iss claim",
