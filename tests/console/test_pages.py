@@ -7,6 +7,7 @@ from selectolax.lexbor import LexborHTMLParser
 
 from gateway.console.pages import PAGES
 from gateway.console.questions import PAGE_SIZE
+from gateway.identity.keys import find_secret
 from tests.console.office import BROWSER, FILES, POLICY, ROOT, Api, submit
 from tests.support.site import run_site
 from tests.support.trees import write_tree
@@ -148,6 +149,16 @@ def test_a_form_needs_our_own_origin(site, api):
     assert submit(site.client("ben"), "keys", do="other").status == 400
     assert submit(site.client("ben"), "connect", do="key").status == 405
     assert submit(site.client("ben"), "rules", do="save").status == 403
+
+
+def test_the_keys_page_can_make_a_key_that_opens_the_access_file(site):
+    ben = site.client("ben")
+    offered = [
+        each.attributes["value"] for each in select(ben.get(f"{ROOT}/keys"), "#key-allow option")
+    ]
+    page = submit(ben, "keys", do="key", allow=offered[-1])
+    holder = site.client(headers={"Authorization": f"Bearer {find_secret(page.text)}"})
+    assert holder.get("/projects/launch/.access.json").status == 200
 
 
 def test_a_refused_form_says_why_and_keeps_what_was_typed(site, api):
