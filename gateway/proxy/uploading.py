@@ -8,6 +8,7 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.headers import parse_mark
+from gateway.paths import show
 from gateway.proxy import relay
 from gateway.proxy.claims import Claim, claim, may_write, open_window, wants_window
 from gateway.proxy.exchange import Exchange
@@ -46,6 +47,8 @@ async def put(exchange: Exchange) -> web.StreamResponse:
             begins.append(partial(files.begin_put, path, owner, mark, new))
         send = partial(errand.send, "PUT", path, False, headers, body)
         reply = stack.enter_context(await recorded(exchange, begins, send))
+        if mark is not None and succeeded(reply):
+            exchange.record.change = {"visibility": mark, "path": show(path)}
         if window and succeeded(reply) and (new or _outlasted_window(exchange, claimed)):
             await open_window(exchange, path)
         return await relay.outcome(exchange, reply)

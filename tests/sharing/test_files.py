@@ -30,6 +30,14 @@ def test_a_mark_is_in_force_on_both_once_the_put_is_answered(site, alice):
     assert not any("X-Visibility" in put.headers for put in site.relay.received("PUT"))
 
 
+def test_the_log_says_who_published_a_file(site, alice):
+    file = site.new_folder() + "/a.txt"
+    published = site.one.record(alice.put(file, "one", PUBLIC))
+    assert published["change"] == {"visibility": "public", "path": file}
+    for headers in ({}, PRIVATE | {"If-Match": '"other"'}):
+        assert "change" not in site.one.record(alice.put(file, "two", headers))
+
+
 def test_a_private_upload_is_closed_before_the_backend_has_it(site, alice):
     file, seen = site.new_folder({"a.txt": "old"}) + "/a.txt", []
     site.relay.before = lambda r: r.method == "PUT" and seen.append(site.statuses(None, file))
