@@ -12,6 +12,7 @@ from multidict import CIMultiDict, istr
 
 from gateway.dav.methods import READS
 from gateway.listings import synthetic
+from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch
 from gateway.paths import Target, encode, parse_href
 from gateway.policy.permissions import LIST
@@ -23,7 +24,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.headers import response_headers
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, adds_slash, is_missing
-from gateway.upstream.reading import decoded, unfilterable, xml_filter
+from gateway.upstream.reading import decoded, xml_filter
 
 # Without allow-same-origin a page has no origin, and without allow-scripts it cannot act.
 SANDBOX = "sandbox allow-downloads allow-popups"

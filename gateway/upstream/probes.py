@@ -3,11 +3,12 @@
 from collections.abc import AsyncGenerator
 from enum import Enum, auto
 
+from gateway.listings.errors import unfilterable
 from gateway.paths import Segments, decode_name, fold_path
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.errand import READABLE, Errand
 from gateway.upstream.pool import Reply
-from gateway.upstream.reading import batches, unfilterable, xml_filter
+from gateway.upstream.reading import batches, xml_filter
 
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 

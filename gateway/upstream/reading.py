@@ -5,7 +5,7 @@ import zlib
 from collections.abc import AsyncGenerator
 from email.message import Message
 
-from gateway.listings.errors import unfilterable as unfilterable
+from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch, MultistatusFilter
 from gateway.paths import Segments
 from gateway.upstream.mounts import Mount
