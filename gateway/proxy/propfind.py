@@ -49,8 +49,10 @@ async def propfind_above_mounts(exchange: Exchange) -> web.StreamResponse:
 async def _authorise(exchange: Exchange) -> tuple[str, bytes | None]:
     access, path = exchange.access, exchange.target.path
     depth = parse_depth(exchange.header("Depth"))
-    # A bad body gets the same answer on a hidden path as on a missing one, if it is on its way.
-    waits = "Expect" in exchange.request.headers
+    # A bad body gets the same answer on a hidden path as on a missing one, if it is on its way
+    # or its length alone refuses it.
+    request, limit = exchange.request, exchange.services.settings.limits.xml_body
+    waits = "Expect" in request.headers and (request.content_length or 0) <= limit
     body = None if waits else await read_xml(exchange)
     access.demand_visible(path, await access.verdict(path, LIST))
     if _should_log_in(exchange):
