@@ -25,7 +25,7 @@ _NEVER_SENT = re.compile(
             r"front-end-https|x-url-scheme",
             # Ways to make the backend act on another method or path.
             r"x-(http-)?method(-override)?|x-(original|rewrite|accel|envoy)-.*|x-sendfile.*",
-            r"x-destination|file-path|oc-chunked|referer",
+            r"x-destination|file-path|oc-chunked|referer|x-msdavext.*",
             # Read by the gateway, and written again in its own spelling if at all.
             "host|content-length|expect|destination|if|depth|overwrite|traceparent",
             "x-request-id|x-visibility|x-expected-entity-length",

@@ -87,6 +87,7 @@ def forwarded(gateway, backend, headers, user="ana", target="/open.txt"):
         "X-Original-URL",
         "X-Rewrite-URL",
         "X-HTTP-Method-Override",
+        "X-MSDAVEXTLockTimeout",
         "X-Remote-User",
         "Remote-User",
     ],
