@@ -8,6 +8,7 @@ so a step costs a few look-ups however many rules there are.
 
 from collections.abc import Hashable, Iterable, Iterator
 from hashlib import blake2b
+from typing import NamedTuple
 from unicodedata import normalize
 
 from gateway.paths import Segments, fold
@@ -20,6 +21,8 @@ _BUDGET = 400_000
 # The longest path of a folder that is remembered. Clients choose these, so they are bounded too.
 _FOLDER_LEVELS = 12
 _FOLDER_LETTERS = 200
+_ROUTES = 4  # for one folder
+_ROUTE_SUBJECTS = 32
 
 Probes = tuple[tuple[Probe, ...], tuple[Probe, ...]]  # by NFC name, and by folded name
 
@@ -83,19 +86,29 @@ class Place:
         }
 
 
+class Route(NamedTuple):
+    """Where a folder lies for every caller with all of `having` and none of `lacking`.
+
+    Such a caller enters and passes over the same nodes as the one who found it.
+    """
+
+    having: frozenset[str]
+    lacking: frozenset[str]
+    place: Place
+
+
 class Atlas:
     """The places found so far, shared by all callers, and forgotten when they grow too many."""
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self._roots = tuple(roots)
         self.personal_probes: Memo[tuple[tuple[Node, ...], str], Probes] = Memo(16_384)
-        self.audiences: Memo[frozenset[str], frozenset[str]] = Memo(8192)
         self._forget()
 
     def _forget(self) -> None:
         self.root = Place(None, self._roots)
         # Requests come folder by folder, so most need only their last step.
-        self.folders: Memo[Hashable, Place] = Memo(32_768)
+        self.folders: Memo[Hashable, tuple[Route, ...]] = Memo(16_384)
         self._size = 0
 
     def enter(self, place: Place, matched: tuple[Node, ...]) -> Place:
@@ -114,30 +127,38 @@ class Walker:
 
     def __init__(self, atlas: Atlas, subjects: frozenset[str], user: str | None) -> None:
         self._atlas = atlas
-        # One object for equal sets, as keys that hold it then compare by identity.
-        self._subjects = atlas.audiences.get(subjects) or atlas.audiences.keep(subjects, subjects)
+        self._subjects = subjects
         self._user = user
 
     def locate(self, path: Segments) -> Place:
         if not path:
             return self._atlas.root
-        folder = path[:-1]
-        parent = self._atlas.folders.get((self._subjects, folder)) or self._locate_folder(folder)
-        return self.step(parent, path[-1])
+        folder, subjects, folders = path[:-1], self._subjects, self._atlas.folders
+        for having, lacking, place in folders.get(folder) or folders.get((self._user, folder), ()):
+            if having <= subjects and subjects.isdisjoint(lacking):
+                return self.step(place, path[-1])
+        return self.step(self._locate_folder(folder), path[-1])
 
     def _locate_folder(self, folder: Segments) -> Place:
-        folders, own = self._atlas.folders, (self._subjects, folder, self._user)
-        if place := folders.get(own):
-            return place
-        place, personal = self._atlas.root, False
+        place, personal, subjects = self._atlas.root, False, self._subjects
+        met: list[Node] = []
         for name in folder:
             personal |= place.personal
-            place = self.step(place, name)
-        if len(folder) <= _FOLDER_LEVELS and sum(map(len, folder)) <= _FOLDER_LETTERS:
-            folders.keep(own if personal else own[:2], place)
+            place = self.step(place, name, met)
+        if len(folder) > _FOLDER_LEVELS or sum(map(len, folder)) > _FOLDER_LETTERS:
+            return place
+        passed = [node.subjects for node in met if subjects.isdisjoint(node.subjects)]
+        if sum(map(len, passed)) <= _ROUTE_SUBJECTS:
+            shared = filter(None, (subjects & node.subjects for node in met))
+            # One subject for each node, and a wide one such as `authenticated` if there is one.
+            having = frozenset(min(each, key=lambda s: (":" in s, s)) for each in shared)
+            route = Route(having, frozenset[str]().union(*passed), place)
+            key, folders = (self._user, folder) if personal else folder, self._atlas.folders
+            folders.keep(key, (*folders.get(key, ())[1 - _ROUTES :], route))
         return place
 
-    def step(self, place: Place, name: str) -> Place:
+    def step(self, place: Place, name: str, met: list[Node] | None = None) -> Place:
+        """`met` collects the nodes that matched, whoever their rules are for."""
         cased, blind = self.probes(place) if place.personal else place.probes
         matched: tuple[Node, ...] = ()
         plain = name.isascii()
@@ -154,6 +175,8 @@ class Walker:
             if len(folded) != len(name):
                 also = [n for probe in blind for n in probe(blind_spellings(name)[1]) or ()]
                 matched = tuple(dict.fromkeys((*matched, *also)))
+        if met is not None:
+            met += matched
         for node in matched:
             if self._subjects.isdisjoint(node.subjects):
                 matched = tuple([n for n in matched if not self._subjects.isdisjoint(n.subjects)])
