@@ -21,6 +21,7 @@ MAX_DEPTH = 256
 
 _ORIGIN = re.compile(r"(https?)://([^/?#]*)", re.IGNORECASE)
 _PLAIN = re.compile(r"[A-Za-z0-9._~/-]*").fullmatch
+_SIMPLE_CASE = re.compile(r"[\x00-\xb4\xb6-\xde\xe0-\xff]*").fullmatch  # Latin-1 but for µ and ß
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})").search
 _BAD_CHARACTER = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
 
@@ -123,7 +124,7 @@ def show(path: Segments) -> str:
 
 def fold(name: str) -> str:
     """A form shared by all names that some file system takes for the same one."""
-    if name.isascii():
+    if name.isascii() or _SIMPLE_CASE(name):
         return name.lower()
     # NTFS compares upper case, which joins a few letters that case folding keeps apart.
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).upper().casefold())

@@ -93,3 +93,10 @@ def test_a_typed_path_is_not_decoded():
         parse_path("a")
     with pytest.raises(ValueError, match="holds"):
         parse_path("/a/../b")
+
+
+def test_the_short_way_to_fold_latin_names_agrees_with_the_long_one():
+    """A CJK letter has no case, and sends the name the long way."""
+    letters = [chr(code) for code in range(256)]
+    for name in (first + second for first in letters for second in letters):
+        assert fold(name) + "日" == fold(name + "日")

@@ -10,6 +10,9 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.parser import Malformed, ResponseParser
 
 READ_AHEAD = 64 * 1024  # one read may bring 250 KiB, and so overshoot it
+# What the kernel may queue for a backend that lags. A longer queue leaves the processor's cache,
+# and slows an upload. Bytes in flight are not limited.
+_UNSENT = 1024 * 1024
 
 
 def reset(transport: asyncio.Transport) -> None:
@@ -84,6 +87,9 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.open = True
+        with suppress(OSError, AttributeError):
+            level, option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT
+            transport.get_extra_info("socket").setsockopt(level, option, _UNSENT)
 
     def data_received(self, data: bytes) -> None:
         response = self.response

@@ -64,6 +64,7 @@ def run_rig() -> Iterator[Rig]:
         os.sched_setaffinity(0, {OTHER_CORE})
         site = f'root "{root}"; location / {{ autoindex on; {NGINX_DAV} }}'
         http = "access_log off; sendfile on; dav_ext_lock_zone zone=locks:1m;"
+        http += " client_body_buffer_size 512k;"  # or its small writes would limit every upload
         with run_nginx(folder / "backend", http, site, OTHER_CORE) as (url, _):
             yield Rig(folder, root, url)
 
