@@ -29,6 +29,7 @@ _POLL = 0.3
 # written in place must hold still before it is used.
 _SETTLE = 0.15
 _NEVER = 2**30
+_YOUNG = 700  # a compiler's objects survive, so collecting many at once would be a long pause
 
 
 class Source(Generic[T]):
@@ -121,7 +122,7 @@ class _Background:
             self._thresholds = gc.get_threshold()
         self._jobs += 1
         sys.setswitchinterval(0.0005)
-        gc.set_threshold(*self._thresholds[:2], _NEVER)
+        gc.set_threshold(_YOUNG, self._thresholds[1], _NEVER)
         try:
             yield
         finally:
