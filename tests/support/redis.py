@@ -90,7 +90,12 @@ class RedisServer:
         self.call("FLUSHALL")
 
     def has_replicas(self, count):
-        return self.call("INFO", "replication").count(b"state=online") == count
+        """A new replica is online up to a second before writes reach it, so one is tried."""
+        if self.call("INFO", "replication").count(b"state=online") != count:
+            return False
+        with Redis(HOST, self.port, password=self._password, protocol=2) as client:
+            client.eval("redis.call('PUBLISH', 'probe', '')", 0)
+            return client.wait(count, 200) >= count
 
     def _answers(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()
