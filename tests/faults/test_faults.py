@@ -160,7 +160,7 @@ MAY_FAIL = {
     restart_without_redis: NEED_THE_STORE,
     backend_killed: EVERYTHING,
     backend_stalled: EVERYTHING,
-    backend_cuts_bodies: {"download", "listing"},
+    backend_cuts_bodies: {"download", "listing", "pry"},  # the last is a listing too
     worker_killed: EVERYTHING,
     rolling_restart: set(),
     clients_vanish: set(),
