@@ -10,6 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.leftovers import watched
+from tests.support.peers import Scripted
+from tests.support.redis import redis_server
 
 pytest.register_assert_rewrite("tests.support.client", "tests.support.gateway")
 
@@ -68,3 +70,22 @@ def scratch():
 def module_scratch():
     with _scratch_folder() as folder:
         yield folder
+
+
+@pytest.fixture(scope="module")
+def backend():
+    """A `Scripted` server. What one test scripts stays for the module's later ones."""
+    with Scripted() as backend:
+        yield backend
+
+
+@pytest.fixture(scope="module")
+def redis(module_scratch):
+    with redis_server(module_scratch) as server:
+        yield server
+
+
+@pytest.fixture
+def site(shared_site):
+    """The module's `shared_site`, with the files that it began with."""
+    return shared_site.reset()

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from pydantic import ConfigDict, ValidationError
 
-from gateway.config import review
+from gateway.config import risks
 from gateway.config.auth import AuthSettings
 from gateway.config.document import Document, load_document
 from gateway.config.fields import FilePath, Section
 from gateway.config.policy import load_policy
 from gateway.config.settings import Settings, read_settings
-from gateway.identity.checks import check_auth
+from gateway.identity.management.config_check import check_auth
 from gateway.policy.lint import lint
 from gateway.problems import InvalidFile, Mistake, Problem
 from gateway.refusals import Refusal
@@ -22,13 +22,13 @@ from gateway.server.tls import load_certificate
 from gateway.store.connect import server_warnings
 
 
-class _Policies(Section):
+class _PolicyCheck(Section):
     model_config = ConfigDict(extra="ignore")
     policy: FilePath | None = None
     shadow_policy: FilePath | None = None
 
 
-class _Logins(Section):
+class _LoginCheck(Section):
     model_config = ConfigDict(extra="ignore")
     auth: AuthSettings = AuthSettings()
 
@@ -49,7 +49,7 @@ def check(config: Path) -> tuple[list[Problem], list[Problem]]:
         document = load_document(config)
         with collecting():
             settings = read_settings(document)
-            warnings += review.warnings(settings, document)
+            warnings += risks.warnings(settings, document)
             with collecting():
                 warnings += _store_warnings(settings, document)
             if settings.tls is not None:
@@ -57,12 +57,12 @@ def check(config: Path) -> tuple[list[Problem], list[Problem]]:
         context = {"folder": config.parent}
         users = groups = None
         with suppress(ValidationError):  # already reported
-            auth = _Logins.model_validate(document.data, context=context).auth
+            auth = _LoginCheck.model_validate(document.data, context=context).auth
             problems, users = check_auth(auth)
             errors += problems
             groups = None if auth.ldap or auth.prefixes else frozenset[str]()
         with suppress(ValidationError):
-            files = _Policies.model_validate(document.data, context=context)
+            files = _PolicyCheck.model_validate(document.data, context=context)
             for path in filter(None, (files.policy, files.shadow_policy)):
                 with collecting():
                     warnings += lint(load_policy(path), users, groups, time.time())

@@ -10,9 +10,9 @@ from pydantic_core import ErrorDetails
 
 from gateway.config.nodes import Mapping, Sequence, parse_yaml
 from gateway.config.text import read_text
+from gateway.policy.language.reader import Location
 from gateway.problems import InvalidFile, Mistake, Problem, suggest
 
-Location = tuple[str | int, ...]
 Model = TypeVar("Model", bound=BaseModel)
 
 _MAPPING = ("must be a mapping", "write `key: value` lines below it, indented")

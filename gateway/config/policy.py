@@ -7,7 +7,7 @@ from gateway.config.document import Document, parse_document
 from gateway.config.policy_schema import policy_schema
 from gateway.config.text import MAX_SIZE, read_text
 from gateway.policy import Policy
-from gateway.policy.source import Source, read_policy
+from gateway.policy.loader import PolicySource, read_policy
 from gateway.problems import InvalidFile, Problem
 
 __all__ = ["load_policy", "load_source", "policy_files", "policy_schema"]
@@ -25,7 +25,7 @@ def load_policy(path: Path) -> Policy:
     return source.policy
 
 
-def load_source(path: Path) -> Source:
+def load_source(path: Path) -> PolicySource:
     """The policy and its tests, which are not run. Raises InvalidFile."""
     texts, problems = _read(path)
     documents: list[Document] = []

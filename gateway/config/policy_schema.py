@@ -3,9 +3,9 @@
 from typing import Any
 
 from gateway.paths import MAX_DEPTH
+from gateway.policy.decision import MARKS
+from gateway.policy.loader import CHOICES
 from gateway.policy.permissions import WORDS
-from gateway.policy.source import CHOICES
-from gateway.policy.values import MARKS
 
 Schema = dict[str, Any]
 

@@ -10,20 +10,19 @@ from aiohttp import web
 
 from gateway.console import changes, health, questions, reach
 from gateway.console.inputs import Body, Fields, count_of, path_of, read_as, read_object, read_query
-from gateway.console.visit import Visit
-from gateway.identity.keys import KeyRequest
+from gateway.console.request import ConsoleRequest
+from gateway.identity.access_keys import KeyRequest
 from gateway.paths import Segments
 from gateway.problems import Mistake
-from gateway.proxy.answers import own_headers
-from gateway.proxy.sending import send
+from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Reason, Refusal
-from gateway.store.refusals import KEPT
+from gateway.store.recent_refusals import KEPT
 from gateway.telemetry.lines import as_json
 
 Answer = dict[str, Any]
 
 
-class _NewKey(Body):
+class _KeyBody(Body):
     paths: list[str] | str | None = None
     allow: list[str] | str | None = None
     expires: str | None = None
@@ -39,53 +38,53 @@ class _Mark(Body):
 class Operation(NamedTuple):
     """`serve` is given the query's `parameters`, and the path's `id` if it has one."""
 
-    serve: Callable[[Visit, Fields], Awaitable[Answer | None]]
+    serve: Callable[[ConsoleRequest, Fields], Awaitable[Answer | None]]
     parameters: tuple[str, ...] = ()
     status: int = 200
 
 
-async def _me(visit: Visit, _: Fields) -> Answer:
-    return await reach.me(visit)
+async def _me(request: ConsoleRequest, _: Fields) -> Answer:
+    return await reach.me(request)
 
 
-async def _explain(visit: Visit, query: Fields) -> Answer:
-    return await questions.explain(visit, path_of(query.get("path")), query)
+async def _explain(request: ConsoleRequest, query: Fields) -> Answer:
+    return await questions.explain(request, path_of(query.get("path")), query)
 
 
-async def _who_can(visit: Visit, query: Fields) -> Answer:
-    return await questions.who_can(visit, path_of(query.get("path")))
+async def _who_can(request: ConsoleRequest, query: Fields) -> Answer:
+    return await questions.who_can(request, path_of(query.get("path")))
 
 
-async def _rules(visit: Visit, query: Fields) -> Answer:
+async def _rules(request: ConsoleRequest, query: Fields) -> Answer:
     folder = path_of(query["path"]) if "path" in query else None
-    answer = {"rules": await changes.runtime_rules(visit, folder)}
-    if visit.admin and folder is None:
-        answer["file_rules"] = changes.file_rules(visit)
+    answer = {"rules": await changes.runtime_rules(request, folder)}
+    if request.admin and folder is None:
+        answer["file_rules"] = changes.file_rules(request)
     return answer
 
 
-async def _add_rule(visit: Visit, _: Fields) -> Answer:
-    return await changes.add_rule(visit, await read_object(visit.exchange))
+async def _add_rule(request: ConsoleRequest, _: Fields) -> Answer:
+    return await changes.add_rule(request, await read_object(request))
 
 
-async def _remove_rule(visit: Visit, query: Fields) -> None:
-    await changes.remove_rule(visit, query["id"])
+async def _remove_rule(request: ConsoleRequest, query: Fields) -> None:
+    await changes.remove_rule(request, query["id"])
 
 
-async def _preview(visit: Visit, _: Fields) -> Answer:
-    return await changes.preview_adding(visit, await read_object(visit.exchange))
+async def _preview(request: ConsoleRequest, _: Fields) -> Answer:
+    return await changes.preview_adding(request, await read_object(request))
 
 
-async def _keys(visit: Visit, query: Fields) -> Answer:
-    user = query.get("user", visit.me.name)
-    return {"keys": await changes.list_keys(visit, None if user == "*" else user)}
+async def _keys(request: ConsoleRequest, query: Fields) -> Answer:
+    user = query.get("user", request.me.name)
+    return {"keys": await changes.list_keys(request, None if user == "*" else user)}
 
 
-async def _make_key(visit: Visit, _: Fields) -> Answer:
-    body = await read_as(visit.exchange, _NewKey)
+async def _make_key(request: ConsoleRequest, _: Fields) -> Answer:
+    body = await read_as(request, _KeyBody)
     paths, allow = _listed("paths", body.paths), _listed("allow", body.allow)
-    request = KeyRequest.parse(paths, allow, body.expires, body.label, link=body.link)
-    return await changes.make_key(visit, request)
+    wanted = KeyRequest.parse(paths, allow, body.expires, body.label, link=body.link)
+    return await changes.make_key(request, wanted)
 
 
 def _listed(name: str, value: list[str] | str | None) -> list[str]:
@@ -95,30 +94,30 @@ def _listed(name: str, value: list[str] | str | None) -> list[str]:
     return [value] if isinstance(value, str) else value or []
 
 
-async def _revoke_key(visit: Visit, query: Fields) -> None:
-    await changes.revoke_key(visit, query["id"])
+async def _revoke_key(request: ConsoleRequest, query: Fields) -> None:
+    await changes.revoke_key(request, query["id"])
 
 
-async def _visibility(visit: Visit, query: Fields) -> Answer:
-    return await changes.visibility(visit, path_of(query.get("path")))
+async def _visibility(request: ConsoleRequest, query: Fields) -> Answer:
+    return await changes.visibility(request, path_of(query.get("path")))
 
 
-async def _set_visibility(visit: Visit, _: Fields) -> None:
-    body = await read_as(visit.exchange, _Mark)
-    await changes.set_visibility(visit, path_of(body.path), body.visibility)
+async def _set_visibility(request: ConsoleRequest, _: Fields) -> None:
+    body = await read_as(request, _Mark)
+    await changes.set_visibility(request, path_of(body.path), body.visibility)
 
 
-async def _status(visit: Visit, _: Fields) -> Answer:
-    return await health.status(visit)
+async def _status(request: ConsoleRequest, _: Fields) -> Answer:
+    return await health.status(request)
 
 
-async def _refusals(visit: Visit, query: Fields) -> Answer:
+async def _refusals(request: ConsoleRequest, query: Fields) -> Answer:
     limit = count_of(query, "limit", default=100, most=KEPT)
-    return {"refusals": await health.refusals(visit, query.get("q", ""), limit)}
+    return {"refusals": await health.refusals(request, query.get("q", ""), limit)}
 
 
-async def _description(visit: Visit, _: Fields) -> Answer:
-    return await visit.analyse(_document)
+async def _description(request: ConsoleRequest, _: Fields) -> Answer:
+    return await request.analyse(_document)
 
 
 @cache
@@ -145,20 +144,21 @@ OPERATIONS: dict[str, dict[str, Operation]] = {
 }
 
 
-async def serve(visit: Visit, route: Segments) -> web.StreamResponse:
-    exchange = visit.exchange
+async def serve(request: ConsoleRequest, route: Segments) -> web.StreamResponse:
     name, *ids = route or ("",)
     methods = OPERATIONS.get(f"/{name}" + "/{id}" * len(ids))
     if methods is None:
         raise Refusal(Reason.NOT_FOUND, "The API has no such address. See openapi.json.")
-    operation = methods.get("GET" if exchange.record.method == "HEAD" else exchange.record.method)
+    operation = methods.get("GET" if request.method == "HEAD" else request.method)
     if operation is None:
         raise Refusal(Reason.METHOD_NOT_ALLOWED, headers={"Allow": ", ".join(methods)})
-    query = dict(read_query(exchange, operation.parameters))
+    query = dict(read_query(request, operation.parameters))
     if ids:
         query["id"] = ids[0]
-    answer = await operation.serve(visit, query)
-    visit.note_allowed()
+    answer = await operation.serve(request, query)
+    request.note_allowed()
     if answer is None:
-        return await send(exchange, operation.status, own_headers(), b"")
-    return await send(exchange, operation.status, own_headers("application/json"), as_json(answer))
+        return await request.response.send(operation.status, own_headers(), b"")
+    return await request.response.send(
+        operation.status, own_headers("application/json"), as_json(answer)
+    )

@@ -6,9 +6,8 @@ from importlib.resources import files
 from aiohttp import web
 
 from gateway.paths import Segments
-from gateway.proxy.answers import own_headers
-from gateway.proxy.exchange import Exchange
-from gateway.proxy.sending import whole
+from gateway.proxy.request import Request
+from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Reason, Refusal
 
 _TYPES = {
@@ -24,8 +23,8 @@ class Assets:
         self._files: dict[Segments, bytes] = {(n,): (folder / n).read_bytes() for n in _TYPES}
         self._tag = f'"{sha256(b"".join(self._files.values())).hexdigest()[:16]}"'
 
-    def serve(self, exchange: Exchange, route: Segments) -> web.Response:
-        record = exchange.record
+    def serve(self, request: Request, route: Segments) -> web.Response:
+        record = request.record
         if route not in self._files:
             raise Refusal(Reason.NOT_FOUND)
         if record.method not in ("GET", "HEAD"):
@@ -33,6 +32,6 @@ class Assets:
         record.decision, record.reason = "allow", Reason.OPEN
         headers = own_headers(_TYPES[route[0]])
         headers.update({"Cache-Control": "no-cache", "ETag": self._tag})
-        if exchange.request.headers.get("If-None-Match") == self._tag:
-            return whole(exchange, 304, headers)
-        return whole(exchange, 200, headers, self._files[route])
+        if request.headers.get("If-None-Match") == self._tag:
+            return request.response.whole(304, headers)
+        return request.response.whole(200, headers, self._files[route])

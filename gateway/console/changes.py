@@ -4,12 +4,12 @@ from dataclasses import asdict
 from typing import Any
 
 from gateway.console.questions import known_callers
-from gateway.console.visit import Visit
-from gateway.identity import keys
+from gateway.console.request import ConsoleRequest
+from gateway.identity import access_keys
 from gateway.paths import Segments, show
 from gateway.policy import Rule, parse_rule, review
 from gateway.problems import Mistake
-from gateway.proxy.sharing import sharing_for
+from gateway.proxy.sharing_actions import SharingActions
 from gateway.refusals import Reason, Refusal
 from gateway.sharing import describe, parse_expiry
 
@@ -18,93 +18,100 @@ _NEW_RULE = "the new rule"
 _PREVIEW_BUDGET = 20_000
 
 
-async def list_keys(visit: Visit, user: str | None) -> list[dict[str, Any]]:
+async def list_keys(request: ConsoleRequest, user: str | None) -> list[dict[str, Any]]:
     """With no `user`, everyone's."""
-    if user != visit.me.name:
-        visit.require_admin()
-    return [keys.describe(key) for key in await keys.list_keys(visit.store, user, visit.me.key)]
+    if user != request.me.name:
+        request.require_admin()
+    return [
+        access_keys.describe(key)
+        for key in await access_keys.list_keys(request.store, user, request.me.key)
+    ]
 
 
-async def make_key(visit: Visit, request: keys.KeyRequest) -> dict[str, Any]:
+async def make_key(request: ConsoleRequest, wanted: access_keys.KeyRequest) -> dict[str, Any]:
     """The only answer that ever holds the secret."""
-    visit.exchange.record.action = "key_create"
-    new = await keys.create_key(visit.store, visit.me, request)
-    described = keys.describe(new.key)
-    visit.exchange.record.change = {"key_created": described}
-    url = {"url": new.link(visit.origin)} if request.kind == "link" else {}
+    request.record.action = "key_create"
+    new = await access_keys.create_key(request.store, request.me, wanted)
+    described = access_keys.describe(new.key)
+    request.record.change = {"key_created": described}
+    url = {"url": new.link(request.origin)} if wanted.kind == "link" else {}
     return {**described, "secret": new.secret, **url}
 
 
-async def revoke_key(visit: Visit, key_id: str) -> None:
-    me = visit.me
-    visit.exchange.record.action = "key_revoke"
-    key = await keys.revoke_key(visit.store, key_id, None if visit.admin else me.name, me.key)
+async def revoke_key(request: ConsoleRequest, key_id: str) -> None:
+    me = request.me
+    request.record.action = "key_revoke"
+    key = await access_keys.revoke_key(
+        request.store, key_id, None if request.admin else me.name, me.key
+    )
     if key is None:
         raise Refusal(Reason.NOT_FOUND, "You have no such key.")
-    visit.exchange.record.change = {"key_revoked": keys.describe(key)}
+    request.record.change = {"key_revoked": access_keys.describe(key)}
 
 
-async def runtime_rules(visit: Visit, folder: Segments | None) -> list[dict[str, Any]]:
+async def runtime_rules(request: ConsoleRequest, folder: Segments | None) -> list[dict[str, Any]]:
     """With no `folder`, all that the caller manages."""
     if folder is not None:
-        await visit.require_manager(folder)
-    return [describe(rule) for rule in await sharing_for(visit.exchange).rules(folder or ())]
+        await request.require_manager(folder)
+    return [describe(rule) for rule in await SharingActions(request).rules(folder or ())]
 
 
-def file_rules(visit: Visit) -> list[dict[str, Any]]:
-    visit.require_admin()
+def file_rules(request: ConsoleRequest) -> list[dict[str, Any]]:
+    request.require_admin()
     return [
         {"label": rule.label, "file": rule.file, "line": rule.line, "text": str(rule)}
-        for rule in visit.exchange.policy.rules
+        for rule in request.policy.rules
         if rule.file
     ]
 
 
-async def add_rule(visit: Visit, body: dict[str, Any]) -> dict[str, Any]:
+async def add_rule(request: ConsoleRequest, body: dict[str, Any]) -> dict[str, Any]:
     """`body` is a rule in the policy's shape, with an optional `expires`."""
-    visit.exchange.record.action = "rule_add"
-    rule, expires = _split_expiry(visit, body)
-    return describe(await sharing_for(visit.exchange).add_rule(rule, expires))
+    request.record.action = "rule_add"
+    rule, expires = _split_expiry(request, body)
+    return describe(await SharingActions(request).add_rule(rule, expires))
 
 
-async def remove_rule(visit: Visit, rule_id: str) -> None:
-    visit.exchange.record.action = "rule_remove"
-    await sharing_for(visit.exchange).remove_rule(rule_id)
+async def remove_rule(request: ConsoleRequest, rule_id: str) -> None:
+    request.record.action = "rule_remove"
+    await SharingActions(request).remove_rule(rule_id)
 
 
-def _split_expiry(visit: Visit, body: dict[str, Any]) -> tuple[dict[str, Any], float | None]:
+def _split_expiry(
+    request: ConsoleRequest, body: dict[str, Any]
+) -> tuple[dict[str, Any], float | None]:
     rule, expires = {k: v for k, v in body.items() if k != "expires"}, body.get("expires")
     if expires is None:
         return rule, None
     if not isinstance(expires, str):
         raise Mistake("`expires` must be text", "write it like 30d or 2030-01-31T18:00+01:00")
-    return rule, parse_expiry(expires, visit.exchange.record.time)
+    return rule, parse_expiry(expires, request.record.time)
 
 
-async def preview_adding(visit: Visit, body: dict[str, Any]) -> dict[str, Any]:
-    visit.require_admin()
-    draft = await sharing_for(visit.exchange).preview_rule(*_split_expiry(visit, body))
-    rule = parse_rule(draft.body, label=_NEW_RULE, policy=visit.exchange.policy)
-    return await _preview(visit, rule, [*_runtime(visit), rule])
+async def preview_adding(request: ConsoleRequest, body: dict[str, Any]) -> dict[str, Any]:
+    request.require_admin()
+    draft = await SharingActions(request).preview_rule(*_split_expiry(request, body))
+    rule = parse_rule(draft.body, label=_NEW_RULE, policy=request.policy)
+    return await _preview(request, rule, [*_runtime(request), rule])
 
 
-async def preview_removing(visit: Visit, rule_id: str) -> dict[str, Any]:
-    visit.require_admin()
-    rules = _runtime(visit)
+async def preview_removing(request: ConsoleRequest, rule_id: str) -> dict[str, Any]:
+    request.require_admin()
+    rules = _runtime(request)
     rule = next((each for each in rules if each.label == rule_id), None)
     if rule is None:
         raise Refusal(Reason.NOT_FOUND, "No runtime rule in force has this id.")
-    return await _preview(visit, rule, [each for each in rules if each is not rule])
+    return await _preview(request, rule, [each for each in rules if each is not rule])
 
 
-def _runtime(visit: Visit) -> list[Rule]:
-    return [rule for rule in visit.exchange.policy.rules if not rule.file]
+def _runtime(request: ConsoleRequest) -> list[Rule]:
+    return [rule for rule in request.policy.rules if not rule.file]
 
 
-async def _preview(visit: Visit, rule: Rule, runtime: list[Rule]) -> dict[str, Any]:
-    old, now, users = visit.exchange.policy, visit.exchange.record.time, known_callers(visit)
+async def _preview(request: ConsoleRequest, rule: Rule, runtime: list[Rule]) -> dict[str, Any]:
+    old, now, users = request.policy, request.record.time, known_callers(request)
     # With a password file alone, no user or membership is unknown to us.
-    outside = visit.exchange.services.authenticator.known_users() is None
+    outside = request.services.authenticator.known_users() is None
 
     def compare() -> review.Diff:
         new = old.with_rules(runtime, "preview")
@@ -112,14 +119,14 @@ async def _preview(visit: Visit, rule: Rule, runtime: list[Rule]) -> dict[str, A
             old, new, now=now, users=users, outside_groups=outside, budget=_PREVIEW_BUDGET
         )
 
-    found = await visit.analyse(compare)
+    found = await request.analyse(compare)
     changes = [asdict(change) | {"example": str(change.example)} for change in found.changes]
     return {"text": str(rule), "changes": changes, "undecided": found.undecided}
 
 
-async def visibility(visit: Visit, path: Segments) -> dict[str, Any]:
-    await visit.require_known(path)
-    marking = await sharing_for(visit.exchange).visibility(path)
+async def visibility(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
+    await request.require_known(path)
+    marking = await SharingActions(request).visibility(path)
     return {
         "path": show(path),
         "visibility": marking.visibility,
@@ -128,7 +135,7 @@ async def visibility(visit: Visit, path: Segments) -> dict[str, Any]:
     }
 
 
-async def set_visibility(visit: Visit, path: Segments, mark: str) -> None:
-    visit.exchange.record.action = "visibility_set"
-    await visit.require_known(path)
-    await sharing_for(visit.exchange).set_visibility(path, mark)
+async def set_visibility(request: ConsoleRequest, path: Segments, mark: str) -> None:
+    request.record.action = "visibility_set"
+    await request.require_known(path)
+    await SharingActions(request).set_visibility(path, mark)

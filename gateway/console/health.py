@@ -4,21 +4,21 @@ import asyncio
 from importlib.metadata import version
 from typing import Any
 
-from gateway.console.visit import Visit
+from gateway.console.request import ConsoleRequest
 from gateway.paths import encode
-from gateway.store.refusals import KEPT
+from gateway.store.recent_refusals import KEPT
 from gateway.upstream.mounts import Mount
 
 _SEARCHED = ("request_id", "user", "key", "client_ip", "path", "destination", "reason", "rule")
 
 
-async def status(visit: Visit) -> dict[str, Any]:
+async def status(request: ConsoleRequest) -> dict[str, Any]:
     """As the worker that answers sees it. The backends are asked now."""
-    visit.require_admin()
-    services, policy, store = visit.exchange.services, visit.exchange.policy, visit.store
+    request.require_admin()
+    services, policy, store = request.services, request.policy, request.store
     mounts = sorted(services.mounts, key=lambda mount: mount.path)
     backends = await asyncio.gather(*map(_backend, mounts))
-    samples = list(visit.vitals())
+    samples = list(request.samples())
     failing = [s.labels["source"] for s in samples if s.family == "reload_failing" and s.value]
     lost = int(sum(s.value for s in samples if s.family == "audit_lost_total"))
     from_file = sum(bool(rule.file) for rule in policy.rules)
@@ -58,16 +58,16 @@ async def _backend(mount: Mount) -> dict[str, Any]:
     }
 
 
-async def refusals(visit: Visit, search: str, limit: int) -> list[dict[str, Any]]:
+async def refusals(request: ConsoleRequest, search: str, limit: int) -> list[dict[str, Any]]:
     """The audit records of all replicas' latest refusals, newest first."""
-    visit.require_admin()
+    request.require_admin()
     wanted = search.strip().casefold()
     if not wanted:
-        return await visit.store.refusals.recent(limit)
-    if exact := await visit.store.refusals.find(search.strip()):
+        return await request.store.refusals.recent(limit)
+    if exact := await request.store.refusals.find(search.strip()):
         return [exact]
     return [
         record
-        for record in await visit.store.refusals.recent(KEPT)
+        for record in await request.store.refusals.recent(KEPT)
         if any(wanted in str(record.get(field) or "").casefold() for field in _SEARCHED)
     ][:limit]

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gateway.paths import MAX_DEPTH, RESERVED, Segments, fold, parse_path
 from gateway.problems import Mistake, suggest
-from gateway.proxy.exchange import Exchange
-from gateway.proxy.receiving import read_body
+from gateway.proxy.request import ParsedRequest
+from gateway.proxy.transfer.request_body import read_body
 from gateway.refusals import Reason, Refusal
 
 Fields = Mapping[str, str]
@@ -25,9 +25,9 @@ class Body(BaseModel):
 B = TypeVar("B", bound=Body)
 
 
-def read_query(exchange: Exchange, known: Collection[str] | None = None) -> Fields:
+def read_query(request: ParsedRequest, known: Collection[str] | None = None) -> Fields:
     """With `known`, a misspelt or empty parameter is refused, lest another question be answered."""
-    fields = _fields(exchange.target.query.encode(errors="surrogateescape"))
+    fields = _fields(request.target.query.encode(errors="surrogateescape"))
     if known is None:
         return _filled(fields)
     for name, value in fields.items():
@@ -38,13 +38,13 @@ def read_query(exchange: Exchange, known: Collection[str] | None = None) -> Fiel
     return fields
 
 
-async def read_form(exchange: Exchange) -> Fields:
-    return _filled(_fields(await _body(exchange, "application/x-www-form-urlencoded")))
+async def read_form(request: ParsedRequest) -> Fields:
+    return _filled(_fields(await _body(request, "application/x-www-form-urlencoded")))
 
 
-async def read_object(exchange: Exchange) -> dict[str, Any]:
+async def read_object(request: ParsedRequest) -> dict[str, Any]:
     try:
-        value = orjson.loads(await _body(exchange, "application/json"))
+        value = orjson.loads(await _body(request, "application/json"))
     except orjson.JSONDecodeError as error:
         raise Mistake(f"the body is not JSON ({error})") from None
     if not isinstance(value, dict):
@@ -52,9 +52,9 @@ async def read_object(exchange: Exchange) -> dict[str, Any]:
     return value
 
 
-async def read_as(exchange: Exchange, model: type[B]) -> B:
+async def read_as(request: ParsedRequest, model: type[B]) -> B:
     try:
-        return model.model_validate(await read_object(exchange))
+        return model.model_validate(await read_object(request))
     except ValidationError as invalid:
         error = invalid.errors()[0]
     name = str(error["loc"][0])
@@ -96,11 +96,11 @@ def as_refusal(error: Mistake | Refusal) -> Refusal:
     return Refusal(Reason.BAD_REQUEST, text[:1].upper() + text[1:] + "." * (text[-1:] not in ".?"))
 
 
-async def _body(exchange: Exchange, media_type: str) -> bytes:
-    sent = (exchange.header("Content-Type") or "").partition(";")[0].strip().lower()
+async def _body(request: ParsedRequest, media_type: str) -> bytes:
+    sent = (request.header("Content-Type") or "").partition(";")[0].strip().lower()
     if sent != media_type:
         raise Refusal(Reason.BAD_HEADER, f"Send Content-Type: {media_type}.", status=415)
-    return await read_body(exchange, _MAX_BODY)
+    return await read_body(request, _MAX_BODY)
 
 
 def _filled(fields: Fields) -> Fields:

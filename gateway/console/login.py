@@ -14,9 +14,9 @@ from aiohttp import web
 
 from gateway.console import login_pages as pages
 from gateway.forwarding import Client
-from gateway.identity import cookies, keys
+from gateway.identity import access_keys, cookies
 from gateway.identity.authenticator import Authenticator
-from gateway.identity.oidc import LOGIN_SECONDS
+from gateway.identity.oidc.code_flow import LOGIN_SECONDS
 from gateway.paths import RESERVED, Segments, encode, parse_target, show
 from gateway.refusals import Reason, Refusal
 from gateway.telemetry.record import Record
@@ -29,8 +29,8 @@ _FORM_SECONDS = 10
 
 
 @dataclass(frozen=True, slots=True)
-class _Visit:
-    request: web.BaseRequest
+class _LoginRequest:
+    http: web.BaseRequest
     client: Client
     record: Record
 
@@ -40,7 +40,7 @@ class _Visit:
         return f"{self.client.protocol}://{self.client.host}/{RESERVED}/callback"
 
     def cookie(self, name: str) -> str:
-        return cookies.read(self.request.headers, name, self.client)
+        return cookies.read(self.http.headers, name, self.client)
 
     def set_cookie(
         self, response: web.Response, name: str, value: str, seconds: float | None = None
@@ -52,7 +52,9 @@ class _Visit:
 class LoginRoutes:
     def __init__(self, authenticator: Authenticator) -> None:
         self._authenticator = authenticator
-        self._routes: dict[Segments, dict[str, Callable[[_Visit], Awaitable[web.Response]]]] = {
+        self._routes: dict[
+            Segments, dict[str, Callable[[_LoginRequest], Awaitable[web.Response]]]
+        ] = {
             ("login",): {"GET": self._log_in},
             ("callback",): {"GET": self._come_back},
             ("logout",): {"GET": _form(pages.logout_form()), "POST": self._log_out},
@@ -61,87 +63,87 @@ class LoginRoutes:
         }
 
     async def handle(
-        self, request: web.BaseRequest, route: Segments, client: Client, record: Record
+        self, http: web.BaseRequest, route: Segments, client: Client, record: Record
     ) -> web.Response | None:
         """None if `route` is not one of ours. The caller has refused any foreign Origin."""
         if route and route[0].startswith("link#"):
             # A mail program has encoded the link's `#`, so the secret came in the path.
             record.path, record.action = _LINK, "link"
             record.decision, record.reason = "allow", Reason.OPEN
-            return _redirect(f"{_LINK}#{keys.find_secret(route[0])}")
+            return _redirect(f"{_LINK}#{access_keys.find_secret(route[0])}")
         methods = self._routes.get(route)
         if methods is None:
             return None
-        serve = methods.get("GET" if request.method == "HEAD" else request.method)
+        serve = methods.get("GET" if http.method == "HEAD" else http.method)
         if serve is None:
             raise Refusal(Reason.METHOD_NOT_ALLOWED, headers={"Allow": ", ".join(methods)})
-        if request.method == "POST" and "Origin" not in request.headers:
+        if http.method == "POST" and "Origin" not in http.headers:
             raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
         record.action = "login" if route[0] == "callback" else route[0]
         record.decision, record.reason = "allow", Reason.OPEN
-        response = await serve(_Visit(request, client, record))
-        if isinstance(response.body, bytes) and request.method != "HEAD":
+        response = await serve(_LoginRequest(http, client, record))
+        if isinstance(response.body, bytes) and http.method != "HEAD":
             record.bytes_out = len(response.body)
         return response
 
-    async def _log_in(self, visit: _Visit) -> web.Response:
-        query, oidc = visit.request.query, self._authenticator.oidc
+    async def _log_in(self, login: _LoginRequest) -> web.Response:
+        query, oidc = login.http.query, self._authenticator.oidc
         next_url = _own_url(query.get("next", "/"))
         if oidc is None or query.get("with") == "password":
-            identity = await self._authenticator.identify(visit.request.headers, visit.client)
+            identity = await self._authenticator.identify(login.http.headers, login.client)
             if identity.name is None and identity.folder_password is None:
                 # Not LOGIN_REQUIRED, which would send a browser to the provider after all.
                 raise Refusal(Reason.BAD_CREDENTIALS, "Log in to go on.", detail="no credentials")
-            visit.record.user = identity.name
+            login.record.user = identity.name
             return _redirect(next_url)
         # One value for all tabs, so that a second login does not spoil the first.
-        browser = visit.cookie(cookies.BROWSER) or secrets.token_urlsafe(24)
-        response = _redirect(await oidc.begin(browser, visit.callback, next_url))
-        return visit.set_cookie(response, cookies.BROWSER, browser, LOGIN_SECONDS)
+        browser = login.cookie(cookies.BROWSER) or secrets.token_urlsafe(24)
+        response = _redirect(await oidc.begin(browser, login.callback, next_url))
+        return login.set_cookie(response, cookies.BROWSER, browser, LOGIN_SECONDS)
 
-    async def _come_back(self, visit: _Visit) -> web.Response:
+    async def _come_back(self, login: _LoginRequest) -> web.Response:
         authenticator, oidc = self._authenticator, self._authenticator.oidc
         if oidc is None:
             raise Refusal(Reason.NOT_FOUND)
         try:
-            browser = visit.cookie(cookies.BROWSER)
-            claimed, next_url = await oidc.finish(browser, visit.callback, visit.request.query)
+            browser = login.cookie(cookies.BROWSER)
+            claimed, next_url = await oidc.finish(browser, login.callback, login.http.query)
             identity = await authenticator.admit_login(claimed)
             session = authenticator.sessions.begin(oidc, claimed)
         except Refusal as refusal:
-            return _failure(visit, refusal, "The login failed", ("Try again", _LOGIN))
-        visit.record.user, visit.record.groups = identity.name, tuple(sorted(identity.groups))
+            return _failure(login, refusal, "The login failed", ("Try again", _LOGIN))
+        login.record.user, login.record.groups = identity.name, tuple(sorted(identity.groups))
         lifetime = oidc.settings.session_lifetime
-        return visit.set_cookie(_redirect(next_url), cookies.SESSION, session, lifetime)
+        return login.set_cookie(_redirect(next_url), cookies.SESSION, session, lifetime)
 
-    async def _log_out(self, visit: _Visit) -> web.Response:
+    async def _log_out(self, login: _LoginRequest) -> web.Response:
         links, note = [("Log in again", _LOGIN)], ""
         if oidc := self._authenticator.oidc:
-            session = visit.cookie(cookies.SESSION)
-            visit.record.user = await self._authenticator.sessions.end(oidc, session)
+            session = login.cookie(cookies.SESSION)
+            login.record.user = await self._authenticator.sessions.end(oidc, session)
             if url := await oidc.logout_url():
                 links.append(("Log out at your provider too", url))
-        if "Authorization" in visit.request.headers:
+        if "Authorization" in login.http.headers:
             note = "Your browser keeps the password that you typed until you close it."
         response = _page(pages.notice("Logged out", "You have been logged out.", links, note))
         for name in (cookies.SESSION, cookies.LINKS):
-            visit.set_cookie(response, name, "", 0)
+            login.set_cookie(response, name, "", 0)
         return response
 
-    async def _open_link(self, visit: _Visit) -> web.Response:
-        secret = keys.find_secret((await _read_form(visit)).get("secret", ""))
+    async def _open_link(self, login: _LoginRequest) -> web.Response:
+        secret = access_keys.find_secret((await _read_form(login)).get("secret", ""))
         try:
             key = await self._authenticator.open_link(secret)
         except Refusal as refusal:
-            return _failure(visit, refusal, "This link does not open")
-        visit.record.user, visit.record.key = key.user, key.id
+            return _failure(login, refusal, "This link does not open")
+        login.record.user, login.record.key = key.user, key.id
         if len(key.paths) == 1:
             response = _redirect(encode(key.paths[0]))
         else:
             choices = [(show(path), encode(path)) for path in key.paths]
             response = _page(pages.notice("Shared files", "These are shared with you.", choices))
-        held = cookies.add_link(visit.cookie(cookies.LINKS), secret)
-        return visit.set_cookie(response, cookies.LINKS, held)
+        held = cookies.add_link(login.cookie(cookies.LINKS), secret)
+        return login.set_cookie(response, cookies.LINKS, held)
 
 
 def _own_url(url: str) -> str:
@@ -157,24 +159,26 @@ def _own_url(url: str) -> str:
     return own if len(own) <= _MAX_NEXT else "/"
 
 
-async def _read_form(visit: _Visit) -> dict[str, str]:
-    length = visit.request.content_length
+async def _read_form(login: _LoginRequest) -> dict[str, str]:
+    length = login.http.content_length
     if length is None or length > _MAX_FORM:
         raise Refusal(Reason.BAD_BODY, f"The form must have a length, of {_MAX_FORM} at most.")
     try:
         async with asyncio.timeout(_FORM_SECONDS):
-            body = await visit.request.read()
+            body = await login.http.read()
     except TimeoutError:
         raise Refusal(Reason.CLIENT_TIMEOUT) from None
     except (ConnectionError, web.RequestPayloadError):
         raise Refusal(Reason.CLIENT_GONE) from None
-    visit.record.bytes_in = len(body)
+    login.record.bytes_in = len(body)
     return dict(parse_qsl(body.decode("latin-1")))
 
 
-def _failure(visit: _Visit, refusal: Refusal, title: str, *links: tuple[str, str]) -> web.Response:
+def _failure(
+    login: _LoginRequest, refusal: Refusal, title: str, *links: tuple[str, str]
+) -> web.Response:
     """Never 401, for which a browser would ask for a password that cannot help."""
-    record = visit.record
+    record = login.record
     record.decision, record.reason, record.detail = "deny", refusal.reason, refusal.detail
     page = pages.notice(title, refusal.message, links, f"Request id: {record.request_id}")
     response = _page(page, 403 if refusal.status == 401 else refusal.status)
@@ -182,8 +186,8 @@ def _failure(visit: _Visit, refusal: Refusal, title: str, *links: tuple[str, str
     return response
 
 
-def _form(html: str) -> Callable[[_Visit], Awaitable[web.Response]]:
-    async def serve(_visit: _Visit) -> web.Response:
+def _form(html: str) -> Callable[[_LoginRequest], Awaitable[web.Response]]:
+    async def serve(_login: _LoginRequest) -> web.Response:
         return _page(html)
 
     return serve

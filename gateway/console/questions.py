@@ -7,19 +7,19 @@ from dataclasses import asdict, dataclass, replace
 from ipaddress import ip_address
 from typing import Any
 
-from gateway.console import backend
+from gateway.console import backend_lookup
 from gateway.console.inputs import Fields, words
 from gateway.console.reach import memberships
-from gateway.console.visit import Visit
+from gateway.console.request import ConsoleRequest
 from gateway.identity.model import ANONYMOUS, Identity
 from gateway.identity.users import is_disabled
 from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Caller, Context, FileFacts, View, review
+from gateway.policy.language.times import parse_instant
 from gateway.policy.permissions import ALL, BITS, LIST, READ, names
-from gateway.policy.times import parse_instant
 from gateway.problems import Mistake
-from gateway.proxy.access import Access, unowned
-from gateway.proxy.sieve import Sieve
+from gateway.proxy.authorization.access import Access, unowned
+from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.refusals import Reason
 from gateway.upstream.probes import Kind
 
@@ -42,26 +42,26 @@ class Persona:
         return Caller(self.identity.name, self.identity.groups)
 
 
-async def persona(visit: Visit, query: Fields) -> Persona:
-    visit.require_admin()
-    context, name = _context(visit, query), query.get("user")
+async def persona(request: ConsoleRequest, query: Fields) -> Persona:
+    request.require_admin()
+    context, name = _context(request, query), query.get("user")
     if "anonymous" in query:
         if query["anonymous"] != "true" or name or "groups" in query:
             raise Mistake("`anonymous` can only be true, and goes with no user or groups")
         return Persona(ANONYMOUS, "anonymous", context)
-    if name is None or name == visit.me.name:
-        identity, account = visit.me, "active"
-    elif found := await visit.exchange.services.authenticator.lookup(name):
+    if name is None or name == request.me.name:
+        identity, account = request.me, "active"
+    elif found := await request.services.authenticator.lookup(name):
         identity, account = found, "active"
     else:
         identity = Identity(name)
-        account = "disabled" if is_disabled(visit.store, name) else "unknown"
+        account = "disabled" if is_disabled(request.store, name) else "unknown"
     groups = identity.groups.union(words(query.get("groups", "")))
     return Persona(replace(identity, groups=groups), account, context)
 
 
-def _context(visit: Visit, query: Fields) -> Context:
-    own, ip = visit.exchange.context, query.get("ip")
+def _context(request: ConsoleRequest, query: Fields) -> Context:
+    own, ip = request.context, query.get("ip")
     protocol = query.get("protocol", own.protocol)
     if protocol not in ("http", "https"):
         raise Mistake(f"{protocol!r} is not a protocol", "use http or https")
@@ -69,26 +69,28 @@ def _context(visit: Visit, query: Fields) -> Context:
         ip = ip and str(ip_address(ip.strip()))
     except ValueError:
         raise Mistake(f"{ip!r} is not an address", "write it like 192.0.2.7") from None
-    zone = visit.exchange.policy.options.timezone
+    zone = request.policy.options.timezone
     time = parse_instant(query["time"], zone) if "time" in query else own.time
     return Context(time, ip, query.get("method", "GET").upper(), protocol, query.get("user_agent"))
 
 
-async def explain(visit: Visit, path: Segments, query: Fields) -> dict[str, Any]:
+async def explain(request: ConsoleRequest, path: Segments, query: Fields) -> dict[str, Any]:
     supposed = {(name, query[name]) for name in SUPPOSITIONS if name in query}
-    if not visit.admin and supposed <= {("user", visit.me.name)}:
-        return await _explain_own(visit, path)
-    who, policy = await persona(visit, query), visit.exchange.policy
-    file = await _strictest_facts(visit, policy.view(who.caller, who.context), path)
-    found = await visit.analyse(lambda: review.explain(policy, who.caller, path, who.context, file))
+    if not request.admin and supposed <= {("user", request.me.name)}:
+        return await _explain_own(request, path)
+    who, policy = await persona(request, query), request.policy
+    file = await _strictest_facts(request, policy.view(who.caller, who.context), path)
+    found = await request.analyse(
+        lambda: review.explain(policy, who.caller, path, who.context, file)
+    )
     answer = asdict(found)
     answer["allow"] = [ruling.permission for ruling in found.rulings if ruling.allowed]
     return answer | {"account": who.account, "file": file._asdict()}
 
 
-async def _explain_own(visit: Visit, path: Segments) -> dict[str, Any]:
-    await visit.require_known(path)
-    verdict = await visit.exchange.access.verdict(path, ALL)
+async def _explain_own(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
+    await request.require_known(path)
+    verdict = await request.access.verdict(path, ALL)
     rulings = [
         {
             "permission": name,
@@ -98,7 +100,7 @@ async def _explain_own(visit: Visit, path: Segments) -> dict[str, Any]:
         for name, bit in BITS.items()
     ]
     return {
-        "user": visit.me.name,
+        "user": request.me.name,
         "path": show(path),
         "visible": verdict.visible,
         "allow": names(verdict.allowed),
@@ -106,41 +108,39 @@ async def _explain_own(visit: Visit, path: Segments) -> dict[str, Any]:
     }
 
 
-async def _facts(visit: Visit, path: Segments) -> tuple[FileFacts, ...]:
-    if not visit.exchange.policy.uses_files:
+async def _facts(request: ConsoleRequest, path: Segments) -> tuple[FileFacts, ...]:
+    if not request.policy.uses_files:
         return (NO_FACTS,)
-    facts = await visit.store.files.facts(path)
+    facts = await request.store.files.facts(path)
     owned = any(file.owner for file in facts)
-    if owned and await backend.kind(visit.exchange, path) is not Kind.FILE:
+    if owned and await backend_lookup.kind(request, path) is not Kind.FILE:
         return unowned(facts)
     return facts
 
 
-async def _strictest_facts(visit: Visit, view: View, path: Segments) -> FileFacts:
+async def _strictest_facts(request: ConsoleRequest, view: View, path: Segments) -> FileFacts:
     """There are several while a change to the file is in flight, and then doubt refuses."""
-    facts = await _facts(visit, path)
+    facts = await _facts(request, path)
     return min(facts, key=lambda file: view.decide(path, file).allowed.bit_count())
 
 
-def known_callers(visit: Visit) -> list[Caller]:
+def known_callers(request: ConsoleRequest) -> list[Caller]:
     """Accounts that no rule need name. Sources that can be listed give no groups."""
-    return [
-        Caller(name) for name in sorted(visit.exchange.services.authenticator.known_users() or ())
-    ]
+    return [Caller(name) for name in sorted(request.services.authenticator.known_users() or ())]
 
 
-async def who_can(visit: Visit, path: Segments) -> dict[str, Any]:
-    await visit.require_manager(path)
-    policy, now, users = visit.exchange.policy, visit.exchange.record.time, known_callers(visit)
-    facts = await _facts(visit, path)
+async def who_can(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
+    await request.require_manager(path)
+    policy, now, users = request.policy, request.record.time, known_callers(request)
+    facts = await _facts(request, path)
     file = facts[0] if len(facts) == 1 else None
-    found = await visit.analyse(
+    found = await request.analyse(
         lambda: review.who_can(policy, path, now=now, users=users, file=file)
     )
     holders = []
     for holder in found:
         standing = asdict(holder.standing)
-        if not visit.admin:
+        if not request.admin:
             del standing["rules"], standing["visible"]
             # Only the kind of each condition: a `uri` expression may spell a hidden name.
             standing["depends_on"] = sorted({term.split()[0] for term in standing["depends_on"]})
@@ -148,23 +148,25 @@ async def who_can(visit: Visit, path: Segments) -> dict[str, Any]:
     return {"path": show(path), "holders": holders}
 
 
-async def folder_as(visit: Visit, who: Persona, path: Segments, page: int) -> dict[str, Any]:
+async def folder_as(
+    request: ConsoleRequest, who: Persona, path: Segments, page: int
+) -> dict[str, Any]:
     """The real entries of a folder, each judged by the code that filters `who`'s listings."""
-    visit.require_admin()
-    exchange, policy = visit.exchange, visit.exchange.policy
-    kind = await backend.kind(exchange, path)
-    found = await backend.entries(exchange, path) if kind is Kind.FOLDER else {}
+    request.require_admin()
+    policy = request.policy
+    kind = await backend_lookup.kind(request, path)
+    found = await backend_lookup.entries(request, path) if kind is Kind.FOLDER else {}
     ordered = sorted(found, key=lambda name: (not found[name], name.casefold(), name))
     listed = ordered[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
 
     view = policy.view(who.caller, who.context._replace(method="PROPFIND"))
     # A copy, as what is asked on another's behalf is no part of this request's own record.
-    record, services = replace(exchange.record), exchange.services
-    access = Access(view, who.identity, visit.store, services.cache, record, services.mounts)
-    shown = await Sieve(access, path).names(path, listed)
+    record, services = replace(request.record), request.services
+    access = Access(view, who.identity, request.store, services.cache, record, services.mounts)
+    shown = await EntryFilter(access, path).names(path, listed)
     facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
     if policy.uses_files and listed:
-        facts = await visit.store.files.children(path, listed)
+        facts = await request.store.files.children(path, listed)
     rows = [
         _row(access, (*path, name), files, folder=found[name], visible=visible)
         for name, visible, files in zip(listed, shown, facts, strict=True)

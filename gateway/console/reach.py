@@ -3,32 +3,32 @@
 import asyncio
 from typing import Any
 
-from gateway.console.visit import Visit
-from gateway.identity import keys
+from gateway.console.request import ConsoleRequest
+from gateway.identity import access_keys
 from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Caller, Policy
+from gateway.policy.language.subjects import KEYWORDS, names_of
 from gateway.policy.permissions import ALL, names
-from gateway.policy.subjects import KEYWORDS, names_of
 
 _BATCH = 64
 
 
-async def me(visit: Visit) -> dict[str, Any]:
-    identity = visit.me
-    reach = await _reach(visit)
+async def me(request: ConsoleRequest) -> dict[str, Any]:
+    identity = request.me
+    reach = await _reach(request)
     return {
         "user": identity.name,
         "source": identity.source,
-        "admin": visit.admin,
-        "key": identity.key and keys.describe(identity.key),
-        **memberships(visit.exchange.policy, Caller(identity.name, identity.groups)),
+        "admin": request.admin,
+        "key": identity.key and access_keys.describe(identity.key),
+        **memberships(request.policy, Caller(identity.name, identity.groups)),
         "reach": [{"path": show(path), "allow": names(held)} for path, held in reach.items()],
     }
 
 
 def memberships(policy: Policy, caller: Caller) -> dict[str, Any]:
     """Each chain runs from the user, or a group of their login, to one that leads no further."""
-    subjects = policy.directory.subjects(caller)
+    subjects = policy.principals.subjects(caller)
     chains = []
     for last in sorted(subjects.keys() - subjects.values() - set(KEYWORDS)):
         chain = [last]
@@ -44,12 +44,12 @@ def memberships(policy: Policy, caller: Caller) -> dict[str, Any]:
     }
 
 
-async def _reach(visit: Visit) -> dict[Segments, int]:
+async def _reach(request: ConsoleRequest) -> dict[Segments, int]:
     """The visible paths at which the caller's permissions change, from the top down."""
-    access = visit.exchange.access
+    access = request.access
     held: dict[Segments, int] = {}
     shown: dict[Segments, int] = {}
-    for count, path in enumerate(sorted(_turning_points(visit)), start=1):
+    for count, path in enumerate(sorted(_turning_points(request)), start=1):
         verdict = access.judge(path, (NO_FACTS,))
         if verdict.decisions[0].varies:
             verdict = await access.verdict(path, ALL)
@@ -62,11 +62,11 @@ async def _reach(visit: Visit) -> dict[Segments, int]:
     return shown
 
 
-def _turning_points(visit: Visit) -> set[Segments]:
-    subjects, key = visit.exchange.access.view.asker.subjects, visit.me.key
-    rules = (rule for rule in visit.exchange.policy.rules if not rule.who.isdisjoint(subjects))
+def _turning_points(request: ConsoleRequest) -> set[Segments]:
+    subjects, key = request.access.view.requester.subjects, request.me.key
+    rules = (rule for rule in request.policy.rules if not rule.who.isdisjoint(subjects))
     return {
         (),
-        *(rule.path.stem(visit.me.name or "") for rule in rules),
+        *(rule.path.stem(request.me.name or "") for rule in rules),
         *(key.paths if key else ()),
     }

@@ -11,11 +11,10 @@ from urllib.parse import urlencode
 from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from gateway.console.visit import Visit
+from gateway.console.request import ConsoleRequest
 from gateway.paths import RESERVED, encode
 from gateway.policy import permissions
-from gateway.proxy.answers import HTML, own_headers
-from gateway.proxy.sending import send
+from gateway.proxy.transfer.own_responses import HTML, own_headers
 
 # By nonce, because `'self'` would take in every file that a user has uploaded.
 _POLICY = (
@@ -63,10 +62,10 @@ def _templates() -> Environment:
 
 
 async def render(
-    visit: Visit, page: str, values: Mapping[str, Any], status: int = 200
+    request: ConsoleRequest, page: str, values: Mapping[str, Any], status: int = 200
 ) -> web.StreamResponse:
     nonce = secrets.token_urlsafe(16)
-    frame = {"page": page, "nonce": nonce, "me": visit.me, "admin": visit.admin}
+    frame = {"page": page, "nonce": nonce, "me": request.me, "admin": request.admin}
     html = _templates().get_template(f"{page or 'overview'}.html").render(values, **frame)
     headers = own_headers(HTML)
     headers["Content-Security-Policy"] = _POLICY.format(nonce)
@@ -74,4 +73,4 @@ async def render(
     headers["Cross-Origin-Opener-Policy"] = "same-origin"
     # With `no-referrer` a browser would send our own forms with `Origin: null`.
     headers["Referrer-Policy"] = "same-origin"
-    return await send(visit.exchange, status, headers, html.encode(errors="replace"))
+    return await request.response.send(status, headers, html.encode(errors="replace"))

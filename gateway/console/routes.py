@@ -8,37 +8,34 @@ from gateway.console import api, pages
 from gateway.console.assets import Assets
 from gateway.console.inputs import as_refusal
 from gateway.console.login import LoginRoutes
-from gateway.console.visit import Visit, Vitals, admit
+from gateway.console.request import MetricsSource, admit
 from gateway.identity.authenticator import Authenticator
 from gateway.problems import Mistake
-from gateway.proxy.exchange import Exchange
+from gateway.proxy.request import ParsedRequest
 from gateway.refusals import Reason, Refusal
 
 
 class Console:
-    def __init__(self, authenticator: Authenticator, vitals: Vitals) -> None:
+    def __init__(self, authenticator: Authenticator, samples: MetricsSource) -> None:
         self._login = LoginRoutes(authenticator)
         self._assets = Assets()
-        self._vitals = vitals
+        self._samples = samples
         self._analysis = asyncio.Lock()
 
-    async def handle(self, exchange: Exchange) -> web.StreamResponse:
+    async def handle(self, request: ParsedRequest) -> web.StreamResponse:
         """Logging in and share links work even when the console is switched off."""
-        route = exchange.target.path[1:]
-        response = await self._login.handle(
-            exchange.request, route, exchange.client, exchange.record
-        )
+        route = request.target.path[1:]
+        response = await self._login.handle(request.http, route, request.client, request.record)
         if response is not None:
             return response
         if route[:1] == ("static",):
-            return self._assets.serve(exchange, route[1:])
-        if not exchange.services.settings.console:
+            return self._assets.serve(request, route[1:])
+        if not request.services.settings.console:
             raise Refusal(Reason.NOT_FOUND, detail="the console is switched off")
-        await admit(exchange)
-        visit = Visit(exchange, self._vitals, self._analysis)
+        admitted = await admit(request, self._samples, self._analysis)
         try:
             if route[:1] == ("api",):
-                return await api.serve(visit, route[1:])
-            return await pages.serve(visit, route)
+                return await api.serve(admitted, route[1:])
+            return await pages.serve(admitted, route)
         except Mistake as mistake:
             raise as_refusal(mistake) from None

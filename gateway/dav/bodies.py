@@ -10,7 +10,7 @@ NAMESPACE = "urn:davgate"
 _VISIBILITY = f"{NAMESPACE}\nvisibility"
 
 
-class _Reader:
+class _BodyReader:
     def __init__(self, max_depth: int) -> None:
         self.open: list[str] = []
         self.mark: list[str] | None = None
@@ -56,8 +56,8 @@ def requested_mark(body: bytes, max_depth: int) -> str | None:
     return parse_mark("".join(reader.mark))
 
 
-def _read(body: bytes, max_depth: int) -> _Reader:
-    reader = _Reader(max_depth)
+def _read(body: bytes, max_depth: int) -> _BodyReader:
+    reader = _BodyReader(max_depth)
     parser = expat.ParserCreate(namespace_separator="\n")
     parser.StartDoctypeDeclHandler = _refuse_doctype
     parser.StartElementHandler = reader.start

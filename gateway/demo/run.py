@@ -16,7 +16,7 @@ from gateway.config.settings import load_settings
 from gateway.demo.backend import wsgidav
 from gateway.demo.samples import FILES, PASSWORD, USERS
 from gateway.demo.tour import tour
-from gateway.identity.hashes import hash_password
+from gateway.identity.passwords.hashes import hash_password
 from gateway.server.run import serve
 
 _BACKEND_USER = "gateway"

@@ -1,6 +1,10 @@
-"""Turns credentials into a frozen identity.
+"""Turns credentials into a frozen identity. Start at `authenticator`.
 
-There is one module per source. A source accepts a credential, rejects it by raising `Refusal`, or
-returns None because it is not its kind. Only None moves on, so a wrong password never falls
-through to another source or to anonymous.
+The sources are `htpasswd`, `ldap`, `oidc`, `proxy_header` and `access_keys`. `sources` builds the
+configured ones, and `users` says which of them a name belongs to. `password_login` tries a password
+on that source, and `login_cache` remembers the result. `management` is for the commands.
+
+Must keep: a source accepts a credential, rejects it by raising `Refusal`, or returns None because
+it is not its kind. Only None moves on, so a wrong password never falls through to another source or
+to anonymous.
 """

@@ -12,7 +12,8 @@ from multidict import CIMultiDictProxy, istr
 
 from gateway.config.auth import AuthSettings
 from gateway.forwarding import Client
-from gateway.identity import cookies, keys
+from gateway.identity import access_keys, cookies
+from gateway.identity.caching import SingleFlight
 from gateway.identity.credentials import (
     Basic,
     Bearer,
@@ -21,21 +22,20 @@ from gateway.identity.credentials import (
     parse_authorization,
     strip_domain,
 )
-from gateway.identity.hashes import Hasher
-from gateway.identity.logins import Logins
-from gateway.identity.memory import Flights
+from gateway.identity.login_cache import LoginCache
 from gateway.identity.model import ANONYMOUS, Identity
-from gateway.identity.oidc import Oidc
-from gateway.identity.passwords import AccountPasswords, FolderPasswords
+from gateway.identity.oidc.code_flow import CodeFlow
+from gateway.identity.oidc.sessions import Sessions
+from gateway.identity.password_login import AccountPasswords, FolderPasswords
+from gateway.identity.passwords.hashes import Hasher
+from gateway.identity.passwords.throttle import Throttle
 from gateway.identity.proxy_header import read_proxy_user
-from gateway.identity.sessions import Sessions
 from gateway.identity.sources import SourceLoader, Sources
-from gateway.identity.throttle import Throttle
 from gateway.identity.users import Users, account_disabled, is_disabled, listable_users
 from gateway.paths import RESERVED, Segments, fold
 from gateway.refusals import Reason, Refusal
+from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store
-from gateway.store.keys import AccessKey
 
 _AUTHORIZATION = istr("Authorization")
 _COOKIE = istr("Cookie")
@@ -43,12 +43,12 @@ _FOLDER_PASSWORD = istr("X-Folder-Password")
 
 
 @dataclass(frozen=True, slots=True)
-class _State:
+class _Loaded:
     """All that depends on the files. A reload replaces it whole, and so forgets every login."""
 
     sources: Sources
     users: Users
-    logins: Logins
+    logins: LoginCache
 
 
 class Authenticator:
@@ -60,7 +60,7 @@ class Authenticator:
         self._hasher = Hasher()
         self._throttle = Throttle(settings.throttle, store, self._hasher)
         self._folders = FolderPasswords(self._hasher, self._throttle)
-        self._flights: Flights[Identity] = Flights()
+        self._flights: SingleFlight[Identity] = SingleFlight()
         self.sessions = Sessions(store)
         self.files = self._loader.files
         self.challenge = f'Basic realm="{settings.realm}", charset="UTF-8"'
@@ -83,11 +83,11 @@ class Authenticator:
         sources = self._loader.load()
         users = Users(self._settings, sources, self._store)
         passwords = AccountPasswords(self._settings, sources, users, self._hasher, self._throttle)
-        logins = Logins(passwords, sources.jwt, users, self._throttle, self._flights)
-        self._state = _State(sources, users, logins)
+        logins = LoginCache(passwords, sources.jwt, users, self._throttle, self._flights)
+        self._state = _Loaded(sources, users, logins)
 
     @property
-    def oidc(self) -> Oidc | None:
+    def oidc(self) -> CodeFlow | None:
         return self._state.sources.oidc
 
     def login_url(self, next_path: str) -> str | None:
@@ -141,11 +141,11 @@ class Authenticator:
         """Only a link may become a cookie: an app password is not meant to be passed around."""
         key = (await self.use_key(secret)).key
         if key is None or key.kind != "link":
-            raise keys.bad_key("this key is not a link")
+            raise access_keys.bad_key("this key is not a link")
         return key
 
     async def use_key(self, secret: str) -> Identity:
-        key = await keys.verify_key(self._store, secret)
+        key = await access_keys.verify_key(self._store, secret)
         user = await self._state.users.look_up(key.user)
         # A namesake from another source does not inherit the keys of a user who has gone.
         if user is None or not (
@@ -155,7 +155,9 @@ class Authenticator:
                 and self._settings.share_names(key.source, user.source)
             )
         ):
-            raise keys.bad_key(f"{key.source} no longer vouches for the user of key {key.id}")
+            raise access_keys.bad_key(
+                f"{key.source} no longer vouches for the user of key {key.id}"
+            )
         self._check_enabled(user)
         return Identity(user.name, user.groups, user.source, key)
 
@@ -172,7 +174,11 @@ class Authenticator:
         for secret in cookies.links(cookies.read(headers, cookies.LINKS, client)):
             try:
                 identity = await self.use_key(secret)
-                if identity.key and identity.key.kind == "link" and keys.covers(identity.key, path):
+                if (
+                    identity.key
+                    and identity.key.kind == "link"
+                    and access_keys.covers(identity.key, path)
+                ):
                     return replace(identity, cookie=True)
             except Refusal as refusal:
                 if refusal.status != 401:
@@ -193,9 +199,9 @@ class Authenticator:
         match credential:
             case None:
                 return None
-            case Bearer(token) if keys.is_secret(token):
+            case Bearer(token) if access_keys.is_secret(token):
                 return await self.use_key(token)
-            case Basic(name, password) if keys.is_secret(password):
+            case Basic(name, password) if access_keys.is_secret(password):
                 return await self._use_key_as(name, password)
             case Basic(name, password) if self._is_guest(name):
                 return Identity(None, source="guest", folder_password=password or None)
@@ -206,7 +212,7 @@ class Authenticator:
         identity = await self.use_key(secret)
         own = {"", fold(identity.name or ""), identity.key and identity.key.id}
         if own.isdisjoint({fold(name), fold(strip_domain(name, self._settings.domains))}):
-            raise keys.bad_key("the user name is neither the key's user nor its id")
+            raise access_keys.bad_key("the user name is neither the key's user nor its id")
         return identity
 
     def _is_guest(self, name: str) -> bool:

@@ -88,10 +88,10 @@ def _decode(data: bytes) -> str:
 
 
 def is_user_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_NAME and is_plain(name)
+    return 0 < len(name) <= MAX_NAME and has_no_controls(name)
 
 
-def is_plain(text: str) -> bool:
+def has_no_controls(text: str) -> bool:
     return not _CONTROL(text)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from gateway.store.keys import AccessKey
+from gateway.store.access_keys import AccessKey
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from gateway.config.auth import AuthSettings, JwtSettings, OidcSettings
-from gateway.identity.htpasswd import Htpasswd
-from gateway.identity.ldap import Ldap
-from gateway.identity.oidc import Oidc
-from gateway.identity.provider import Provider
-from gateway.identity.threads import Threads
-from gateway.identity.tokens import Tokens
+from gateway.identity.htpasswd.source import Htpasswd
+from gateway.identity.ldap.source import LdapSource
+from gateway.identity.oidc.code_flow import CodeFlow
+from gateway.identity.oidc.provider import Provider
+from gateway.identity.oidc.tokens import JwtSource
+from gateway.identity.thread_pool import ThreadPool
 from gateway.problems import InvalidFile, Mistake, Problem
 
 S = TypeVar("S")
@@ -21,9 +21,9 @@ T = TypeVar("T")
 @dataclass(frozen=True, slots=True)
 class Sources:
     htpasswd: Htpasswd | None
-    ldap: Ldap | None
-    jwt: Tokens | None
-    oidc: Oidc | None
+    ldap: LdapSource | None
+    jwt: JwtSource | None
+    oidc: CodeFlow | None
 
 
 class SourceLoader:
@@ -31,7 +31,7 @@ class SourceLoader:
 
     def __init__(self, settings: AuthSettings) -> None:
         self._settings = settings
-        self._threads = Threads("directory", 8)
+        self._threads = ThreadPool("directory", 8)
         self._providers: dict[str, Provider] = {}
 
     @property
@@ -61,7 +61,7 @@ class SourceLoader:
         settings = self._settings
         sources = Sources(
             build("htpasswd", settings.htpasswd, Htpasswd),
-            build("ldap", settings.ldap, lambda ldap: Ldap(ldap, self._threads)),
+            build("ldap", settings.ldap, lambda ldap: LdapSource(ldap, self._threads)),
             build("jwt", settings.jwt, self._tokens),
             build("oidc", settings.oidc, self._oidc),
         )
@@ -78,13 +78,13 @@ class SourceLoader:
         for provider in self._providers.values():
             await provider.close()
 
-    def _tokens(self, jwt: JwtSettings) -> Tokens:
+    def _tokens(self, jwt: JwtSettings) -> JwtSource:
         local = jwt.secret_file or jwt.secret_env or jwt.public_key_file
         if not local and "jwt" not in self._providers:
             self._providers["jwt"] = Provider(jwt.issuer, jwt.ca_file, jwt.jwks_url)
-        return Tokens(jwt, self._providers.get("jwt"))
+        return JwtSource(jwt, self._providers.get("jwt"))
 
-    def _oidc(self, oidc: OidcSettings) -> Oidc:
+    def _oidc(self, oidc: OidcSettings) -> CodeFlow:
         if "oidc" not in self._providers:
             self._providers["oidc"] = Provider(oidc.issuer, oidc.ca_file)
-        return Oidc(oidc, self._providers["oidc"])
+        return CodeFlow(oidc, self._providers["oidc"])

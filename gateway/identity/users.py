@@ -9,7 +9,7 @@ import time
 from dataclasses import replace
 
 from gateway.config.auth import AuthSettings
-from gateway.identity.memory import Memory
+from gateway.identity.caching import TtlCache
 from gateway.identity.model import Identity
 from gateway.identity.sources import Sources
 from gateway.paths import fold
@@ -52,7 +52,7 @@ class Users:
         self._htpasswd = sources.htpasswd
         self._ldap = sources.ldap
         self._accounts = store.accounts
-        self._recalled: Memory[Account] = Memory()
+        self._recalled: TtlCache[Account] = TtlCache()
 
     async def admit(self, claimed: Identity) -> Identity:
         """Refuse a name that is another source's; add what the directory knows of a shared one."""

@@ -18,7 +18,7 @@ from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import legal, repair
 from gateway.paths import Segments, Target, encode, within
 
-Node = etree._Element
+XmlElement = etree._Element
 
 DAV = "{DAV:}"
 MULTISTATUS, RESPONSE, HREF = DAV + "multistatus", DAV + "response", DAV + "href"
@@ -56,11 +56,11 @@ class Envelope(NamedTuple):
     opening: str
     closing: str
 
-    def parse(self, child: str) -> Node:
+    def parse(self, child: str) -> XmlElement:
         """The root, holding only `child`."""
         return _parse(self.opening + child + self.closing)
 
-    def content(self, root: Node) -> str:
+    def content(self, root: XmlElement) -> str:
         text = etree.tostring(root, encoding="unicode")
         return text[len(self.opening) : -len(self.closing)] if len(root) else ""
 
@@ -75,7 +75,7 @@ def read_envelope(empty_root: str) -> Envelope:
     return Envelope(root.tag, opening, mark + rest)
 
 
-def _parse(markup: str) -> Node:
+def _parse(markup: str) -> XmlElement:
     # Nothing malformed is accepted. `recover` only gets us past lesser complaints: a client may
     # store a property whose namespace is no valid URI, which must not spoil the whole folder.
     parser = etree.XMLParser(
@@ -98,13 +98,15 @@ def _parse(markup: str) -> Node:
 class Entry:
     """A child of the root, with its hrefs made public, waiting for a verdict on `paths`."""
 
-    def __init__(self, root: Node, envelope: Envelope, base: Segments, prefixes: Prefixes) -> None:
+    def __init__(
+        self, root: XmlElement, envelope: Envelope, base: Segments, prefixes: Prefixes
+    ) -> None:
         self.paths: list[Segments] = []
         self.folders: list[bool] = []
         self.unmapped = 0
         self._root, self._envelope = root, envelope
         self._base, self._prefixes = base, prefixes
-        self._hangs_on: list[Node] = []  # for each path, what goes if it is hidden
+        self._hangs_on: list[XmlElement] = []  # for each path, what goes if it is hidden
         # The resource that is being described. Naming it once more tells the caller nothing.
         self._subject = base
         if envelope.kind == MULTISTATUS:
@@ -124,7 +126,7 @@ class Entry:
                 _remove(response)
         return self._envelope.content(self._root)
 
-    def _response(self, response: Node) -> None:
+    def _response(self, response: XmlElement) -> None:
         parts = _only(response, (HREF, STATUS, PROPSTAT, ERROR, LOCATION))
         hrefs = [part for part in parts if part.tag == HREF]
         # Several hrefs may share a status. Anything more could be about any one of them.
@@ -144,7 +146,7 @@ class Entry:
         self._subject = found[0][1].path
         self._details(parts, folder=self.folders[0])
 
-    def _details(self, parts: list[Node], *, folder: bool) -> None:
+    def _details(self, parts: list[XmlElement], *, folder: bool) -> None:
         for part in parts:
             if part.tag == PROPSTAT:
                 self._details(_only(part, (PROP, STATUS, ERROR)), folder=folder)
@@ -159,14 +161,14 @@ class Entry:
                 for href in _only(part, (HREF,)):
                     self._refer(href, part)
 
-    def _error(self, error: Node) -> None:
+    def _error(self, error: XmlElement) -> None:
         """Keep the names of DAV conditions and their hrefs; servers' own messages go."""
         for condition in _only(error, {child.tag for child in error if _is_dav(child)}):
             hrefs = [condition] if condition.tag == HREF else _only(condition, (HREF,))
             for href in hrefs:
                 self._refer(href, href)
 
-    def _properties(self, prop: Node, *, folder: bool) -> None:
+    def _properties(self, prop: XmlElement, *, folder: bool) -> None:
         for node in _only(prop, None):
             if not node.text and not len(node):
                 continue  # only a property's name, as in a 404 or a reply to PROPPATCH
@@ -180,7 +182,7 @@ class Entry:
                 for href in list(node.iter(HREF)):
                     self._refer(href, node)
 
-    def _locks(self, discovery: Node) -> None:
+    def _locks(self, discovery: XmlElement) -> None:
         """An owner is the client's own text and a token is not a path, so both stay."""
         for lock in _only(discovery, (DAV + "activelock",)):
             for part in list(lock):
@@ -190,7 +192,7 @@ class Entry:
                     for href in list(part.iter(HREF)):
                         self._refer(href, part)
 
-    def _refer(self, href: Node, holder: Node) -> None:
+    def _refer(self, href: XmlElement, holder: XmlElement) -> None:
         """Let `holder` stay only if the resource that `href` names is visible."""
         target = self._map(href)
         if target is None:
@@ -198,12 +200,12 @@ class Entry:
         elif target.path != self._subject:
             self._ask(target.path, target.slash or within(self._subject, target.path), holder)
 
-    def _ask(self, path: Segments, folder: bool, holder: Node) -> None:
+    def _ask(self, path: Segments, folder: bool, holder: XmlElement) -> None:
         self.paths.append(path)
         self.folders.append(folder)
         self._hangs_on.append(holder)
 
-    def _map(self, href: Node) -> Target | None:
+    def _map(self, href: XmlElement) -> Target | None:
         text = href.text or ""
         # White space is layout, except for a final space, which a name can have.
         if text != text.lstrip(_SPACE) or "\n" in text[len(text.rstrip(_SPACE)) :]:
@@ -214,7 +216,7 @@ class Entry:
         return target
 
 
-def _only(parent: Node, tags: Container[str] | None) -> list[Node]:
+def _only(parent: XmlElement, tags: Container[str] | None) -> list[XmlElement]:
     """Strip `parent` of attributes, free text and children other than `tags` (None: any)."""
     for name in parent.attrib:
         if name != _LANGUAGE:
@@ -229,11 +231,11 @@ def _only(parent: Node, tags: Container[str] | None) -> list[Node]:
     return list(parent)
 
 
-def _is_dav(node: Node) -> bool:
+def _is_dav(node: XmlElement) -> bool:
     return node.tag.startswith(DAV)
 
 
-def _is_collection(response: Node) -> bool | None:
+def _is_collection(response: XmlElement) -> bool | None:
     """None if the response does not say. nginx echoes a slash that was put after a file."""
     for propstat in response.iterchildren(PROPSTAT):
         if all(_code(status) == 200 for status in propstat.iterchildren(STATUS)):
@@ -242,20 +244,20 @@ def _is_collection(response: Node) -> bool | None:
     return None
 
 
-def _code(status: Node) -> int:
+def _code(status: XmlElement) -> int:
     found = _STATUS.match(status.text or "")
     if found is None:
         raise unfilterable("a DAV status is unreadable")
     return int(found[1])
 
 
-def _set_text(node: Node, text: str) -> None:
+def _set_text(node: XmlElement, text: str) -> None:
     node.attrib.clear()
     del node[:]
     node.text = text
 
 
-def _remove(node: Node) -> None:
+def _remove(node: XmlElement) -> None:
     parent = node.getparent()
     if parent is not None:
         parent.remove(node)

@@ -13,7 +13,7 @@ from gateway.listings.model import Index
 from gateway.listings.prefixes import Prefixes
 from gateway.paths import Segments, encode
 
-Item = dict[str, Any]
+JsonEntry = dict[str, Any]
 
 # Other fields go: newer releases of Caddy give the target of a symbolic link, for one.
 _FIELDS = {
@@ -33,7 +33,7 @@ _GO_FOLDER_MODE = 1 << 31 | 0o555
 
 @dataclass(frozen=True, slots=True)
 class _JsonIndex(Index):
-    items: list[Item]
+    items: list[JsonEntry]
 
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
@@ -45,7 +45,7 @@ class _JsonIndex(Index):
         return to_utf8(text + "\n"), "application/json"
 
 
-def _folder(name: str, kind: str | None) -> Item:
+def _folder(name: str, kind: str | None) -> JsonEntry:
     nginx = {"name": name, "type": "directory", "mtime": "Thu, 01 Jan 1970 00:00:00 GMT"}
     caddy = {
         "name": name + "/",
@@ -76,14 +76,14 @@ def parse_json(text: str, folder: Segments, prefixes: Prefixes) -> Index:
     return _JsonIndex(kind, [name for name, _ in entries], [flag for _, flag in entries], items)
 
 
-def _nginx(item: Item) -> tuple[str, bool]:
+def _nginx(item: JsonEntry) -> tuple[str, bool]:
     name = item.get("name", "")
     if not is_entry_name(name) or item.get("type") not in ("file", "directory", "other"):
         raise unfilterable("the JSON index is not in nginx's or Caddy's format")
     return name, item["type"] == "directory"
 
 
-def _caddy(item: Item, children: Children) -> tuple[str, bool]:
+def _caddy(item: JsonEntry, children: Children) -> tuple[str, bool]:
     # `name` has lost any bytes that were not UTF-8; `url` has not.
     child = children.read(item.get("url", ""))
     if child is None or "is_dir" not in item:

@@ -1,18 +1,16 @@
 """The policy language: rules in, decisions with their reasons out. No I/O, and no clock.
 
-From text to decision:
-- `syntax` and `source` read plain data into `rules`, `patterns`, `conditions` and `subjects`.
-- `tree` files the rules by path, and `places` follows a path through it.
-- `situations` sorts requests into classes, and `engine` keeps a `view` for each caller and class.
-- `verdicts` weighs the few rules that are left.
+`loader` reads documents in the `language`, and `engine` turns their rules into a `decision` on each
+of the `permissions`. `embedded_tests` runs a policy's own `tests`, `lint` finds what is probably
+not meant, and `review` answers an operator: why, who, what, and what changed.
 
-`review` asks the same views the questions of an operator: why, who, what, and what changed.
+Must keep: requests, listings and every review get their decisions from the one engine.
 """
 
-from gateway.policy.engine import Policy, parse_rule
-from gateway.policy.rules import Effect, Rule
-from gateway.policy.values import NO_FACTS, Caller, Context, Decision, FileFacts
-from gateway.policy.view import View
+from gateway.policy.decision import NO_FACTS, Caller, Context, Decision, FileFacts
+from gateway.policy.engine.policy import Policy, parse_rule
+from gateway.policy.engine.view import View
+from gateway.policy.language.rules import Effect, Rule
 
 __all__ = [
     "NO_FACTS",

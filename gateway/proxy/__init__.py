@@ -1,1 +1,9 @@
-"""The request path: identity, decision, backend, filter, audit record."""
+"""The request path. Start at `pipeline`, whose `_serve` has the steps in order.
+
+`parsing`, `authentication` and `routing` each return the next stage of the `request`. A handler in
+`methods` then asks `authorization`, runs its `checks`, and answers through `transfer` and
+`response`. `tracked_write` and `sharing_actions` keep the store in step with what it changed.
+
+Must keep: a step refuses by raising `Refusal`, and only `pipeline` turns that into a response. Each
+request ends in exactly one audit record.
+"""

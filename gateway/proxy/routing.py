@@ -1,4 +1,4 @@
-"""From a request's path to its mount, and from its method to the code that judges it."""
+"""The last steps: from a request's path to its mount, and from its method to its handler."""
 
 import re
 from collections.abc import Awaitable, Callable
@@ -8,102 +8,122 @@ from aiohttp import web
 from gateway.dav.methods import METHODS, READS
 from gateway.dav.names import check_names
 from gateway.policy.permissions import LIST
-from gateway.proxy import access_file, browsing, download, editing, moving, propfind, uploading
-from gateway.proxy.exchange import Exchange
-from gateway.proxy.options import not_allowed, options
+from gateway.proxy.methods import access_file
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.methods.copy import copy
+from gateway.proxy.methods.delete import delete
+from gateway.proxy.methods.extension import extension
+from gateway.proxy.methods.get import get_file, to_folder
+from gateway.proxy.methods.get_folder import get_folder, own_page
+from gateway.proxy.methods.lock import lock
+from gateway.proxy.methods.mkcol import mkcol
+from gateway.proxy.methods.move import move
+from gateway.proxy.methods.options import options
+from gateway.proxy.methods.propfind import propfind, propfind_above_mounts
+from gateway.proxy.methods.proppatch import proppatch
+from gateway.proxy.methods.put import put
+from gateway.proxy.methods.unlock import unlock
+from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, RoutedRequest
 from gateway.refusals import Reason
-from gateway.upstream.errand import Errand
 from gateway.upstream.mounts import Mount
+from gateway.upstream.session import BackendSession
 
-Handler = Callable[[Exchange], Awaitable[web.StreamResponse]]
+MethodHandler = Callable[[RoutedRequest], Awaitable[web.StreamResponse]]
 
-_HANDLERS: dict[str, Handler] = {
-    "PROPFIND": propfind.propfind,
-    "PUT": uploading.put,
-    "MKCOL": editing.mkcol,
-    "LOCK": editing.lock,
-    "UNLOCK": editing.unlock,
-    "PROPPATCH": editing.proppatch,
-    "DELETE": moving.delete,
-    "COPY": moving.copy_or_move,
-    "MOVE": moving.copy_or_move,
+_HANDLERS: dict[str, MethodHandler] = {
+    "PROPFIND": propfind,
+    "PROPPATCH": proppatch,
+    "PUT": put,
+    "MKCOL": mkcol,
+    "DELETE": delete,
+    "COPY": copy,
+    "MOVE": move,
+    "LOCK": lock,
+    "UNLOCK": unlock,
 }
 _TRACEPARENT = re.compile(r"00-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}").fullmatch
 _TRACE_ID = re.compile(r"[0-9a-f]{32}").fullmatch
 
 
-async def route(exchange: Exchange) -> web.StreamResponse:
-    target, record = exchange.target, exchange.record
-    mount = exchange.services.mounts.find(target.path)
+def route(request: AuthenticatedRequest) -> RoutedRequest | None:
+    """None if no mount has the request's path."""
+    mount = request.services.mounts.find(request.target.path)
     if mount is None:
-        return await _outside_mounts(exchange)
-    exchange.errand = Errand(mount, _introduction(exchange), record.user)
-    record.mount = mount.label
+        return None
+    request.record.mount = mount.label
+    return request.routed(BackendSession(mount, _tracing_headers(request), request.record.user))
+
+
+async def dispatch(request: RoutedRequest) -> web.StreamResponse:
+    mount, record = request.backend.mount, request.record
     if not mount.profile.detected:
         await mount.detect()
     if record.method == "OPTIONS":
-        return options(exchange, mount)
+        return options(request, mount)
     dialect = mount.profile.dialect
     if dialect.windows_names or dialect.rewrites:
-        check_names(target.path[len(mount.path) :], dialect)
-    if access_file.is_named(exchange):
-        return await access_file.serve(exchange)
-    return await _handler(exchange, mount)(exchange)
+        check_names(request.target.path[len(mount.path) :], dialect)
+    try:
+        return await _handler(request, mount)(request)
+    finally:
+        record.backend_ms = request.backend.seconds * 1000
 
 
-def _handler(exchange: Exchange, mount: Mount) -> Handler:
-    (path, slash, *_), method = exchange.target, exchange.record.method
+def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
+    if access_file.is_named(request):
+        return access_file.serve
+    (path, slash, *_), method = request.target, request.method
     if method in ("GET", "HEAD"):
         if slash or not path:
-            return browsing.get_folder
-        if path == mount.path or exchange.services.mounts.below(path):
-            return download.to_folder
-        return download.get_file
+            return get_folder
+        if path == mount.path or request.services.mounts.below(path):
+            return to_folder
+        return get_file
     if method in mount.settings.methods:
-        return editing.mapped
+        return extension
     if method not in _HANDLERS:
         raise not_allowed(mount, "The gateway does not pass this method on.")
-    if not mount.profile.dav and _lacks(exchange, mount):
+    if not mount.profile.dav and _lacks(request, mount):
         raise not_allowed(mount, "The file server does not speak WebDAV.")
     return _HANDLERS[method]
 
 
-def _lacks(exchange: Exchange, mount: Mount) -> bool:
+def _lacks(request: RoutedRequest, mount: Mount) -> bool:
     """Whether a server without WebDAV surely lacks this method. Some do take PUT or DELETE."""
-    if exchange.record.method == "PROPFIND":
-        return not exchange.services.mounts.below(exchange.target.path)
+    if request.method == "PROPFIND":
+        return not request.services.mounts.below(request.target.path)
     return mount.profile.dialect.gets_anything
 
 
-async def _outside_mounts(exchange: Exchange) -> web.StreamResponse:
-    access, path, method = exchange.access, exchange.target.path, exchange.record.method
+async def serve_outside_mounts(request: AuthenticatedRequest) -> web.StreamResponse:
+    access, path, method = request.access, request.target.path, request.method
     if method == "OPTIONS":
-        return options(exchange, None)
+        return options(request, None)
     if method not in METHODS:
         raise not_allowed(None, "The gateway does not pass this method on.")
-    if not exchange.services.mounts.below(path):
+    if not request.services.mounts.below(path):
         if method in READS:
             raise access.absence(Reason.NOT_FOUND, "no mount has this path")
     elif method == "PROPFIND":
-        return await propfind.propfind_above_mounts(exchange)
+        return await propfind_above_mounts(request)
     elif method in READS:
-        if path and not exchange.target.slash:
-            return await download.to_folder(exchange)
-        exchange.record.action = "list"
+        if path and not request.target.slash:
+            return await to_folder(request)
+        request.record.action = "list"
         access.demand_visible(path, await access.verdict(path, LIST))
-        return await browsing.own_page(exchange)
+        return await own_page(request)
     elif method == "MKCOL" and (await access.verdict(path, LIST)).visible:
         raise not_allowed(None, "Something is already at this path.")
     raise access.refusal(Reason.NOT_PERMITTED, "Nothing can be written here.", "outside all mounts")
 
 
-def _introduction(exchange: Exchange) -> str:
+def _tracing_headers(request: ParsedRequest) -> str:
     """What the gateway tells the backend about a request, in place of the client's claims."""
-    request_id = exchange.record.request_id
-    lines = f"X-Request-Id: {request_id}\r\nX-Forwarded-For: {exchange.client.ip or 'unknown'}\r\n"
-    trace = exchange.request.headers.get("traceparent")
+    request_id = request.record.request_id
+    lines = f"X-Request-Id: {request_id}\r\nX-Forwarded-For: {request.client.ip or 'unknown'}\r\n"
+    trace = request.headers.get("traceparent")
     if trace is not None and _TRACEPARENT(trace):
         return f"{lines}traceparent: {trace}\r\n"
-    if exchange.client.proxied and not _TRACE_ID(request_id):
+    if request.client.proxied and not _TRACE_ID(request_id):
         return lines
     return f"{lines}traceparent: 00-{request_id}-{request_id[:16]}-00\r\n"

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, ProcessCollector
 
-from gateway.telemetry.board import Board
 from gateway.telemetry.metrics import Sample, render
+from gateway.telemetry.worker_metrics import WorkerMetrics
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +43,13 @@ class Subject(Protocol):
 
 
 class Admin:
-    """`board` is where several workers meet; None with one."""
+    """`worker_metrics` is where several workers meet; None with one."""
 
-    def __init__(self, subject: Subject, board: Board | None) -> None:
+    def __init__(self, subject: Subject, worker_metrics: WorkerMetrics | None) -> None:
         self._subject = subject
-        self._board = board
+        self._worker_metrics = worker_metrics
         self._posting = asyncio.Lock()
-        self._backends = _Probe(subject.probe_backends)
+        self._backends = _BackendProbe(subject.probe_backends)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method not in ("GET", "HEAD"):
@@ -79,10 +79,10 @@ class Admin:
             await asyncio.sleep(_POST_EVERY)
 
     async def post(self) -> None:
-        if self._board:
+        if self._worker_metrics:
             async with self._posting:
                 try:
-                    await asyncio.to_thread(self._board.post, self._own_samples())
+                    await asyncio.to_thread(self._worker_metrics.post, self._own_samples())
                 except OSError as error:
                     log.debug("metrics not posted: %s", error)
 
@@ -90,7 +90,9 @@ class Admin:
         backends = await self._backends.latest()
         await self.post()
         samples = (
-            await asyncio.to_thread(self._board.read_all) if self._board else self._own_samples()
+            await asyncio.to_thread(self._worker_metrics.read_all)
+            if self._worker_metrics
+            else self._own_samples()
         )
         samples += self._subject.shared_samples()
         samples += (Sample("backend_up", {"mount": path}, up) for path, up in backends.items())
@@ -113,7 +115,7 @@ def _process_samples() -> Iterator[Sample]:
             yield Sample(_PROCESS_GAUGES[metric.name], {}, metric.samples[0].value)
 
 
-class _Probe:
+class _BackendProbe:
     """Backends are probed only for a scrape, and a stalled one does not stall the scrape."""
 
     def __init__(self, probe: Callable[[], Awaitable[dict[str, bool]]]) -> None:

@@ -5,8 +5,7 @@ fifth of a small GET. Whatever is not plain goes to aiohttp's own code, and a te
 ways against each other, byte for byte.
 """
 
-from collections.abc import Generator
-from types import coroutine
+import asyncio
 
 from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.http import StreamWriter
@@ -79,16 +78,11 @@ class ExpressHandler(RequestHandler):
         ):
             headers[hdrs.SERVER] = SERVER
             data = _serialize_headers("HTTP/1.1 200 OK", headers) + body
-            await _next_turn()
+            # The answers of one turn of the loop then leave together, and wake their readers once.
+            await asyncio.sleep(0)
             transport = self.transport
             if transport and not (transport.is_closing() or self._paused or self.draining()):
                 transport.write(data)
                 resp._keep_alive = True
                 return resp, False
         return await super().finish_response(request, resp, start_time)
-
-
-@coroutine
-def _next_turn() -> Generator[None, None, None]:
-    """The answers of one turn of the loop then leave together, and wake their readers once."""
-    yield

@@ -49,7 +49,7 @@ class Listener(web.Server):
         self._tls: dict[str, Any] = {}
 
     def __call__(self) -> RequestHandler:
-        return _Connection(self)
+        return _ClientConnection(self)
 
     async def start(self, listener: socket.socket, tls: ssl.SSLContext | None = None) -> None:
         if tls:
@@ -75,7 +75,7 @@ class Listener(web.Server):
             await asyncio.sleep(0.02)
             if self._loop.time() > last_call:
                 for connection in self.connections:
-                    if isinstance(connection, _Connection) and connection.idle:
+                    if isinstance(connection, _ClientConnection) and connection.idle:
                         connection.hang_up()
 
     async def close(self) -> None:
@@ -107,15 +107,15 @@ class Listener(web.Server):
         task: "asyncio.Task[None]",
     ) -> web.BaseRequest:
         try:
-            return _Request(message, payload, protocol, writer, task, self._loop)
+            return _HttpRequest(message, payload, protocol, writer, task, self._loop)
         except ValueError:
             # yarl cannot read the target. The handler judges the raw one in any case.
             message = message._replace(url=URL("/"))
-            return _Request(message, payload, protocol, writer, task, self._loop)
+            return _HttpRequest(message, payload, protocol, writer, task, self._loop)
 
 
-class _Request(web.BaseRequest):
-    _protocol: "_Connection"
+class _HttpRequest(web.BaseRequest):
+    _protocol: "_ClientConnection"
 
     async def _prepare_hook(self, response: web.StreamResponse) -> None:
         response.headers[hdrs.SERVER] = SERVER
@@ -124,7 +124,7 @@ class _Request(web.BaseRequest):
             response.headers[hdrs.CONNECTION] = "close"
 
 
-class _Connection(ExpressHandler):
+class _ClientConnection(ExpressHandler):
     __slots__ = ("_body", "_head_bytes", "_head_timer", "_rejected", "listener")
 
     def __init__(self, listener: Listener) -> None:

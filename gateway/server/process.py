@@ -13,8 +13,8 @@ from typing import Any
 from gateway.config.settings import Settings
 from gateway.server.service import Service, running
 from gateway.server.sockets import Sockets
-from gateway.telemetry.board import Board
 from gateway.telemetry.diagnostics import logging_in_background
+from gateway.telemetry.worker_metrics import WorkerMetrics
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +38,12 @@ class Process:
         self,
         settings: Settings,
         sockets: Sockets,
-        board: Board | None = None,
+        worker_metrics: WorkerMetrics | None = None,
         announce: Callable[[], None] | None = None,
     ) -> None:
         """Until told to stop. Of several workers, only one is to `announce`."""
         with logging_in_background():
-            async with running(settings, sockets, board) as service:
+            async with running(settings, sockets, worker_metrics) as service:
                 self._service = service
                 # What is loaded by now stays for good, so collections need not look at it.
                 gc.collect()

@@ -22,7 +22,7 @@ from gateway.telemetry.metrics import Sample
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Snapshot = tuple[tuple[Path, bytes], ...]
+FileContents = tuple[tuple[Path, bytes], ...]
 
 _POLL = 0.3
 # The first half of a policy can be a valid policy without its denies, so a file that is being
@@ -32,7 +32,7 @@ _NEVER = 2**30
 _YOUNG = 700  # a compiler's objects survive, so collecting many at once would be a long pause
 
 
-class Source(Generic[T]):
+class Reloadable(Generic[T]):
     """Some `files`, and how to `load` them. Both are called in a thread.
 
     Make it before the first load, so that a change in between is not missed.
@@ -64,7 +64,7 @@ class Source(Generic[T]):
                 self._asked.clear()
                 await self._reload(snapshot, apply)
 
-    async def _reload(self, snapshot: Snapshot, apply: Callable[[T], None]) -> None:
+    async def _reload(self, snapshot: FileContents, apply: Callable[[T], None]) -> None:
         began = time.monotonic()
         self._seen = snapshot
         try:
@@ -85,7 +85,7 @@ class Source(Generic[T]):
             self._failing = False
         self._results["failed" if self._failing else "ok"] += 1
 
-    def _snapshot(self) -> Snapshot:
+    def _snapshot(self) -> FileContents:
         return tuple((file, _digest(file)) for file in self._files())
 
     def samples(self) -> Iterator[Sample]:
@@ -103,7 +103,7 @@ def _digest(file: Path) -> bytes:
     return b""
 
 
-class _Background:
+class _LowPriority:
     """Keeps a thread that computes from holding up the loop.
 
     The loop waits one switch interval (5 ms by default) for the GIL after each of its system
@@ -139,4 +139,4 @@ class _Background:
             gc.collect()
 
 
-_BACKGROUND = _Background()
+_BACKGROUND = _LowPriority()

@@ -13,7 +13,7 @@ from gunicorn.systemd import sd_notify
 from gateway.config.settings import Settings
 from gateway.server.process import Process
 from gateway.server.sockets import Sockets, bound
-from gateway.store.embedded import embedded_server
+from gateway.store.redis.embedded import embedded_server
 from gateway.telemetry.diagnostics import log_to_stderr
 
 log = logging.getLogger(__name__)

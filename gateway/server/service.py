@@ -15,18 +15,18 @@ from gateway.console.routes import Console
 from gateway.identity.authenticator import Authenticator
 from gateway.policy import Policy
 from gateway.problems import InvalidFile
-from gateway.proxy.handler import Gateway
-from gateway.proxy.policies import Policies
+from gateway.proxy.authorization.active_policies import ActivePolicies
+from gateway.proxy.pipeline import Gateway
 from gateway.refusals import Refusal
 from gateway.server.admin import Admin
 from gateway.server.listener import Listener
-from gateway.server.reload import Source
+from gateway.server.reload import Reloadable
 from gateway.server.sockets import Sockets
 from gateway.server.tls import Tls, load_certificate
 from gateway.store.connect import open_store
 from gateway.telemetry.audit import AuditLog, open_sink
-from gateway.telemetry.board import Board
 from gateway.telemetry.metrics import Metrics, Sample
+from gateway.telemetry.worker_metrics import WorkerMetrics
 from gateway.upstream.mounts import Mounts
 
 log = logging.getLogger(__name__)
@@ -38,12 +38,12 @@ _ADMIN_LIMITS = Limits(header_size=8192, client_idle=10)
 
 @asynccontextmanager
 async def running(
-    settings: Settings, sockets: Sockets, board: Board | None = None
+    settings: Settings, sockets: Sockets, worker_metrics: WorkerMetrics | None = None
 ) -> AsyncIterator["Service"]:
     """Serve on `sockets` for the length of the block. Raises InvalidFile or Mistake."""
     async with AsyncExitStack() as stack:
         service = Service(settings, stack)
-        await service.start(sockets, board)
+        await service.start(sockets, worker_metrics)
         yield service
 
 
@@ -51,10 +51,10 @@ class Service:
     def __init__(self, settings: Settings, stack: AsyncExitStack) -> None:
         self._settings = settings
         self._stack = stack
-        self._sources: list[Source[Any]] = []
+        self._sources: list[Reloadable[Any]] = []
         self._metrics = Metrics()
 
-    async def start(self, sockets: Sockets, board: Board | None) -> None:
+    async def start(self, sockets: Sockets, worker_metrics: WorkerMetrics | None) -> None:
         """The sockets are taken last, so that a start that failed can be tried again."""
         settings, stack = self._settings, self._stack
         await self._load_policies()
@@ -67,7 +67,7 @@ class Service:
         stack.push_async_callback(self._audit.close)
 
         authenticator = Authenticator(settings.auth, store)
-        logins = Source("passwords", lambda: authenticator.files, authenticator.reload)
+        logins = Reloadable("passwords", lambda: authenticator.files, authenticator.reload)
         await self._run(authenticator.start, authenticator.close)
         self._watch(logins, lambda _: None)
 
@@ -84,7 +84,7 @@ class Service:
             log.error("every request is refused while %s", obstacle)
         sockets.listen()
         if sockets.admin:
-            await self._start_admin(sockets.admin, board)
+            await self._start_admin(sockets.admin, worker_metrics)
         stack.callback(self._audit.flush)
         stack.push_async_callback(self._listener.close)
         await self._listener.start(sockets.public, self._tls.context if self._tls else None)
@@ -104,7 +104,7 @@ class Service:
             shadow = _policy_source("shadow_policy", self._settings.shadow_policy)
             self._shadow = await asyncio.to_thread(shadow.load)
             self._watch(shadow, lambda policy: self._enforce(self._policy, policy))
-        self._policies = Policies(self._policy, self._shadow)
+        self._policies = ActivePolicies(self._policy, self._shadow)
         self._watch(main, lambda policy: self._enforce(policy, self._shadow))
 
     def _enforce(self, policy: Policy, shadow: Policy | None) -> None:
@@ -115,20 +115,22 @@ class Service:
 
     async def _load_tls(self, settings: TlsSettings) -> Tls:
         files = (settings.cert_file, settings.key_file)
-        source = Source("certificate", lambda: files, partial(load_certificate, settings))
+        source = Reloadable("certificate", lambda: files, partial(load_certificate, settings))
         tls = Tls(await asyncio.to_thread(source.load))
         self._watch(source, tls.replace)
         return tls
 
-    async def _start_admin(self, listening: socket.socket, board: Board | None) -> None:
-        admin = Admin(self, board)
+    async def _start_admin(
+        self, listening: socket.socket, worker_metrics: WorkerMetrics | None
+    ) -> None:
+        admin = Admin(self, worker_metrics)
         self._stack.push_async_callback(admin.close)
-        if board:
+        if worker_metrics:
             self._spawn(admin.keep_posting())
         listener = Listener(admin.handle, _ADMIN_LIMITS, lambda _record: None)
         await self._run(partial(listener.start, listening), listener.close)
 
-    def _watch(self, source: Source[T], apply: Callable[[T], None]) -> None:
+    def _watch(self, source: Reloadable[T], apply: Callable[[T], None]) -> None:
         self._sources.append(source)
         self._spawn(source.watch(apply))
 
@@ -167,7 +169,7 @@ class Service:
 
     def summary(self) -> dict[str, Any]:
         state = {"policy": self._policy.revision, "store": self._store.state}
-        if not self._store.ledger.informed:
+        if not self._store.durable.informed:
             state["warning"] = "runtime rules and disabled accounts are not known"
         return state
 
@@ -194,14 +196,14 @@ class Service:
         return await self._mounts.health()
 
 
-def _policy_source(name: str, path: Path) -> Source[Policy]:
+def _policy_source(name: str, path: Path) -> Reloadable[Policy]:
     def files() -> list[Path]:
         try:
             return policy_files(path)
         except (InvalidFile, OSError):  # loading will say what is wrong
             return []
 
-    return Source(name, files, partial(load_policy, path))
+    return Reloadable(name, files, partial(load_policy, path))
 
 
 async def _cancel(task: "asyncio.Task[None]") -> None:

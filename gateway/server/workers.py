@@ -20,13 +20,13 @@ from gunicorn.workers.base import Worker
 
 from gateway.config.policy import load_policy
 from gateway.config.settings import Settings
-from gateway.identity.checks import check_auth
+from gateway.identity.management.config_check import check_auth
 from gateway.problems import InvalidFile, Mistake
 from gateway.server.process import Process
 from gateway.server.sockets import Sockets
 from gateway.server.tls import load_certificate
 from gateway.telemetry.audit import open_sink
-from gateway.telemetry.board import Board
+from gateway.telemetry.worker_metrics import WorkerMetrics
 
 log = logging.getLogger(__name__)
 
@@ -36,21 +36,23 @@ _RETRY = 2.0
 
 
 @dataclass(frozen=True)
-class _Job:
+class _WorkerSetup:
     settings: Settings
     sockets: Sockets
     announce: Callable[[], None]
-    boards: Path
+    metrics_folder: Path
 
-    def board(self, worker: Worker) -> Board:
-        return Board(self.boards, worker.age)
+    def worker_metrics(self, worker: Worker) -> WorkerMetrics:
+        return WorkerMetrics(self.metrics_folder, worker.age)
 
 
 def supervise(settings: Settings, sockets: Sockets, announce: Callable[[], None]) -> None:
     """Until told to stop."""
     _check_files(settings)
-    with tempfile.TemporaryDirectory(prefix="davgate-metrics-") as boards:
-        master = _Master(_Application(_Job(settings, sockets, announce, Path(boards))))
+    with tempfile.TemporaryDirectory(prefix="davgate-metrics-") as metrics_folder:
+        master = _Master(
+            _Application(_WorkerSetup(settings, sockets, announce, Path(metrics_folder)))
+        )
         try:
             master.run()
         except SystemExit as end:
@@ -71,7 +73,7 @@ def _check_files(settings: Settings) -> None:
 
 
 class _Application(BaseApplication):  # type: ignore[misc]
-    def __init__(self, job: _Job) -> None:
+    def __init__(self, job: _WorkerSetup) -> None:
         self.job = job
         super().__init__()
 
@@ -88,12 +90,12 @@ class _Application(BaseApplication):  # type: ignore[misc]
         for name, value in options.items():
             self.cfg.set(name, value)
 
-    def load(self) -> _Job:
+    def load(self) -> _WorkerSetup:
         return self.job
 
     def _retire(self, _master: Arbiter, worker: Worker) -> None:
         with suppress(OSError):
-            self.job.board(worker).retire()
+            self.job.worker_metrics(worker).retire()
 
 
 class _Logger(Logger):  # type: ignore[misc]
@@ -134,13 +136,13 @@ class _Worker(Worker):  # type: ignore[misc]
     def run(self) -> None:
         uvloop.run(self._serve(self.wsgi))
 
-    async def _serve(self, job: _Job) -> None:
+    async def _serve(self, job: _WorkerSetup) -> None:
         process = Process()
         heartbeat = asyncio.create_task(self._beat(process))
         announce = job.announce if self.age == job.settings.workers else None
         while not process.stopping.is_set():
             try:
-                await process.serve(job.settings, job.sockets, job.board(self), announce)
+                await process.serve(job.settings, job.sockets, job.worker_metrics(self), announce)
             except (InvalidFile, Mistake) as error:
                 log.error("this worker cannot start:\n%s", error)
                 if self.age <= job.settings.workers:

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gateway.paths import Segments
-from gateway.policy.patterns import escape, nfc
-from gateway.policy.subjects import KEYWORDS
+from gateway.policy.language.patterns import escape, nfc
+from gateway.policy.language.subjects import KEYWORDS
 from gateway.problems import Mistake, suggest
-from gateway.store.rules import StoredRule
+from gateway.store.runtime_rules import StoredRule
 
 KEY = "access-control"
 MAX_SIZE = 64 * 1024

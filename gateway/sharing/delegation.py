@@ -17,12 +17,12 @@ from functools import cached_property
 
 from gateway.paths import Segments, fold_path, show, within
 from gateway.policy import Caller, Context, Effect, Policy, Rule, View
-from gateway.policy.patterns import Pattern, nfc
+from gateway.policy.language.patterns import Pattern, nfc
 from gateway.policy.permissions import ALL, BITS, LIST, MANAGE, names
 from gateway.refusals import Reason, Refusal
-from gateway.sharing.worst_case import WorstCase, anchor, is_plain, rules_naming
+from gateway.sharing.worst_case import WorstCase, anchor, names_one_path, rules_naming
 from gateway.store.rule_moves import anchor as folder_of
-from gateway.store.rules import StoredRule
+from gateway.store.runtime_rules import StoredRule
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +86,9 @@ class Delegation:
         if rule.effect is Effect.DENY:
             # A plain deny yields to the rules further down, but a pattern can reach past them.
             needs = rule.permissions | MANAGE
-            if not is_plain(rule.path) and not self._view.proves(anchor(rule.path), needs, None):
+            if not names_one_path(rule.path) and not self._view.proves(
+                anchor(rule.path), needs, None
+            ):
                 raise self._too_wide(rule)
             if self._goes_too_deep(rule, needs):
                 raise self._too_wide(rule)
@@ -159,7 +161,7 @@ class Delegation:
         folder, view = anchor(rule.path), self._view_for(rule)
         if not self._manages(rule):
             return False
-        if not (self._is_own(rule) or (is_plain(rule.path) and not rule.tests("uri"))):
+        if not (self._is_own(rule) or (names_one_path(rule.path) and not rule.tests("uri"))):
             # Its pattern or expression may spell out a hidden name.
             return bool(self._held(view, folder) & LIST) and view.shows_all(folder, None)
         return folder == asked or bool(self._held(view, folder) & LIST)

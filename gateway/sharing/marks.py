@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from gateway.policy import FileFacts
-from gateway.policy.values import MARKS
+from gateway.policy.decision import MARKS
 
 
 class Marking(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gateway.paths import Segments
 from gateway.policy import Policy, parse_rule
-from gateway.policy.patterns import parse_pattern
+from gateway.policy.language.patterns import parse_pattern
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.sharing import access_list
@@ -19,7 +19,7 @@ from gateway.sharing.delegation import Actor, Delegation
 from gateway.sharing.stored import check_expiry, describe, lower_keys, with_stored_rules
 from gateway.sharing.worst_case import anchor
 from gateway.store.connect import Store
-from gateway.store.rules import RuleSet, StoredRule
+from gateway.store.runtime_rules import RuleSet, StoredRule
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class Edit(NamedTuple):
     added: Sequence[StoredRule] = ()
 
 
-class _Page(NamedTuple):
+class _RulesInForce(NamedTuple):
     """The rules at one moment."""
 
     policy: Policy
@@ -86,7 +86,7 @@ class RuleBook:
     async def access_list(self, folder: Segments) -> tuple[Levels, float]:
         """What the folder's access file says, and when its newest rule was added (0: none)."""
 
-        def read(page: _Page) -> tuple[Levels, float]:
+        def read(page: _RulesInForce) -> tuple[Levels, float]:
             page.delegation.require_manager(folder)
             entries = access_list.entries(folder, page.stored)
             times = [rule.created for _, rules in entries.values() for rule in rules]
@@ -99,7 +99,7 @@ class RuleBook:
     ) -> Edit:
         """All or nothing. `expect` sees the very levels that are replaced, and may refuse."""
 
-        def plan(page: _Page) -> Edit:
+        def plan(page: _RulesInForce) -> Edit:
             page.delegation.require_manager(folder)
             entries = access_list.entries(folder, page.stored)
             expect({user: level for user, (level, _) in entries.items()})
@@ -115,7 +115,7 @@ class RuleBook:
 
         return await self._change(plan)
 
-    def _draft(self, page: _Page, body: object, expires: float | None) -> StoredRule:
+    def _draft(self, page: _RulesInForce, body: object, expires: float | None) -> StoredRule:
         fields = body.items() if isinstance(body, Mapping) else ()
         path = next((value for key, value in fields if str(key).lower() == "path"), None)
         if not isinstance(body, Mapping) or not isinstance(path, str):
@@ -133,10 +133,10 @@ class RuleBook:
         rule_id = _unused(page, str(body.pop("id"))) if "id" in body else secrets.token_hex(6)
         return StoredRule(rule_id, body, self._author, page.now, expires)
 
-    async def _change(self, plan: Callable[[_Page], Edit]) -> Edit:
+    async def _change(self, plan: Callable[[_RulesInForce], Edit]) -> Edit:
         """The edit is made only to the rules that it was checked against."""
 
-        def checked(page: _Page) -> Edit:
+        def checked(page: _RulesInForce) -> Edit:
             edit = plan(page)
             own = sum(rule.author == self._author for rule in page.stored)
             own += len(edit.added) - sum(rule.author == self._author for rule in edit.removed)
@@ -148,7 +148,7 @@ class RuleBook:
         for attempt in range(_ATTEMPTS):
             rules = await self._latest()
             edit = await self._read(rules, checked)
-            self._store.ledger.require()
+            self._store.durable.require()
             if not (edit.added or edit.removed):
                 return edit
             ids = [rule.id for rule in edit.removed]
@@ -161,11 +161,11 @@ class RuleBook:
 
     async def _latest(self) -> RuleSet:
         """Another replica may just have changed them. In an outage the last known will do."""
-        await self._store.ledger.catch_up()
+        await self._store.durable.catch_up()
         self._store.require_informed()
         return self._store.rules.snapshot
 
-    async def _read(self, rules: RuleSet, question: Callable[[_Page], T]) -> T:
+    async def _read(self, rules: RuleSet, question: Callable[[_RulesInForce], T]) -> T:
         """In a thread: compiling and proving take time that grows with the policy."""
 
         def answer() -> T:
@@ -173,7 +173,7 @@ class RuleBook:
             if policy.generation != rules.generation:
                 policy = with_stored_rules(policy, rules)
             delegation = Delegation(policy, rules.rules, self._actor, now)
-            return question(_Page(policy, rules.rules, delegation, now))
+            return question(_RulesInForce(policy, rules.rules, delegation, now))
 
         return await asyncio.to_thread(answer)
 
@@ -191,7 +191,7 @@ def _differences(
     return gone, [body for body in wanted if key(body) not in have]
 
 
-def _can_do_without(page: _Page, body: dict[str, Any]) -> bool:
+def _can_do_without(page: _RulesInForce, body: dict[str, Any]) -> bool:
     """The level `read` also denies `write`, which must not keep a reader from giving it."""
     if body.get("deny") != "write":
         return False
@@ -199,7 +199,7 @@ def _can_do_without(page: _Page, body: dict[str, Any]) -> bool:
     return page.delegation.is_idle(rule, body["who"].removeprefix("user:"))
 
 
-def _unused(page: _Page, rule_id: str) -> str:
+def _unused(page: _RulesInForce, rule_id: str) -> str:
     if not _ID(rule_id):
         raise Mistake(f"{rule_id!r} cannot be an id", "use up to 64 letters, digits, . _ and -")
     taken = {rule.label for rule in page.policy.rules} | {rule.id for rule in page.stored}

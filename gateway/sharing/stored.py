@@ -9,7 +9,7 @@ from typing import Any
 from gateway.config.fields import parse_duration
 from gateway.policy import Policy, Rule, parse_rule
 from gateway.problems import Mistake
-from gateway.store.rules import RuleSet, StoredRule
+from gateway.store.runtime_rules import RuleSet, StoredRule
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 
 from gateway.paths import Segments, fold_path
 from gateway.policy import Caller, Context, Effect, Policy, Rule, View
-from gateway.policy.conditions import INSTANT_KEYS, Clause, Condition
-from gateway.policy.patterns import ANY_LEVELS, Pattern, literal
-from gateway.policy.subjects import ANONYMOUS, AUTHENTICATED, EVERYONE, OWNER, names_of
+from gateway.policy.language.conditions import INSTANT_KEYS, Clause, Condition
+from gateway.policy.language.patterns import ANY_LEVELS, Pattern, literal
+from gateway.policy.language.subjects import ANONYMOUS, AUTHENTICATED, EVERYONE, OWNER, names_of
 
 
 def anchor(path: Pattern) -> Segments:
@@ -32,14 +32,14 @@ def anchor(path: Pattern) -> Segments:
     return tuple(names)
 
 
-def is_plain(path: Pattern) -> bool:
+def names_one_path(path: Pattern) -> bool:
     """Whether it names one path, the same for all."""
     return path.exact and not path.personal
 
 
 def rules_naming(policy: Policy, caller: Caller) -> list[Rule]:
     """The allows that surely name `caller`, and the refusals that may."""
-    named = frozenset(policy.directory.subjects(caller))
+    named = frozenset(policy.principals.subjects(caller))
     possibly = named | {OWNER}
     return [
         rule
@@ -67,13 +67,13 @@ class WorstCase:
     def holds(self) -> bool:
         subject, folder = self.subject, anchor(self.subject.path)
         view, needs = self._view(list(self._rules())), subject.permissions
-        depth = subject.depth if is_plain(subject.path) else None
+        depth = subject.depth if names_one_path(subject.path) else None
         if needs & ~view.decide(folder).allowed:
             return False
         return depth == 0 or view.proves(folder, needs, 1 if depth == 1 else None)
 
     def _view(self, rules: list[Rule]) -> View:
-        policy = Policy(rules, self.policy.directory, self.policy.options, "")
+        policy = Policy(rules, self.policy.principals, self.policy.options, "")
         return policy.view(self.manager, Context())
 
     def _rules(self) -> Iterator[Rule]:
@@ -120,7 +120,7 @@ class WorstCase:
 
     def _binds_all(self, refusal: Rule) -> bool:
         """Anyone may be in any group, for all we know: an identity source says so at login."""
-        who, directory = self.subject.who, self.policy.directory
+        who, principals = self.subject.who, self.policy.principals
         if refusal.path.personal:
             return False
         if refusal.excepted and not (
@@ -133,7 +133,7 @@ class WorstCase:
         ):
             return True
         return _only_users(unbound) and all(
-            not refusal.who.isdisjoint(directory.subjects(Caller(name)))
+            not refusal.who.isdisjoint(principals.subjects(Caller(name)))
             for name in names_of("user", unbound)
         )
 
@@ -148,7 +148,7 @@ class WorstCase:
         shallowest = sum(segment != ANY_LEVELS for segment in refusal.path.segments)
         if shallowest > level:
             return True
-        if is_plain(subject.path):  # if it matches nowhere on the way, it matches deeper
+        if names_one_path(subject.path):  # if it matches nowhere on the way, it matches deeper
             return not self._covers_anchor(replace(refusal, depth=None))
         return shallowest == level and refusal.path.exact and not subject.path.exact
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
-from gateway.store import records
-from gateway.store.ledger import Ledger, guarded
-from gateway.store.link import BRIEF
+from gateway.store.redis import serialization
+from gateway.store.redis.client import BRIEF
+from gateway.store.redis.durable_state import DurableState, guarded
 
 REPEAT_AFTER = 60.0
 REMEMBERED = 10_000
@@ -28,27 +28,27 @@ class Account:
 
 
 class Accounts:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, durable: DurableState) -> None:
+        self._durable = durable
         self._written: dict[str, Account] = {}
 
     def is_disabled(self, name: str) -> bool:
         """By the last known state, which outlasts an outage and a restart."""
-        return name in self._ledger.snapshot.disabled
+        return name in self._durable.snapshot.disabled
 
     async def disable(self, name: str) -> bool:
         """False if it already was."""
-        records.dump(name)  # refuses a name that the snapshot could not hold
-        return bool(await self._ledger.write(_SET, "SADD", name))
+        serialization.dump(name)  # refuses a name that the snapshot could not hold
+        return bool(await self._durable.write(_SET, "SADD", name))
 
     async def enable(self, name: str) -> bool:
         """False if it was not disabled."""
-        return bool(await self._ledger.write(_SET, "SREM", name))
+        return bool(await self._durable.write(_SET, "SREM", name))
 
     async def disabled(self) -> list[str]:
-        self._ledger.require()
-        await self._ledger.refresh()
-        return sorted(self._ledger.snapshot.disabled)
+        self._durable.require()
+        await self._durable.refresh()
+        return sorted(self._durable.snapshot.disabled)
 
     async def remember(self, name: str, source: str, groups: Iterable[str]) -> None:
         """Best effort. The same facts are written at most once a minute."""
@@ -58,12 +58,12 @@ class Accounts:
         if last and same and account.seen < last.seen + REPEAT_AFTER:
             return
         with suppress(Refusal, Mistake):
-            records.dump(name)
-            await self._ledger.read(_REMEMBER, name, records.dump(account), timeout=BRIEF)
+            serialization.dump(name)
+            await self._durable.read(_REMEMBER, name, serialization.dump(account), timeout=BRIEF)
             if len(self._written) >= REMEMBERED:
                 self._written.clear()
             self._written[name] = account
 
     async def recall(self, name: str) -> Account | None:
-        data = await self._ledger.read(_RECALL, name)
-        return records.load(Account, data) if data else None
+        data = await self._durable.read(_RECALL, name)
+        return serialization.load(Account, data) if data else None

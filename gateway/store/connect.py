@@ -7,21 +7,21 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from gateway.config.store import StoreSettings, Url
-from gateway.store import health
+from gateway.store.access_keys import SWEEP, AccessKeys
 from gateway.store.accounts import Accounts
-from gateway.store.changes import Backlog
-from gateway.store.counters import Counters
-from gateway.store.decisions import Decisions
-from gateway.store.embedded import embedded_server, socket_path
-from gateway.store.files import VOUCH, Files
-from gateway.store.keys import SWEEP, Keys
+from gateway.store.decisions import SharedDecisions
+from gateway.store.files.facts import HEARTBEAT, FileFactStore
 from gateway.store.leases import RENEW, Leases
-from gateway.store.ledger import POLL, Ledger, State
-from gateway.store.link import Link, unavailable
-from gateway.store.local import store_folder
-from gateway.store.refusals import Refusals
-from gateway.store.rules import Rules
-from gateway.store.texts import Texts
+from gateway.store.login_counters import LoginCounters
+from gateway.store.recent_refusals import RecentRefusals
+from gateway.store.redis import server_info
+from gateway.store.redis.client import RedisClient, unavailable
+from gateway.store.redis.durable_state import POLL, DurableState, StoreState
+from gateway.store.redis.embedded import embedded_server, socket_path
+from gateway.store.redis.state_dir import store_folder
+from gateway.store.redis.two_phase import RetryQueue
+from gateway.store.runtime_rules import RuntimeRules
+from gateway.store.text_cache import TextCache
 
 log = logging.getLogger(__name__)
 
@@ -34,40 +34,40 @@ class Store:
     """Whatever needs Redis raises `Refusal` when it cannot be trusted, and soon at once."""
 
     def __init__(self, settings: StoreSettings, folder: Path) -> None:
-        self._link = link = Link(settings)
+        self._client = client = RedisClient(settings)
         self._require_snapshot = settings.require_snapshot
         self._warned = False
-        self._backlog = Backlog()
-        self.ledger = Ledger(link, folder)
-        self.decisions = Decisions(link, settings.decision_cache)
-        self.leases = Leases(link)
-        self.counters = Counters(link)
-        self.refusals = Refusals(link)
-        self.texts = Texts(link)
-        self.keys = Keys(self.ledger)
-        self.accounts = Accounts(self.ledger)
-        self.files = Files(self.ledger, self._backlog)
-        self.rules = Rules(self.ledger, self._backlog)
+        self._retries = RetryQueue()
+        self.durable = DurableState(client, folder)
+        self.decisions = SharedDecisions(client, settings.decision_cache)
+        self.leases = Leases(client)
+        self.counters = LoginCounters(client)
+        self.refusals = RecentRefusals(client)
+        self.texts = TextCache(client)
+        self.keys = AccessKeys(self.durable)
+        self.accounts = Accounts(self.durable)
+        self.files = FileFactStore(self.durable, self._retries)
+        self.rules = RuntimeRules(self.durable, self._retries)
 
     @property
-    def state(self) -> State:
-        return self.ledger.state
+    def state(self) -> StoreState:
+        return self.durable.state
 
     @property
     def problem(self) -> str | None:
         """Why the state is not "up". It holds no secret."""
-        return self.ledger.problem
+        return self.durable.problem
 
     def require_informed(self) -> None:
         """Call before judging a request: with no snapshot, denials in the store are unknown.
 
         Only a `state_dir` that has never met its Redis has no sign that there are any.
         """
-        ledger = self.ledger
-        if ledger.informed:
+        durable = self.durable
+        if durable.informed:
             return
-        if self._require_snapshot or ledger.answered or ledger.witness.epoch:
-            ledger.require()
+        if self._require_snapshot or durable.answered or durable.witness.epoch:
+            durable.require()
             raise unavailable("the runtime rules have not been fetched yet")
         if not self._warned:
             self._warned = True
@@ -78,26 +78,26 @@ class Store:
 
     async def warnings(self) -> list[str]:
         """How the server's settings could lose state, each with its remedy."""
-        return await health.warnings(self._link)
+        return await server_info.warnings(self._client)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Each job has its own task, so that a slow disk or sentinel never delays the poll."""
         jobs: list[tuple[float, Job]] = [
-            (POLL, self.ledger.poll),
-            (POLL, self.ledger.save),
-            (POLL, self._link.follow),
+            (POLL, self.durable.poll),
+            (POLL, self.durable.save),
+            (POLL, self._client.follow),
             (POLL, self._catch_up),
             (FLUSH, self._flush),
             (RENEW, self.leases.renew),
-            (VOUCH, self.files.vouch),
+            (HEARTBEAT, self.files.heartbeat),
             (SWEEP, self.keys.sweep),
         ]
         async with AsyncExitStack() as stack:
-            stack.push_async_callback(self._link.close)
-            await self.ledger.poll()
-            await self.ledger.save()
-            for last_job in (self.ledger.save, self._flush, self.files.vouch):
+            stack.push_async_callback(self._client.close)
+            await self.durable.poll()
+            await self.durable.save()
+            for last_job in (self.durable.save, self._flush, self.files.heartbeat):
                 stack.push_async_callback(last_job)
             tasks = [asyncio.create_task(_repeat(*job)) for job in jobs]
             stack.push_async_callback(_cancel, tasks)
@@ -109,7 +109,7 @@ class Store:
 
     async def _catch_up(self) -> None:
         if self.state == "up":
-            await self._backlog.retry()
+            await self._retries.retry()
             await self.rules.drop_expired()
 
 
@@ -132,12 +132,12 @@ async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
 
 async def server_warnings(redis: StoreSettings) -> list[str]:
     """`Store.warnings`, writing nothing to Redis or to `state_dir`. Raises Mistake."""
-    link = Link(redis)
+    client = RedisClient(redis)
     try:
-        await link.check()
-        return await health.warnings(link)
+        await client.check()
+        return await server_info.warnings(client)
     finally:
-        await link.close()
+        await client.close()
 
 
 @asynccontextmanager

@@ -5,7 +5,7 @@ from contextlib import suppress
 from hashlib import blake2b
 
 from gateway.refusals import Refusal
-from gateway.store.link import Link, Script
+from gateway.store.redis.client import RedisClient, Script
 
 # A key maps to one of this many slots and evicts what was there. That bounds the cache without
 # an eviction policy, which would endanger the durable keys beside it.
@@ -38,7 +38,7 @@ def _seal(key: str, value: bytes) -> bytes:
     return blake2b(b"%b\0%b" % (key.encode(), value), digest_size=_SEAL).digest()
 
 
-class _Allowance:
+class _TokenBucket:
     """A token bucket, kept as the time at which it was empty."""
 
     def __init__(self) -> None:
@@ -56,21 +56,21 @@ class _Allowance:
         self._empty = time.monotonic() + REST
 
 
-class Decisions:
-    def __init__(self, link: Link, enabled: bool) -> None:
-        self._link = link
+class SharedDecisions:
+    def __init__(self, client: RedisClient, enabled: bool) -> None:
+        self._client = client
         self._enabled = enabled
         self._unsent: dict[str, bytes] = {}
-        self._reads = _Allowance()
-        self._writes = _Allowance()
+        self._reads = _TokenBucket()
+        self._writes = _TokenBucket()
 
     async def get(self, key: str) -> bytes | None:
         """Never raises. After one slow answer, Redis is left alone for a while."""
         if not self._may(self._reads):
             return None
-        slot = self._link.key(_slot(key))
+        slot = self._client.key(_slot(key))
         try:
-            data: bytes = await self._link.command("GET", slot, timeout=DEADLINE) or b""
+            data: bytes = await self._client.command("GET", slot, timeout=DEADLINE) or b""
         except Refusal:
             self._reads.rest()
             return None
@@ -85,7 +85,7 @@ class Decisions:
         if self._unsent:
             batch, self._unsent = self._unsent, {}
             with suppress(Refusal):
-                await self._link.run(_PUT, *batch.values(), keys=list(batch))
+                await self._client.run(_PUT, *batch.values(), keys=list(batch))
 
-    def _may(self, allowance: _Allowance) -> bool:
-        return self._enabled and not self._link.fault and allowance.take()
+    def _may(self, allowance: _TokenBucket) -> bool:
+        return self._enabled and not self._client.fault and allowance.take()

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from gateway.paths import Segments, fold_path, show
 from gateway.refusals import Reason, Refusal
-from gateway.store.link import NOW, Link, Script
+from gateway.store.redis.client import NOW, RedisClient, Script
 
 LIFETIME = 10.0
 RENEW = 2.0
@@ -94,7 +94,7 @@ def _folded(path: Segments) -> str:
 
 
 @dataclass(eq=False, slots=True)
-class Hold:
+class Lease:
     key: str
     token: str
     exclusive: bool
@@ -107,15 +107,15 @@ class Hold:
 
 
 class Leases:
-    def __init__(self, link: Link) -> None:
-        self._link = link
-        self._held: set[Hold] = set()
+    def __init__(self, client: RedisClient) -> None:
+        self._client = client
+        self._held: set[Lease] = set()
 
     @asynccontextmanager
-    async def hold(self, path: Segments, creator: str, *, exclusive: bool) -> AsyncIterator[Hold]:
+    async def hold(self, path: Segments, creator: str, *, exclusive: bool) -> AsyncIterator[Lease]:
         """An exclusive hold conflicts with any other, and needs the store. Shared ones do not."""
         token = f"{'x' if exclusive else 's'}:{secrets.token_hex(8)}:{creator}"
-        hold = Hold("hold:" + _digest(_folded(path)), token, exclusive)
+        hold = Lease("hold:" + _digest(_folded(path)), token, exclusive)
         try:
             await self._acquire(hold)
             self._held.add(hold)
@@ -131,22 +131,22 @@ class Leases:
         """Best effort: the upload that it follows has already succeeded."""
         window = "\0".join([_folded(path), _digest(creator), show(path[:-1]), path[-1]])
         with suppress(Refusal):
-            await self._link.run(_OPEN, window, int(seconds * 1000))
+            await self._client.run(_OPEN, window, int(seconds * 1000))
 
     async def close_window(self, path: Segments, *, unless: str | None = None) -> None:
         """Close those at and below `path`, in any spelling, but the creator's `unless`."""
         with suppress(Refusal):
-            await self._link.run(_CLOSE, _folded(path), "" if unless is None else _digest(unless))
+            await self._client.run(_CLOSE, _folded(path), "" if unless is None else _digest(unless))
 
     async def windows(self, folder: Segments, creator: str) -> frozenset[str]:
         """The names in `folder` that are open to `creator`; none while the store is down."""
         try:
-            names = await self._link.run(_LIST, f"#{_digest(creator)}\0{show(folder)}")
+            names = await self._client.run(_LIST, f"#{_digest(creator)}\0{show(folder)}")
         except Refusal:
             return frozenset()
         return frozenset(names.decode(errors="surrogatepass").split("/") if names else ())
 
-    async def _acquire(self, hold: Hold) -> None:
+    async def _acquire(self, hold: Lease) -> None:
         give_up, pause = time.monotonic() + PATIENCE, 0.01
         try:
             while not (taken := await self._take(hold)) and time.monotonic() < give_up:
@@ -160,20 +160,22 @@ class Leases:
             message = "Another write to this path is under way."
             raise Refusal(Reason.BUSY_PATH, message, headers={"Retry-After": "1"})
 
-    async def _take(self, hold: Hold, *, must_exist: bool = False) -> bool:
+    async def _take(self, hold: Lease, *, must_exist: bool = False) -> bool:
         sent = time.monotonic()
         arguments = hold.token, int(LIFETIME * 1000), int(must_exist)
-        taken = await self._link.run(_TAKE, *arguments, keys=[hold.key], replicated=hold.exclusive)
+        taken = await self._client.run(
+            _TAKE, *arguments, keys=[hold.key], replicated=hold.exclusive
+        )
         hold.safe_until = sent + LIFETIME if taken else 0.0
         return bool(taken)
 
-    async def _renew(self, hold: Hold) -> None:
+    async def _renew(self, hold: Lease) -> None:
         with suppress(Refusal):
             if not hold.lost:
                 await self._take(hold, must_exist=hold.exclusive)
             if hold not in self._held:  # released while the renewal was on its way
                 await self._release(hold)
 
-    async def _release(self, hold: Hold) -> None:
+    async def _release(self, hold: Lease) -> None:
         with suppress(Refusal):
-            await self._link.command("ZREM", self._link.key(hold.key), hold.token)
+            await self._client.command("ZREM", self._client.key(hold.key), hold.token)

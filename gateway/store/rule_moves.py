@@ -11,9 +11,9 @@ from hashlib import sha256
 from itertools import takewhile
 
 from gateway.paths import Segments, fold_path, within
-from gateway.policy.patterns import escape, literal, nfc, parse_pattern
+from gateway.policy.language.patterns import escape, literal, nfc, parse_pattern
 from gateway.problems import Mistake
-from gateway.store.local import RuleRecord, StoredRule
+from gateway.store.redis.state_dir import RuleRecord, StoredRule
 
 Records = Mapping[str, RuleRecord]
 

@@ -23,7 +23,7 @@ class _Format(logging.Formatter):
         return "\n  ".join(map(printable, super().format(record).split("\n")))
 
 
-class _Background(logging.Handler):
+class _QueuedHandler(logging.Handler):
     def __init__(self, writer: Writer) -> None:
         super().__init__()
         self._writer = writer
@@ -47,7 +47,7 @@ def log_to_stderr() -> None:
 def logging_in_background() -> Iterator[None]:
     """While requests are served: standard error may be on the very disk that has stalled."""
     writer = Writer(Sink(_STDERR), lambda _why: None, backlog=2**20)
-    _install(_Background(writer))
+    _install(_QueuedHandler(writer))
     try:
         yield
     finally:

@@ -126,7 +126,7 @@ class Metrics:
             yield from histogram.samples("backend_seconds", {"mount": mount or ""})
 
 
-class _Page:
+class _Exposition:
     def __init__(self, samples: Iterable[Sample]) -> None:
         self._sums: dict[tuple[str, str, tuple[tuple[str, str], ...]], float] = defaultdict(float)
         for family, labels, value, suffix in samples:
@@ -144,4 +144,4 @@ class _Page:
 
 def render(samples: Iterable[Sample]) -> bytes:
     """Prometheus's text format. Samples of one series, from several workers, are summed."""
-    return generate_latest(_Page(samples))
+    return generate_latest(_Exposition(samples))

@@ -17,7 +17,7 @@ import orjson
 from gateway.paths import Segments, fold_path, within
 from gateway.telemetry.record import LOGIN_FAILURES
 
-Entry = dict[str, Any]
+LogEntry = dict[str, Any]
 
 ANONYMOUS = "-"
 _FOLLOW_POLL = 0.1
@@ -32,7 +32,7 @@ def is_refusal(decision: object, reason: object, status: object) -> bool:
     return decision == "deny" and (status != 401 or reason in LOGIN_FAILURES)
 
 
-def parse(line: bytes) -> Entry | None:
+def parse(line: bytes) -> LogEntry | None:
     """None for what is not an audit record: a container's log holds other lines too."""
     try:
         entry = orjson.loads(line.removeprefix(b"\xef\xbb\xbf"))
@@ -94,7 +94,7 @@ class Filter:
     since: datetime | None = None
     shadow: bool = False
 
-    def matches(self, entry: Entry) -> bool:
+    def matches(self, entry: LogEntry) -> bool:
         return (
             self.user in (None, entry.get("user") or ANONYMOUS)
             and self.decision in (None, entry.get("decision"))
@@ -113,7 +113,7 @@ def _is_since(text: object, since: datetime) -> bool:
         return False
 
 
-def _touches(entry: Entry, folder: Segments) -> bool:
+def _touches(entry: LogEntry, folder: Segments) -> bool:
     paths = (str(entry[end]) for end in ("path", "destination") if entry.get(end))
     return any(
         within(fold_path(tuple(filter(None, path.split("/")))), fold_path(folder)) for path in paths
@@ -132,7 +132,7 @@ class Cause:
     paths: list[str]
 
 
-def top_refusals(entries: Iterable[Entry]) -> list[Cause]:
+def top_refusals(entries: Iterable[LogEntry]) -> list[Cause]:
     return _rank(
         (entry, entry)
         for entry in entries
@@ -140,12 +140,12 @@ def top_refusals(entries: Iterable[Entry]) -> list[Cause]:
     )
 
 
-def top_differences(entries: Iterable[Entry]) -> list[Cause]:
+def top_differences(entries: Iterable[LogEntry]) -> list[Cause]:
     """What the shadow policy would have done instead."""
     return _rank((e, e["shadow"]) for e in entries if isinstance(e.get("shadow"), dict))
 
 
-def _rank(judged: Iterable[tuple[Entry, Entry]]) -> list[Cause]:
+def _rank(judged: Iterable[tuple[LogEntry, LogEntry]]) -> list[Cause]:
     """Of records, each with its verdict: the most frequent verdict first."""
     users: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
     paths: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)

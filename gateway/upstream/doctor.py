@@ -7,10 +7,10 @@ from ipaddress import ip_address
 
 from gateway.listings.index import parse_index
 from gateway.refusals import Refusal
-from gateway.upstream.errand import READABLE, Errand
 from gateway.upstream.mounts import Mount
 from gateway.upstream.probes import children_of
 from gateway.upstream.reading import read_whole
+from gateway.upstream.session import READABLE, BackendSession
 
 _TRASH = re.compile(
     r"[.#@$_]?(trash(es|bin)?(-\d+)?|recycle[dr]?([._ ]?bin)?|(st)?versions|snapshots?)"
@@ -38,16 +38,16 @@ async def examine(mount: Mount, index_limit: int) -> Report:
     try:
         if fault := await mount.detect():
             raise fault
-        profile, errand = mount.profile, Errand(mount)
+        profile, backend = mount.profile, BackendSession(mount)
         report.server, report.dialect = profile.server or None, profile.dialect.name
         report.dav = ", ".join(profile.classes) or None
-        report.listing, entries = await _listing(errand, index_limit)
+        report.listing, entries = await _listing(backend, index_limit)
         if profile.dav:
             with suppress(Refusal):
-                async for batch in children_of(errand, mount.path):
+                async for batch in children_of(backend, mount.path):
                     entries.update(batch)
         report.warnings += _from_profile(mount)
-        report.warnings += await _from_entries(errand, entries)
+        report.warnings += await _from_entries(backend, entries)
         report.warnings += await _direct_access(mount)
         report.blind_spots += _blind_spots(mount)
     except Refusal as refusal:
@@ -55,9 +55,9 @@ async def examine(mount: Mount, index_limit: int) -> Report:
     return report
 
 
-async def _listing(errand: Errand, limit: int) -> tuple[str, dict[str, bool]]:
-    mount = errand.mount
-    with await errand.send("GET", mount.path, True, READABLE) as reply:
+async def _listing(backend: BackendSession, limit: int) -> tuple[str, dict[str, bool]]:
+    mount = backend.mount
+    with await backend.send("GET", mount.path, True, READABLE) as reply:
         if reply.status != 200:
             return f"none: GET of the root gives {reply.status}", {}
         if "ETag" in reply.headers:
@@ -96,7 +96,7 @@ def _from_profile(mount: Mount) -> list[str]:
     return [text for found, text in findings if found]
 
 
-async def _from_entries(errand: Errand, entries: dict[str, bool]) -> list[str]:
+async def _from_entries(backend: BackendSession, entries: dict[str, bool]) -> list[str]:
     warnings = []
     if trash := sorted(name for name, folder in entries.items() if folder and _TRASH(name)):
         warnings.append(
@@ -105,26 +105,26 @@ async def _from_entries(errand: Errand, entries: dict[str, bool]) -> list[str]:
         )
     files = [name for name, folder in entries.items() if not folder]
     stems = [name.rpartition(".")[0] for name in files]
-    if await _answers(errand, [stem for stem in stems if stem and stem not in entries]):
+    if await _answers(backend, [stem for stem in stems if stem and stem not in entries]):
         warnings.append(
             "MultiViews is on: a file is also served under its name without the extension. "
             "Turn it off."
         )
     if await _answers(
-        errand, [name.swapcase() for name in files if name.swapcase() not in entries]
+        backend, [name.swapcase() for name in files if name.swapcase() not in entries]
     ):
         warnings.append("Names ignore letter case: do not use `case: sensitive` in the policy.")
-    if not errand.mount.profile.dialect.windows_names and await _answers(
-        errand, [f"{name}." for name in files if f"{name}." not in entries]
+    if not backend.mount.profile.dialect.windows_names and await _answers(
+        backend, [f"{name}." for name in files if f"{name}." not in entries]
     ):
         warnings.append("A final dot in a name is ignored, as on Windows: set `names: windows`.")
     return warnings
 
 
-async def _answers(errand: Errand, names: list[str]) -> bool:
+async def _answers(backend: BackendSession, names: list[str]) -> bool:
     """Whether the backend serves something under a name that it does not list."""
     for name in names[:_SAMPLES]:
-        with await errand.send("HEAD", (*errand.mount.path, name), False, READABLE) as reply:
+        with await backend.send("HEAD", (*backend.mount.path, name), False, READABLE) as reply:
             if reply.status == 200:
                 return True
     return False

@@ -7,6 +7,8 @@ from functools import lru_cache
 from aiohttp import hdrs
 from multidict import CIMultiDict, CIMultiDictProxy, istr
 
+from gateway.memo import Memo
+
 _HOP_BY_HOP = "connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
 
 _NEVER_SENT = re.compile(
@@ -67,7 +69,7 @@ class RequestHeaders:
 
     def __init__(self, private: Iterable[str]) -> None:
         self._private = frozenset(name.lower().replace("_", "-") for name in private)
-        self._passes: dict[str, bool] = {}
+        self._passes: Memo[str, bool] = Memo(_MEMO_SIZE)
 
     def lines(self, headers: CIMultiDictProxy[str], listing: bool = False) -> str:
         passes, lines = self._passes, []
@@ -84,11 +86,7 @@ class RequestHeaders:
 
     def _judge(self, name: str) -> bool:
         passed = name.lower() not in self._private and not _NEVER_SENT(name.lower())
-        if len(self._passes) >= _MEMO_SIZE:
-            self._passes.clear()
-        if len(name) <= 64:
-            self._passes[name] = passed
-        return passed
+        return self._passes.keep(name, passed) if len(name) <= 64 else passed
 
 
 def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:

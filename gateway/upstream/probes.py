@@ -6,9 +6,9 @@ from enum import Enum, auto
 from gateway.listings.errors import unfilterable
 from gateway.paths import Segments, decode_name, fold_path
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.errand import READABLE, Errand
 from gateway.upstream.pool import Reply
 from gateway.upstream.reading import batches, xml_filter
+from gateway.upstream.session import READABLE, BackendSession
 
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 
@@ -23,36 +23,36 @@ class Kind(Enum):
     FOLDER = auto()
 
 
-async def kind_of(errand: Errand, path: Segments) -> Kind:
-    mount = errand.mount
+async def kind_of(backend: BackendSession, path: Segments) -> Kind:
+    mount = backend.mount
     if path == mount.path:
         return Kind.FOLDER
     if not mount.profile.dav:
-        return await _kind_by_head(errand, path)
-    with await _propfind(errand, path, slash=False, depth=0) as reply:
+        return await _kind_by_head(backend, path)
+    with await _propfind(backend, path, slash=False, depth=0) as reply:
         if reply.status == 207:
-            return await _kind_in(reply, errand, path)
+            return await _kind_in(reply, backend, path)
         if reply.status in (404, 410):
             return Kind.MISSING
         if adds_slash(reply, path):
             return Kind.FOLDER
     # Below a file, lighttpd answers 403 and others 400 or 409.
-    if reply.status in (400, 403, 409) and await kind_of(errand, path[:-1]) is not Kind.FOLDER:
+    if reply.status in (400, 403, 409) and await kind_of(backend, path[:-1]) is not Kind.FOLDER:
         return Kind.MISSING
     raise _unclear("PROPFIND", reply)
 
 
-async def is_missing(errand: Errand, path: Segments) -> bool:
+async def is_missing(backend: BackendSession, path: Segments) -> bool:
     """Whether the backend says clearly that nothing is there."""
     try:
-        return await kind_of(errand, path) is Kind.MISSING
+        return await kind_of(backend, path) is Kind.MISSING
     except Refusal:
         return False
 
 
-async def _kind_in(reply: Reply, errand: Errand, path: Segments) -> Kind:
+async def _kind_in(reply: Reply, backend: BackendSession, path: Segments) -> Kind:
     kinds, wanted = set(), fold_path(path)
-    async for batch in batches(reply, xml_filter(reply, errand.mount, path, _ENTRY_LIMIT)):
+    async for batch in batches(reply, xml_filter(reply, backend.mount, path, _ENTRY_LIMIT)):
         for entry, folder in zip(batch.paths, batch.folders, strict=True):
             if fold_path(entry) == wanted:
                 kinds.add(folder)
@@ -61,9 +61,9 @@ async def _kind_in(reply: Reply, errand: Errand, path: Segments) -> Kind:
     return Kind.FOLDER if True in kinds else Kind.FILE
 
 
-async def _kind_by_head(errand: Errand, path: Segments) -> Kind:
-    known = errand.mount.profile.dialect.known
-    with await errand.send("HEAD", path, False, READABLE) as bare:
+async def _kind_by_head(backend: BackendSession, path: Segments) -> Kind:
+    known = backend.mount.profile.dialect.known
+    with await backend.send("HEAD", path, False, READABLE) as bare:
         if adds_slash(bare, path):
             return Kind.FOLDER
     if bare.status == 200 and known:
@@ -71,7 +71,7 @@ async def _kind_by_head(errand: Errand, path: Segments) -> Kind:
     if bare.status not in (200, 404, 405, 410):
         raise _unclear("HEAD", bare)
     # Some servers know a folder only with its slash; others serve a file with one, too.
-    with await errand.send("HEAD", path, True, READABLE) as slashed:
+    with await backend.send("HEAD", path, True, READABLE) as slashed:
         tag = slashed.headers.get("ETag")
     if slashed.status == 200 and (tag is None or tag != bare.headers.get("ETag")):
         return Kind.FOLDER
@@ -88,14 +88,14 @@ def adds_slash(reply: Reply, path: Segments) -> bool:
 
 
 async def children_of(
-    errand: Errand, folder: Segments
+    backend: BackendSession, folder: Segments
 ) -> AsyncGenerator[list[tuple[str, bool]], None]:
     """The names in a folder and whether each is a folder, in batches: all of them, or Refusal."""
     depth, wanted = len(folder) + 1, fold_path(folder)
-    with await _propfind(errand, folder, slash=True, depth=1) as reply:
+    with await _propfind(backend, folder, slash=True, depth=1) as reply:
         if reply.status != 207:
             raise _unclear("PROPFIND", reply)
-        async for batch in batches(reply, xml_filter(reply, errand.mount, folder, _ENTRY_LIMIT)):
+        async for batch in batches(reply, xml_filter(reply, backend.mount, folder, _ENTRY_LIMIT)):
             if batch.unmapped or any(
                 fold_path(path[: depth - 1]) != wanted[: len(path)] or len(path) > depth
                 for path in batch.paths
@@ -105,9 +105,9 @@ async def children_of(
             yield [(path[-1], is_folder) for path, is_folder in entries if len(path) == depth]
 
 
-async def _propfind(errand: Errand, path: Segments, slash: bool, depth: int) -> Reply:
+async def _propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:
     headers = f"{READABLE}{_XML}Depth: {depth}\r\n"
-    return await errand.send("PROPFIND", path, slash, headers, _ASK_TYPE)
+    return await backend.send("PROPFIND", path, slash, headers, _ASK_TYPE)
 
 
 def _unclear(method: str, reply: Reply) -> Refusal:

@@ -12,12 +12,6 @@ from tests.support.site import run_site
 
 
 @pytest.fixture(scope="module")
-def redis(module_scratch):
-    with redis_server(module_scratch) as server:
-        yield server
-
-
-@pytest.fixture(scope="module")
 def site(module_scratch, redis):
     with run_site(module_scratch, "nginx-dav", FILES, POLICY, redis=redis.url) as site:
         yield site

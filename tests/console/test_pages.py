@@ -7,7 +7,7 @@ from selectolax.lexbor import LexborHTMLParser
 
 from gateway.console.pages import PAGES
 from gateway.console.questions import PAGE_SIZE
-from gateway.identity.keys import find_secret
+from gateway.identity.access_keys import find_secret
 from tests.console.office import BROWSER, FILES, POLICY, ROOT, Api, submit
 from tests.support.site import run_site
 from tests.support.trees import write_tree

@@ -57,11 +57,6 @@ def shared_site(request, module_scratch):
         yield site
 
 
-@pytest.fixture
-def site(shared_site):
-    return shared_site.reset(FILES)
-
-
 def test_ordinary_names_work(site):
     ana = site.client("ana")
     for name in ORDINARY:
@@ -78,7 +73,7 @@ def test_ordinary_names_work(site):
 
 def test_ordinary_names_work_as_destinations(site):
     for name in ORDINARY:
-        site.reset(FILES)
+        site.reset()
         reply = site.client("ana").copy("/dav/open.txt", f"/dav/{quote(name)}")
         if site.kind == "wsgidav" and {"?", ";"} & set(name):  # it would cut the name there
             assert (reply.status, site.files()) == (400, FILES)
@@ -90,7 +85,7 @@ def test_ordinary_names_work_as_destinations(site):
 def test_a_write_lands_on_the_name_that_was_checked_or_nowhere(site, method):
     ana = site.client("ana")
     for name in TREACHEROUS:
-        site.reset(FILES)
+        site.reset()
         path = f"/dav/{quote(name)}"
         reply = ana.put(path, "open") if method == "PUT" else ana.copy("/dav/open.txt", path)
         written = {f"store/{name}": b"open"} if reply.status < 300 else {}

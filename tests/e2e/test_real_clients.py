@@ -35,11 +35,6 @@ def shared_site(request, module_scratch):
 
 
 @pytest.fixture
-def site(shared_site):
-    return shared_site.reset(FILES)
-
-
-@pytest.fixture
 def run(scratch):
     """Runs a client in a home of its own, so that no setting or proxy of ours applies."""
 

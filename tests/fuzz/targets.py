@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 from gateway.dav.headers import parse_destination, parse_if, write_if
 from gateway.paths import encode, is_name, parse_href, parse_target
-from gateway.policy.conditions import PARSERS
+from gateway.policy.language.conditions import PARSERS
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
 from tests.listings import samples

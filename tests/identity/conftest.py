@@ -5,18 +5,15 @@ from itertools import count
 import pytest
 
 from gateway.config.auth import AuthSettings
-from gateway.identity import directory, hashes, ldap, logins, memory, passwords, provider, throttle
+from gateway.identity import caching, login_cache, password_login
 from gateway.identity.authenticator import Authenticator
+from gateway.identity.ldap import client, source
+from gateway.identity.oidc import provider
+from gateway.identity.passwords import hashes, throttle
 from gateway.store.connect import open_store
 from tests.identity.door import Door
+from tests.identity.oidc.issuer import SECRET
 from tests.support.gateway import htpasswd
-from tests.support.redis import redis_server
-
-
-@pytest.fixture(scope="module")
-def redis(module_scratch):
-    with redis_server(module_scratch) as server:
-        yield server
 
 
 @pytest.fixture
@@ -45,7 +42,7 @@ async def door(redis, scratch):
 def skip_ahead(monkeypatch):
     """Moves on the clock by which logins, keys of providers and outages are remembered."""
     skipped = []
-    for module in (directory, ldap, logins, memory, passwords, provider, throttle):
+    for module in (client, source, login_cache, caching, password_login, provider, throttle):
         monkeypatch.setattr(module, "monotonic", lambda: time.monotonic() + sum(skipped))
     return skipped.append
 
@@ -61,3 +58,8 @@ def hashed(monkeypatch):
 
     monkeypatch.setattr(hashes, "verify", counted)
     return seen
+
+
+@pytest.fixture
+def jwt_secret(monkeypatch):
+    monkeypatch.setenv("JWT_SECRET", SECRET)

@@ -6,6 +6,9 @@ import pytest
 from multidict import CIMultiDict, CIMultiDictProxy
 
 from gateway.forwarding import Client
+from gateway.identity.ldap.source import LdapSource
+from gateway.identity.login_cache import LoginCache
+from gateway.identity.oidc.provider import Provider
 from gateway.refusals import Refusal
 from tests.support.client import basic
 
@@ -46,9 +49,12 @@ async def until(condition, timeout=30):
             await asyncio.sleep(0.01)
 
 
+_RENEWALS = LoginCache._renew, LdapSource._look_up, Provider._fetch
+
+
 async def renewals_finished():
     async def finished():
         names = {task.get_coro().__qualname__ for task in asyncio.all_tasks()}
-        return names.isdisjoint({"Logins._renew", "Ldap._look_up", "Provider._fetch"})
+        return names.isdisjoint(renewal.__qualname__ for renewal in _RENEWALS)
 
     await until(finished)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from urllib.parse import unquote
 from xml.etree import ElementTree
 
+from gateway.listings.escaping import StreamEscaper
 from gateway.listings.index import parse_index
-from gateway.listings.mending import Mender
 from gateway.listings.multistatus import MultistatusFilter
 from gateway.listings.xmltext import legal
 from gateway.refusals import Reason, Refusal
@@ -101,7 +101,7 @@ def check_multistatus(body, cuts, **options):
 
 
 def check_mender(body, cuts):
-    mender = Mender()
+    mender = StreamEscaper()
     mended = b"".join([*map(mender.feed, pieces(body, cuts)), mender.feed(b"", final=True)])
     assert mended == legal(body.decode(errors="surrogateescape")).encode()
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gateway.config.document import parse_document
 from gateway.policy import Caller, Context, FileFacts, permissions
-from gateway.policy.source import read_policy
+from gateway.policy.loader import read_policy
 
 SHIPPED = Path(__file__).parents[2] / "policies"
 

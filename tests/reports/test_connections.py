@@ -6,17 +6,11 @@ import time
 import pytest
 
 from tests.support.gateway import OPEN_POLICY, Gateway
-from tests.support.peers import Scripted, multistatus, response
+from tests.support.peers import multistatus, response
 
 IDLE = 1
 POLICY = OPEN_POLICY + "  - {path: /d/R&D secret.txt, who: everyone, deny: all}\n"
 FILE = {"Content-Type": "application/octet-stream", "ETag": '"1"'}
-
-
-@pytest.fixture(scope="module")
-def backend():
-    with Scripted() as backend:
-        yield backend
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,8 @@ def sites(module_scratch):
         for kind in DAV_KINDS:
             root = write_tree(module_scratch / kind, FILES)
             url = stack.enter_context(serve(kind, root))
-            found[kind] = Site(kind, root, Client(url), stack.enter_context(Relay(url)), None)
+            relay = stack.enter_context(Relay(url))
+            found[kind] = Site(kind, root, Client(url), relay, None, FILES)
         mounts = [{"path": f"/{k}", "backend": f"{s.relay.url}/inner/"} for k, s in found.items()]
         gateway = stack.enter_context(Gateway(module_scratch / "gateway", POLICY, mounts=mounts))
         yield {kind: replace(site, gateway=gateway) for kind, site in found.items()}
@@ -55,7 +56,7 @@ def sites(module_scratch):
 
 @pytest.fixture(params=DAV_KINDS)
 def site(request, sites):
-    return sites[request.param].reset(FILES)
+    return sites[request.param].reset()
 
 
 @pytest.fixture
@@ -154,7 +155,7 @@ def test_a_lock_above_the_mount_does_not_show_the_backends_path(sites):
         found = client.propfind(path, depth=0).xml().iterfind(".//{DAV:}lockroot/{DAV:}href")
         return [root.text for root in found]
 
-    site = sites["nginx-dav"].reset(FILES)
+    site = sites["nginx-dav"].reset()
     lock = site.direct.lock("/", "infinity")
     try:
         assert roots(site.direct, "/inner/a.txt") == ["/"]

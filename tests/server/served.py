@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gateway.store.connect import open_store
-from gateway.store.rules import StoredRule
+from gateway.store.runtime_rules import StoredRule
 from tests.support.gateway import Gateway
 from tests.support.processes import HOST, eventually
 from tests.telemetry.scrape import scrape

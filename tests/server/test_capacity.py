@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from gateway.store.link import CONNECTIONS
+from gateway.store.redis.client import CONNECTIONS
 from tests.deploy.nginx import Backend
 from tests.server.served import Served
 from tests.support.processes import eventually

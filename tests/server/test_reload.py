@@ -8,7 +8,7 @@ import pytest
 
 from gateway.problems import Mistake
 from gateway.server import reload
-from gateway.server.reload import Source
+from gateway.server.reload import Reloadable
 from tests.support.processes import eventually
 
 
@@ -17,7 +17,7 @@ class Watched:
         self.path = path
         self.applied = []
         self.while_loading = lambda: None
-        self.source = Source("policy", lambda: [path], self._load)
+        self.source = Reloadable("policy", lambda: [path], self._load)
 
     def _load(self):
         text = self.path.read_text()
@@ -97,7 +97,7 @@ async def test_a_large_value_that_was_replaced_is_freed_although_nothing_else_ha
         current["value"] = value
         loaded.add(value)
 
-    source = Source("policy", lambda: [tmp_path], Large)
+    source = Reloadable("policy", lambda: [tmp_path], Large)
     task = asyncio.create_task(source.watch(apply))
     for done in range(1, 4):
         source.reload_soon()

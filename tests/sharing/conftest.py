@@ -7,3 +7,8 @@ from tests.sharing.replicas import run_replicas
 def site(module_scratch):
     with run_replicas(module_scratch) as replicas:
         yield replicas
+
+
+@pytest.fixture
+def alice(site):
+    return site.one.client("alice")

@@ -17,11 +17,6 @@ PRIVATE, PUBLIC = {"X-Visibility": "private"}, {"X-Visibility": "public"}
 LEAVE_DAVE_HIS_OWN = "--who=dave", "--except=owner", "--deny=all"
 
 
-@pytest.fixture
-def alice(site):
-    return site.one.client("alice")
-
-
 def test_a_mark_is_in_force_on_both_once_the_put_is_answered(site, alice):
     file = site.new_folder() + "/a.txt"
     for word, seen in [("private",) * 2, ("Public", "open"), ("protected",) * 2, ("unset", "open")]:

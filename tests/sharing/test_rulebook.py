@@ -10,19 +10,12 @@ from gateway.refusals import Refusal
 from gateway.sharing import Actor, RuleBook, describe, parse_expiry, rulebook
 from gateway.store.connect import open_store
 from tests.sharing.worlds import read
-from tests.support.redis import redis_server
 
 POLICY = read(
     "{version: 1, admins: [root], roles: {auditors: [eve]},"
     " rules: [{id: team, path: /team, who: mia, allow: all}]}"
 )
 SHARE = {"path": "/team", "who": "ben", "allow": "read"}
-
-
-@pytest.fixture(scope="module")
-def redis(module_scratch):
-    with redis_server(module_scratch) as server:
-        yield server
 
 
 @pytest.fixture

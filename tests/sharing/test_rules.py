@@ -9,7 +9,7 @@ from itertools import count
 
 import pytest
 
-from gateway.store.rules import StoredRule
+from gateway.store.runtime_rules import StoredRule
 from tests.support.client import lock_token
 from tests.support.gateway import password
 from tests.support.processes import eventually
@@ -17,11 +17,6 @@ from tests.support.programs import require
 from tests.support.trees import write_tree
 
 _numbers = count()
-
-
-@pytest.fixture
-def alice(site):
-    return site.one.client("alice")
 
 
 def levels(**users):

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from gateway.config.document import parse_document
 from gateway.policy import Caller, Context, Policy, parse_rule
-from gateway.policy.source import read_policy
+from gateway.policy.loader import read_policy
 from gateway.sharing import Actor, with_stored_rules
 from gateway.sharing.delegation import Delegation
-from gateway.store.rules import RuleSet, StoredRule
+from gateway.store.runtime_rules import RuleSet, StoredRule
 
 NOW = 1_900_000_000.0
 OFFICE = Context(NOW, "10.0.0.1", "POST", "https")

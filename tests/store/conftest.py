@@ -8,6 +8,7 @@ from tests.support.redis import redis_server
 
 @pytest.fixture
 def redis(scratch):
+    """One for each test, since these tests kill and empty it."""
     with redis_server(scratch) as server:
         yield server
 

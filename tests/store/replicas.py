@@ -10,7 +10,7 @@ from http.client import HTTPException
 from itertools import count
 
 from gateway.config.settings import load_settings
-from gateway.identity.keys import KeyRequest, create_key
+from gateway.identity.access_keys import KeyRequest, create_key
 from gateway.identity.model import Identity
 from gateway.store.connect import open_store
 from tests.support.backends import serve

@@ -12,10 +12,10 @@ from redis import Redis
 
 from gateway.paths import parse_path
 from gateway.refusals import Refusal
-from gateway.store import backup, recovery
-from gateway.store.archive import Reader
-from gateway.store.keys import AccessKey
-from gateway.store.rules import StoredRule
+from gateway.store.access_keys import AccessKey
+from gateway.store.backup import dump, recovery
+from gateway.store.backup.archive import ArchiveReader
+from gateway.store.runtime_rules import StoredRule
 
 
 def key(name, user="ana"):
@@ -54,8 +54,10 @@ async def exercise(store):
     store.decisions.put("k", b"yes")
     await store.decisions.flush()
     assert await until(lambda: store.decisions.get("k")) == b"yes"
-    await backup.export(store.ledger, file := io.BytesIO())
-    await recovery.restore(store.ledger, Reader(file.getvalue().splitlines(True)), replace=True)
+    await dump.write_backup(store.durable, file := io.BytesIO())
+    await recovery.restore(
+        store.durable, ArchiveReader(file.getvalue().splitlines(True)), replace=True
+    )
     assert await store.keys.list("ana") == [key("k1")]
     assert await facts(store, "/b") == {("ben", "private")}
     assert rule_paths(store) == {"yes": "/a", "no": "/a/hr"}

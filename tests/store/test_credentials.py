@@ -7,7 +7,7 @@ import pytest
 
 from gateway.problems import Mistake
 from gateway.refusals import Reason
-from gateway.store import keys
+from gateway.store import access_keys
 from tests.store.samples import key, refused, until
 
 
@@ -29,7 +29,7 @@ async def test_a_revoked_key_goes_here_at_once_and_elsewhere_by_the_next_poll(st
     assert await store.keys.get("k1") == await other.keys.get("k1") == key("k1")
     assert await store.keys.remove("k1")
     assert await store.keys.get("k1") is None
-    await other.ledger.poll()
+    await other.durable.poll()
     assert await other.keys.get("k1") is None
     assert not await store.keys.remove("k1")
 
@@ -38,7 +38,7 @@ async def test_memory_of_a_key_is_not_trusted_for_long_without_redis(store, redi
     await store.keys.add(key("k1"))
     await store.keys.get("k1")
     redis.kill()
-    time.sleep(keys.FRESH)  # nothing in this process runs meanwhile, not even the poll
+    time.sleep(access_keys.FRESH)  # nothing in this process runs meanwhile, not even the poll
     with refused(Reason.STORE_UNAVAILABLE):
         await store.keys.get("k1")
 
@@ -54,7 +54,12 @@ async def test_keys_are_listed_by_their_user_alone(store):
 
 async def test_only_keys_that_expired_long_ago_are_swept(store):
     now = time.time()
-    ends = {"old": now - keys.KEPT_EXPIRED - 60, "late": now - 60, "live": now + 60, "never": None}
+    ends = {
+        "old": now - access_keys.KEPT_EXPIRED - 60,
+        "late": now - 60,
+        "live": now + 60,
+        "never": None,
+    }
     for name, end in ends.items():
         await store.keys.add(replace(key(name), expires=end))
     await store.keys.sweep()
@@ -119,6 +124,6 @@ async def test_counting_goes_on_through_an_outage(store, redis):
     redis.kill()
     assert [await store.counters.add("guess", 60) for _ in range(2)] == [1, 2]
     redis.start()
-    await store.ledger.poll()
+    await store.durable.poll()
     await until(lambda: store.state == "up")
     assert await store.counters.add("guess", 60) == 3

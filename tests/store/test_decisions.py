@@ -9,7 +9,7 @@ import yaml
 
 from gateway.config.policy import load_policy
 from gateway.policy import Caller, Context, parse_rule
-from gateway.proxy.cache import DecisionCache
+from gateway.proxy.authorization.decision_cache import DecisionCache
 from gateway.store import decisions
 from tests.store.samples import until
 

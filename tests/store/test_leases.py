@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from gateway.refusals import Reason
-from gateway.store import leases, refusals, texts
+from gateway.store import leases, recent_refusals, text_cache
 from tests.store.samples import refused, until
 
 FILE = ("in", "Report")
@@ -90,20 +90,20 @@ async def test_windows_close_at_and_below_a_path(store):
 
 
 async def test_the_latest_refusals_are_shared_and_bounded(store, other, redis):
-    for number in range(refusals.KEPT + 100):
+    for number in range(recent_refusals.KEPT + 100):
         store.refusals.push(b'{"n": %d}' % number, f"id{number}")
         if number % 100 == 99:
             await store.refusals.flush()
     assert await other.refusals.recent(2) == [{"n": 2099}, {"n": 2098}]
     assert await other.refusals.find("id200") == {"n": 200}
     assert await other.refusals.find("id20") is None
-    assert redis.call("LLEN", "{davgate}:refusals") == refusals.KEPT
+    assert redis.call("LLEN", "{davgate}:refusals") == recent_refusals.KEPT
 
 
 async def test_a_text_is_the_latest_or_none(store, other, redis):
     await store.texts.put("a", b"one")
     assert await other.texts.get("a") == b"one"
-    await store.texts.put("a", bytes(texts.LARGEST + 1))
+    await store.texts.put("a", bytes(text_cache.LARGEST + 1))
     assert await other.texts.get("a") is None
     redis.kill()
     await store.texts.put("a", b"two")

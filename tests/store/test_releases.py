@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway.identity.keys import describe, verify_key
+from gateway.identity.access_keys import describe, verify_key
 from gateway.policy.permissions import READ
-from gateway.store import archive, backup, recovery
+from gateway.store.backup import archive, dump, recovery
 from gateway.store.connect import open_store
 from tests.store.samples import facts, put, rule_paths
 
@@ -43,7 +43,7 @@ async def assert_everything(store):
 @every_release
 async def test_its_backup_imports(release, store):
     with (release / "backup.jsonl").open("rb") as file:
-        await recovery.restore(store.ledger, archive.Reader(file), replace=False)
+        await recovery.restore(store.durable, archive.ArchiveReader(file), replace=False)
     await assert_everything(store)
 
 
@@ -66,6 +66,6 @@ async def test_the_format_does_not_change_without_a_new_version(scratch):
     release = RELEASES / str(archive.VERSION)
     shutil.copytree(release / "state_dir", scratch / "state")
     async with open_store(None, scratch / "state", standalone=True) as store:
-        await backup.export(store.ledger, file := io.BytesIO())
+        await dump.write_backup(store.durable, file := io.BytesIO())
     now, then = file.getvalue().splitlines(), (release / "backup.jsonl").read_bytes().splitlines()
     assert sorted(now[1:-1]) == sorted(then[1:-1])

@@ -20,6 +20,7 @@ class Site:
     direct: Client  # to the backend, around the gateway and the relay
     relay: Relay
     gateway: Gateway
+    first_files: dict
 
     def client(self, user=None, headers=None) -> Client:
         return self.gateway.client(user, headers)
@@ -27,11 +28,11 @@ class Site:
     def files(self) -> dict[str, bytes | None]:
         return read_tree(self.root)
 
-    def reset(self, files) -> "Site":
-        """Replace the backend's files and forget its requests. Its locks stay."""
+    def reset(self) -> "Site":
+        """Put back the backend's first files and forget its requests. Its locks stay."""
         for child in self.root.iterdir():
             shutil.rmtree(child) if child.is_dir() else child.unlink()
-        write_tree(self.root, files)
+        write_tree(self.root, self.first_files)
         self.relay.clear()
         return self
 
@@ -47,4 +48,4 @@ def run_site(folder: Path, kind: str, files, policy, *, mounts=None, **settings)
         ]
         with Gateway(folder / kind / "gateway", policy, mounts=mounts, **settings) as gateway:
             relay.clear()
-            yield Site(kind, root, Client(url), relay, gateway)
+            yield Site(kind, root, Client(url), relay, gateway, files)

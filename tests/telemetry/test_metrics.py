@@ -1,9 +1,9 @@
 import subprocess
 
 from gateway.refusals import Reason
-from gateway.telemetry.board import Board
 from gateway.telemetry.metrics import Metrics, Sample, render
 from gateway.telemetry.record import Record
+from gateway.telemetry.worker_metrics import WorkerMetrics
 from tests.support.programs import require
 from tests.telemetry.scrape import Page
 
@@ -59,7 +59,7 @@ def test_series_do_not_grow_with_users_paths_or_methods():
 
 
 def test_workers_are_summed_and_a_dead_one_keeps_only_its_counts(tmp_path):
-    boards = [Board(tmp_path, worker) for worker in (1, 2)]
+    boards = [WorkerMetrics(tmp_path, worker) for worker in (1, 2)]
     for board in boards:
         board.post([*samples(download()), Sample("workers", {}, 1)])
     assert page(boards[0].read_all()).total("workers") == 2

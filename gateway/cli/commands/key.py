@@ -57,18 +57,19 @@ def create(
     The key can never do more than its user can at that moment.
     """
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts, keys
+    from gateway.identity import access_keys
+    from gateway.identity.management import accounts
     from gateway.telemetry.audit import record_change
 
     settings = load_settings(config)
     if url and not link:
         raise click.UsageError("--url is only for --link.")
     origin = _origin(settings, url)
-    request = keys.KeyRequest.parse(paths, allow, expires, label, link=link)
+    request = access_keys.KeyRequest.parse(paths, allow, expires, label, link=link)
     new = asyncio.run(accounts.create_key(settings, user, request))
     secret = {"id": new.key.id, "secret": new.secret} | ({"link": new.link(origin)} if link else {})
-    record_change(settings.audit_log, "key_create", {"key_created": keys.describe(new.key)})
-    shown = secret | keys.describe(new.key)
+    record_change(settings.audit_log, "key_create", {"key_created": access_keys.describe(new.key)})
+    shown = secret | access_keys.describe(new.key)
     if as_json:
         click.echo(dumps(shown, indent=2))
         return
@@ -84,9 +85,12 @@ def create(
 def list_(user: str | None, config: Path, as_json: bool) -> None:
     """List the keys that have not expired, oldest first."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts, keys
+    from gateway.identity import access_keys
+    from gateway.identity.management import accounts
 
-    found = list(map(keys.describe, asyncio.run(accounts.list_keys(load_settings(config), user))))
+    found = list(
+        map(access_keys.describe, asyncio.run(accounts.list_keys(load_settings(config), user)))
+    )
     if as_json:
         click.echo(dumps(found, indent=2))
         return
@@ -102,12 +106,13 @@ def list_(user: str | None, config: Path, as_json: bool) -> None:
 def revoke(key_id: str, config: Path) -> None:
     """Revoke a key, and those made with it. A leaked secret or link will do as ID."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts, keys
+    from gateway.identity import access_keys
+    from gateway.identity.management import accounts
     from gateway.telemetry.audit import record_change
 
     settings = load_settings(config)
     key = asyncio.run(accounts.revoke_key(settings, key_id))
-    record_change(settings.audit_log, "key_revoke", {"key_revoked": keys.describe(key)})
+    record_change(settings.audit_log, "key_revoke", {"key_revoked": access_keys.describe(key)})
     click.echo(f"Revoked the key {key.id} of {key.user}.")
 
 

@@ -80,7 +80,7 @@ def command(
         raise click.UsageError("--follow takes one file, and no --summary.")
     files = files or (_configured_log(config),)
     wanted = search.Filter(**criteria)
-    entries: Iterable[search.Entry]
+    entries: Iterable[search.LogEntry]
     if follow and files[0] != _STDIN:
         lines = _reading(files[0], search.follow(files[0]))
         past = _entries(takewhile(lambda line: line is not None, lines), wanted)
@@ -118,7 +118,7 @@ def _reading(path: Path, lines: Iterator[bytes | None]) -> Iterator[bytes | None
         raise Mistake(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _entries(lines: Iterable[bytes | None], wanted: search.Filter) -> Iterator[search.Entry]:
+def _entries(lines: Iterable[bytes | None], wanted: search.Filter) -> Iterator[search.LogEntry]:
     skipped = 0
     for line in lines:
         if not line or line.isspace():
@@ -132,7 +132,7 @@ def _entries(lines: Iterable[bytes | None], wanted: search.Filter) -> Iterator[s
         click.echo(f"Lines skipped because they are not audit records: {skipped}", err=True)
 
 
-def _print_entries(entries: Iterable[search.Entry], json: bool) -> None:
+def _print_entries(entries: Iterable[search.LogEntry], json: bool) -> None:
     for entry in entries:
         click.echo(as_json(entry) if json else as_text(entry), nl=not json)
 

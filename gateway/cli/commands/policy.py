@@ -12,8 +12,8 @@ from gateway.cli.policy.output import write_json
 from gateway.config.policy import load_source
 from gateway.paths import show
 from gateway.policy import NO_FACTS, Policy, review
-from gateway.policy.expectations import parse_plain_path
-from gateway.policy.values import MARKS
+from gateway.policy.decision import MARKS
+from gateway.policy.embedded_tests import parse_plain_path
 from gateway.problems import Mistake
 
 F = TypeVar("F", bound=Callable[..., Any])

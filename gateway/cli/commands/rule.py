@@ -135,7 +135,7 @@ def _with_book(config: Path, action: str, job: Callable[["RuleBook"], Awaitable[
 
     async def run() -> T:
         async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
-            store.ledger.require()
+            store.durable.require()
             return await job(RuleBook(store, policy, OPERATOR, operator(), audit))
 
     return asyncio.run(run())

@@ -14,11 +14,13 @@ import click
 from gateway.cli.options import config_option, json_option
 from gateway.config.settings import Settings, load_settings
 from gateway.problems import Mistake
-from gateway.store import backup, health, recovery
-from gateway.store.archive import Reader
+from gateway.store.backup import dump, recovery
+from gateway.store.backup.archive import ArchiveReader
+from gateway.store.backup.keyspace import Counts
 from gateway.store.connect import Store, open_store
-from gateway.store.ledger import SCHEMA
-from gateway.store.parts import Counts
+from gateway.store.redis import server_info
+from gateway.store.redis.client import RedisClient
+from gateway.store.redis.durable_state import SCHEMA, DurableState
 from gateway.telemetry.audit import record_change
 
 T = TypeVar("T")
@@ -76,7 +78,7 @@ def export(config: Path, file: str) -> None:
             path = Path(folder) / "backup"
             path.touch(0o600)
             with path.open("r+b") as draft:
-                counts = _run(settings, lambda store: backup.export(store.ledger, draft))
+                counts = _run(settings, lambda store: dump.write_backup(store.durable, draft))
                 draft.flush()
                 if in_place:
                     _pour(draft, file)
@@ -97,12 +99,12 @@ def import_(config: Path, file: BinaryIO, replace: bool) -> None:
     settings = load_settings(config)
     if file.isatty():
         raise click.UsageError("Name the backup's FILE.")
-    reader = Reader(file)
+    reader = ArchiveReader(file)
 
     async def restore(store: Store) -> tuple[Counts, bool]:
-        known, header = store.ledger.witness, reader.header
+        known, header = store.durable.witness, reader.header
         outdated = known.epoch == header.epoch and known.revision > header.revision
-        return await recovery.restore(store.ledger, reader, replace=replace), outdated
+        return await recovery.restore(store.durable, reader, replace=replace), outdated
 
     counts, outdated = _run(settings, restore)
     change = {"backup": reader.header.created, "replace": replace, "holds": counts}
@@ -129,7 +131,7 @@ def reset(config: Path, yes: bool) -> None:
         click.confirm("Accept this?", abort=True, err=True)
 
     async def accept(store: Store) -> tuple[Counts, Counts]:
-        return await recovery.reset(store.ledger), await recovery.survey(store.ledger.link)
+        return await recovery.reset(store.durable), await recovery.survey(store.durable.client)
 
     put_back, held = _run(settings, accept)
     record_change(settings.audit_log, "store_reset", {"put_back": put_back, "holds": held})
@@ -144,21 +146,21 @@ def _run(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
             return await work(store)
 
     # These commands report the store's state themselves.
-    for module in ("link", "ledger"):
-        logging.getLogger(f"gateway.store.{module}").addHandler(logging.NullHandler())
+    for module in (RedisClient.__module__, DurableState.__module__):
+        logging.getLogger(module).addHandler(logging.NullHandler())
     return asyncio.run(run())
 
 
 async def _status(store: Store, *, embedded: bool) -> dict[str, Any]:
-    link = store.ledger.link
-    answers = not link.fault
+    client = store.durable.client
+    answers = not client.fault
     return {
         "state": store.state,
         "problem": store.problem,
-        "address": "embedded" if embedded else link.place and str(link.place),
-        "server": await health.version(link),
+        "address": "embedded" if embedded else client.endpoint and str(client.endpoint),
+        "server": await server_info.version(client),
         "schema": SCHEMA,
-        "holds": await recovery.survey(link) if answers else None,
+        "holds": await recovery.survey(client) if answers else None,
         "warnings": await store.warnings() if answers else [],
     }
 

@@ -33,13 +33,14 @@ def command() -> None:
 def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
     """Add a user to the password file."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts, userfile
+    from gateway.identity.htpasswd import editor
+    from gateway.identity.management import accounts
 
     settings = load_settings(config)
     file = accounts.password_file(settings.auth)
     accounts.check_new_name(settings.auth, name)
     password = _password(name, password_stdin, generate)
-    userfile.add_user(file, name, password)
+    editor.add_user(file, name, password)
     click.echo(f"Added {name} to {file}.")
     if generate:
         click.echo(f"password: {password}")
@@ -54,12 +55,13 @@ def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
 def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
     """Change a password. The user's keys stay valid."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts, userfile
+    from gateway.identity.htpasswd import editor
+    from gateway.identity.management import accounts
 
     settings = load_settings(config)
     file = accounts.password_file(settings.auth)
     password = _password(name, password_stdin, generate)
-    userfile.set_password(file, name, password)
+    editor.set_password(file, name, password)
     click.echo(f"Changed the password of {name}.")
     if generate:
         click.echo(f"password: {password}")
@@ -72,7 +74,7 @@ def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> Non
 def remove(name: str, config: Path) -> None:
     """Remove a user from the password file, and revoke their keys."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts
+    from gateway.identity.management import accounts
 
     settings = load_settings(config)
     revoked = asyncio.run(accounts.remove(settings, name))
@@ -87,7 +89,7 @@ def remove(name: str, config: Path) -> None:
 def list_(config: Path, as_json: bool) -> None:
     """List the password file's users, and disabled accounts of any source."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts
+    from gateway.identity.management import accounts
 
     states = asyncio.run(accounts.states(load_settings(config)))
     if as_json:
@@ -104,7 +106,7 @@ def list_(config: Path, as_json: bool) -> None:
 def disable(name: str, config: Path) -> None:
     """Refuse an account's passwords, tokens, sessions and keys on every replica."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts
+    from gateway.identity.management import accounts
 
     settings = load_settings(config)
     name, known = asyncio.run(accounts.disable(settings, name))
@@ -120,7 +122,7 @@ def disable(name: str, config: Path) -> None:
 def enable(name: str, config: Path) -> None:
     """Undo `disable`. The account's keys and sessions work again."""
     from gateway.config.settings import load_settings
-    from gateway.identity import accounts
+    from gateway.identity.management import accounts
 
     settings = load_settings(config)
     changed = asyncio.run(accounts.enable(settings, name))

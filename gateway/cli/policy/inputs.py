@@ -13,15 +13,15 @@ import click
 from gateway.config.policy import load_source
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, FileFacts, Policy
-from gateway.policy.conditions import parse_method
-from gateway.policy.expectations import parse_group, parse_ip, parse_user, unlock
-from gateway.policy.subjects import ANONYMOUS
-from gateway.policy.times import parse_instant
+from gateway.policy.embedded_tests import parse_group, parse_ip, parse_user, unlock
+from gateway.policy.language.conditions import parse_method
+from gateway.policy.language.subjects import ANONYMOUS
+from gateway.policy.language.times import parse_instant
 from gateway.problems import InvalidFile, Mistake
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
-    from gateway.store.rules import RuleSet
+    from gateway.store.runtime_rules import RuleSet
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ async def _runtime_rules(settings: "Settings") -> "RuleSet | None":
     if settings.redis is None and not settings.state_dir.exists():
         return None  # It has never run.
     async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
-        if not store.ledger.informed:
+        if not store.durable.informed:
             hint = "give --policy FILE, and no --config, to go on without them"
             raise Mistake(f"the runtime rules cannot be read: {store.problem}", hint)
         if store.state != "up":

@@ -67,7 +67,7 @@ def _summary(totals: Counter[str]) -> str:
 
 def _differences(
     log: Path, policy: Policy, totals: Counter[str]
-) -> Iterator[tuple[search.Entry, Difference]]:
+) -> Iterator[tuple[search.LogEntry, Difference]]:
     for line in _lines(log):
         record = search.parse(line)
         try:

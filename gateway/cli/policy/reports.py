@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from gateway.cli.policy.output import Row, count, say, some, table, write_csv
 from gateway.policy import permissions
-from gateway.policy.expectations import Failure
-from gateway.policy.review import Branch, Cited, Diff, Explanation, Holder, Ruling, Standing
+from gateway.policy.embedded_tests import Failure
+from gateway.policy.review import Branch, CitedRule, Diff, Explanation, Holder, Ruling, Standing
 from gateway.refusals import Reason
 
 _STANDING = ("ALWAYS", "SOMETIMES", "DEPENDS ON", "RULES")
@@ -48,7 +48,7 @@ def explanation(found: Explanation) -> None:
         say(*([f"  and {len(others) - 10:,} more; --json lists all"] if others[10:] else []))
 
 
-def _cited(rule: Cited) -> str:
+def _cited(rule: CitedRule) -> str:
     place = f"{rule.file}:{rule.line}" if rule.file else "runtime rule"
     return f"{place if place.endswith(rule.label) else f'{rule.label} ({place})'}: {rule.text}"
 

@@ -13,7 +13,7 @@ from gateway.cli.ports import LOOPBACK
 from gateway.cli.starter.backend import Backend
 from gateway.config.policy import load_policy
 from gateway.config.settings import load_settings
-from gateway.identity.userfile import add_user
+from gateway.identity.htpasswd.editor import add_user
 from gateway.problems import InvalidFile, Mistake
 
 # As the template names them. An earlier gateway's state counts: its keys and shares would open

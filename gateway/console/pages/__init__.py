@@ -12,18 +12,18 @@ from aiohttp import web
 from gateway.console.inputs import Fields, as_refusal, read_form, read_query
 from gateway.console.pages import admins, everyone
 from gateway.console.render import render, url
-from gateway.console.visit import Visit
+from gateway.console.request import ConsoleRequest
 from gateway.paths import Segments
 from gateway.problems import Mistake
-from gateway.proxy.answers import redirect
+from gateway.proxy.transfer.own_responses import redirect
 from gateway.refusals import Reason, Refusal
 
 # Is given the query and the form together. Returns what to show once, or None for a change.
-Action = Callable[[Visit, Fields], Awaitable[dict[str, Any] | None]]
+Action = Callable[[ConsoleRequest, Fields], Awaitable[dict[str, Any] | None]]
 
 
 class Page(NamedTuple):
-    show: Callable[[Visit, Fields], Awaitable[dict[str, Any]]]
+    show: Callable[[ConsoleRequest, Fields], Awaitable[dict[str, Any]]]
     actions: Mapping[str, Action] = {}
     for_admins: bool = False
 
@@ -52,54 +52,53 @@ PAGES = {
 }
 
 
-async def serve(visit: Visit, route: Segments) -> web.StreamResponse:
-    exchange, name = visit.exchange, "/".join(route)
+async def serve(request: ConsoleRequest, route: Segments) -> web.StreamResponse:
+    name = "/".join(route)
     page = PAGES.get(name)
     if page is None:
         raise Refusal(Reason.NOT_FOUND)
     if page.for_admins:
-        visit.require_admin()
-    query, form = read_query(exchange), await _form(visit, page)
+        request.require_admin()
+    query, form = read_query(request), await _form(request, page)
     outcome = result = refusal = None
     if form:
         try:
-            outcome = await page.actions[form["do"]](visit, {**query, **form})
+            outcome = await page.actions[form["do"]](request, {**query, **form})
         except (Mistake, Refusal) as error:
             refusal = as_refusal(error)
         if not (outcome or refusal):
-            visit.note_allowed()
+            request.note_allowed()
             kept = {key: query.get(key) for key in ("path", "user")}
-            return redirect(exchange, 303, url(name, **kept, done=form["do"]))
+            return redirect(request, 303, url(name, **kept, done=form["do"]))
     try:
-        result = await page.show(visit, query)
+        result = await page.show(request, query)
     except (Mistake, Refusal) as error:
         refusal = refusal or as_refusal(error)
-    _note(visit, None if outcome else refusal)
+    _note(request, None if outcome else refusal)
     values: dict[str, Any] = {"query": query, "form": form, "outcome": outcome, "result": result}
-    values |= {"refusal": refusal, "request_id": exchange.record.request_id}
-    return await render(visit, name, values, refusal.status if refusal else 200)
+    values |= {"refusal": refusal, "request_id": request.record.request_id}
+    return await render(request, name, values, refusal.status if refusal else 200)
 
 
-async def _form(visit: Visit, page: Page) -> Fields:
-    exchange = visit.exchange
-    if exchange.record.method in ("GET", "HEAD"):
+async def _form(request: ConsoleRequest, page: Page) -> Fields:
+    if request.method in ("GET", "HEAD"):
         return {}
-    if exchange.record.method != "POST" or not page.actions:
+    if request.method != "POST" or not page.actions:
         allowed = "GET, HEAD, POST" if page.actions else "GET, HEAD"
         raise Refusal(Reason.METHOD_NOT_ALLOWED, headers={"Allow": allowed})
     # A browser adds a remembered password to a form from anywhere.
-    if exchange.header("Origin") is None:
+    if request.header("Origin") is None:
         raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
-    form = await read_form(exchange)
+    form = await read_form(request)
     if form.get("do") not in page.actions:
         raise Mistake("this page has no such form")
     return form
 
 
-def _note(visit: Visit, refusal: Refusal | None) -> None:
+def _note(request: ConsoleRequest, refusal: Refusal | None) -> None:
     if refusal is None:
-        visit.note_allowed()
+        request.note_allowed()
         return
-    record = visit.exchange.record
+    record = request.record
     record.decision, record.reason, record.rule = "deny", refusal.reason, refusal.rule
     record.detail = refusal.detail or refusal.message

@@ -6,10 +6,10 @@ import yaml
 
 from gateway.console import changes, health, questions
 from gateway.console.inputs import Fields, count_of, path_of, words
-from gateway.console.visit import Visit
+from gateway.console.request import ConsoleRequest
 from gateway.paths import show
 from gateway.policy import Effect
-from gateway.policy.subjects import names_of
+from gateway.policy.language.subjects import names_of
 from gateway.problems import Mistake
 
 _ROWS = 200
@@ -26,43 +26,43 @@ def _supposed(query: Fields) -> Fields:
     return {**query, "anonymous": "true"}
 
 
-def _user_names(visit: Visit) -> list[str]:
-    policy = visit.exchange.policy
-    named = [policy.directory.admins, *policy.directory.members.values()]
+def _user_names(request: ConsoleRequest) -> list[str]:
+    policy = request.policy
+    named = [policy.principals.admins, *policy.principals.members.values()]
     subjects = set().union(*named, *(rule.who for rule in policy.rules))
-    accounts = visit.exchange.services.authenticator.known_users() or ()
+    accounts = request.services.authenticator.known_users() or ()
     return sorted(names_of("user", subjects).union(accounts))[:_SUGGESTIONS]
 
 
-async def browse(visit: Visit, query: Fields) -> dict[str, Any]:
+async def browse(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
     path = path_of(query.get("path", "/"))
     number = count_of(query, "page", default=1, most=1_000_000)
-    who = await questions.persona(visit, _supposed(query))
+    who = await questions.persona(request, _supposed(query))
     return {
-        **await questions.folder_as(visit, who, path, number),
+        **await questions.folder_as(request, who, path, number),
         "path": show(path),
         "crumbs": [(name, show(path[:depth])) for depth, name in enumerate(path, start=1)],
         "number": number,
         "page_size": questions.PAGE_SIZE,
-        "users": _user_names(visit),
+        "users": _user_names(request),
     }
 
 
-async def explain(visit: Visit, query: Fields) -> dict[str, Any]:
-    answer = await questions.explain(visit, path_of(query.get("path", "/")), _supposed(query))
+async def explain(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
+    answer = await questions.explain(request, path_of(query.get("path", "/")), _supposed(query))
     # Permissions that were decided in the same way share a row.
     rows: dict[str, dict[str, Any]] = {}
     for ruling in answer["rulings"]:
         row = rows.setdefault(repr(ruling | {"permission": ""}), ruling | {"permissions": []})
         row["permissions"].append(ruling["permission"])
-    return answer | {"rows": list(rows.values()), "users": _user_names(visit)}
+    return answer | {"rows": list(rows.values()), "users": _user_names(request)}
 
 
-async def who_can(visit: Visit, query: Fields) -> dict[str, Any]:
-    return await questions.who_can(visit, path_of(query.get("path", "/")))
+async def who_can(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
+    return await questions.who_can(request, path_of(query.get("path", "/")))
 
 
-async def rules(visit: Visit, query: Fields) -> dict[str, Any]:
+async def rules(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
     wanted = query.get("q", "").strip().casefold()
 
     def matching(listed: list[dict[str, Any]], name: str) -> list[dict[str, Any]]:
@@ -70,19 +70,19 @@ async def rules(visit: Visit, query: Fields) -> dict[str, Any]:
 
     removing = query.get("remove")
     return {
-        "runtime": matching(await changes.runtime_rules(visit, None), "id"),
-        "file": matching(changes.file_rules(visit), "label"),
-        "removal": removing and await changes.preview_removing(visit, removing),
+        "runtime": matching(await changes.runtime_rules(request, None), "id"),
+        "file": matching(changes.file_rules(request), "label"),
+        "removal": removing and await changes.preview_removing(request, removing),
         "most": _ROWS,
     }
 
 
-async def preview(visit: Visit, form: Fields) -> dict[str, Any]:
-    return await changes.preview_adding(visit, _rule(form))
+async def preview(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
+    return await changes.preview_adding(request, _rule(form))
 
 
-async def save(visit: Visit, form: Fields) -> None:
-    await changes.add_rule(visit, _rule(form))
+async def save(request: ConsoleRequest, form: Fields) -> None:
+    await changes.add_rule(request, _rule(form))
 
 
 def _rule(form: Fields) -> dict[str, Any]:
@@ -112,9 +112,9 @@ def _extras(text: str) -> dict[str, Any]:
     return extras
 
 
-async def refusals(visit: Visit, query: Fields) -> dict[str, Any]:
-    return {"records": await health.refusals(visit, query.get("q", ""), _ROWS), "most": _ROWS}
+async def refusals(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
+    return {"records": await health.refusals(request, query.get("q", ""), _ROWS), "most": _ROWS}
 
 
-async def status(visit: Visit, _: Fields) -> dict[str, Any]:
-    return await health.status(visit)
+async def status(request: ConsoleRequest, _: Fields) -> dict[str, Any]:
+    return await health.status(request)

@@ -5,31 +5,31 @@ from typing import Any
 
 from gateway.console import changes, questions, reach
 from gateway.console.inputs import Fields, path_of, words
-from gateway.console.visit import Visit
-from gateway.identity.keys import KeyRequest
+from gateway.console.request import ConsoleRequest
+from gateway.identity.access_keys import KeyRequest
 from gateway.paths import Segments
-from gateway.policy.patterns import escape
+from gateway.policy.language.patterns import escape
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
 
 
-async def overview(visit: Visit, _: Fields) -> dict[str, Any]:
-    return await reach.me(visit)
+async def overview(request: ConsoleRequest, _: Fields) -> dict[str, Any]:
+    return await reach.me(request)
 
 
-async def keys(visit: Visit, query: Fields) -> dict[str, Any]:
-    user = query.get("user", visit.me.name)
-    return {"listed": await changes.list_keys(visit, None if user == "*" else user)}
+async def keys(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
+    user = query.get("user", request.me.name)
+    return {"listed": await changes.list_keys(request, None if user == "*" else user)}
 
 
-async def make_key(visit: Visit, form: Fields) -> dict[str, Any]:
-    made = await changes.make_key(visit, _key_request(form, link=False))
-    return made | {"rclone": _rclone(visit, made["secret"])}
+async def make_key(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
+    made = await changes.make_key(request, _key_request(form, link=False))
+    return made | {"rclone": _rclone(request, made["secret"])}
 
 
-async def make_link(visit: Visit, form: Fields) -> dict[str, Any]:
-    await visit.require_known(path_of(form.get("path")))
-    return await changes.make_key(visit, _key_request(form, link=True))
+async def make_link(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
+    await request.require_known(path_of(form.get("path")))
+    return await changes.make_key(request, _key_request(form, link=True))
 
 
 def _key_request(form: Fields, *, link: bool) -> KeyRequest:
@@ -37,56 +37,56 @@ def _key_request(form: Fields, *, link: bool) -> KeyRequest:
     return KeyRequest.parse(paths, allow, form.get("expires"), form.get("label", ""), link=link)
 
 
-async def revoke(visit: Visit, form: Fields) -> None:
-    await changes.revoke_key(visit, form.get("id", ""))
+async def revoke(request: ConsoleRequest, form: Fields) -> None:
+    await changes.revoke_key(request, form.get("id", ""))
 
 
-async def connect(visit: Visit, _: Fields) -> dict[str, Any]:
-    return {"address": f"{visit.origin}/", "rclone": _rclone(visit, "YOUR_KEY")}
+async def connect(request: ConsoleRequest, _: Fields) -> dict[str, Any]:
+    return {"address": f"{request.origin}/", "rclone": _rclone(request, "YOUR_KEY")}
 
 
-def _rclone(visit: Visit, secret: str) -> str:
+def _rclone(request: ConsoleRequest, secret: str) -> str:
     """Without --obscure, rclone takes a password as long as a key for one already obscured."""
-    settings = (f"url={visit.origin}/", f"user={visit.me.name}", f"pass={secret}")
+    settings = (f"url={request.origin}/", f"user={request.me.name}", f"pass={secret}")
     return f"rclone config create davgate webdav {shlex.join(settings)} --obscure"
 
 
-async def sharing(visit: Visit, query: Fields) -> dict[str, Any]:
+async def sharing(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
     if "path" not in query:
-        reachable = (await reach.me(visit))["reach"]
+        reachable = (await reach.me(request))["reach"]
         return {"managed": [each["path"] for each in reachable if "manage" in each["allow"]]}
     path = path_of(query["path"])
-    uses_marks = any(rule.tests("visibility") for rule in visit.exchange.policy.rules)
+    uses_marks = any(rule.tests("visibility") for rule in request.policy.rules)
     return {
-        **await questions.who_can(visit, path),
-        "rules": await changes.runtime_rules(visit, path),
+        **await questions.who_can(request, path),
+        "rules": await changes.runtime_rules(request, path),
         "uses_marks": uses_marks,
-        "marking": await _marking(visit, path) if uses_marks else None,
+        "marking": await _marking(request, path) if uses_marks else None,
     }
 
 
-async def _marking(visit: Visit, path: Segments) -> dict[str, Any] | None:
+async def _marking(request: ConsoleRequest, path: Segments) -> dict[str, Any] | None:
     """None where there is nothing to mark: an admin may share a path that is not there yet."""
     try:
-        return await changes.visibility(visit, path)
+        return await changes.visibility(request, path)
     except Refusal as refusal:
         if refusal.status != 404:
             raise
         return None
 
 
-async def grant(visit: Visit, form: Fields) -> None:
+async def grant(request: ConsoleRequest, form: Fields) -> None:
     path, kind, name = path_of(form.get("path")), form.get("kind"), form.get("name", "").strip()
-    await visit.require_manager(path)
+    await request.require_manager(path)
     if kind not in ("user", "group") or not name:
         raise Mistake("name a person or a group")
     rule = {"path": escape(path), "who": f"{kind}:{name}", "allow": words(form.get("allow", ""))}
-    await changes.add_rule(visit, rule | {"expires": form.get("expires")})
+    await changes.add_rule(request, rule | {"expires": form.get("expires")})
 
 
-async def remove(visit: Visit, form: Fields) -> None:
-    await changes.remove_rule(visit, form.get("id", ""))
+async def remove(request: ConsoleRequest, form: Fields) -> None:
+    await changes.remove_rule(request, form.get("id", ""))
 
 
-async def mark(visit: Visit, form: Fields) -> None:
-    await changes.set_visibility(visit, path_of(form.get("path")), form.get("visibility", ""))
+async def mark(request: ConsoleRequest, form: Fields) -> None:
+    await changes.set_visibility(request, path_of(form.get("path")), form.get("visibility", ""))

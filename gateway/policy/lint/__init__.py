@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from gateway.policy.engine import Policy
-from gateway.policy.lint.names import doubtful_names
-from gateway.policy.lint.rules import RuleChecks
+from gateway.policy.engine.policy import Policy
+from gateway.policy.lint.dead_rules import RuleChecks
+from gateway.policy.lint.misspellings import doubtful_names
 from gateway.problems import Problem
 
 __all__ = ["lint"]

@@ -4,23 +4,36 @@ Every verdict here comes from the engine that serves requests. These modules onl
 ask it. Their results hold plain text, so `dataclasses.asdict` turns them into JSON.
 """
 
-from gateway.policy.review.access import Branch, Holder, Standing, what_can, who_can
-from gateway.policy.review.changes import Change, Diff, Example
+from gateway.policy.review.access_review import Branch, Holder, Standing, what_can, who_can
 from gateway.policy.review.comparison import diff
-from gateway.policy.review.explanation import Cited, Explanation, Loser, Membership, Ruling, explain
-from gateway.policy.review.history import Difference, recheck, replay, shadow_verdict
+from gateway.policy.review.diff_report import AccessChange, Diff, Example
+from gateway.policy.review.explanation import (
+    CitedRule,
+    Explanation,
+    Membership,
+    OverriddenRule,
+    Ruling,
+    explain,
+)
+from gateway.policy.review.history import (
+    Difference,
+    recheck,
+    replay,
+    shadow_verdict,
+    unlocked_hashes,
+)
 
 __all__ = [
+    "AccessChange",
     "Branch",
-    "Change",
-    "Cited",
+    "CitedRule",
     "Diff",
     "Difference",
     "Example",
     "Explanation",
     "Holder",
-    "Loser",
     "Membership",
+    "OverriddenRule",
     "Ruling",
     "Standing",
     "diff",
@@ -28,6 +41,7 @@ __all__ = [
     "recheck",
     "replay",
     "shadow_verdict",
+    "unlocked_hashes",
     "what_can",
     "who_can",
 ]

@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 from gateway.paths import Segments, is_name, show, within
 from gateway.policy import permissions
-from gateway.policy.conditions import values_of
-from gateway.policy.engine import Policy
-from gateway.policy.overlap import SOME_NAME
-from gateway.policy.patterns import Pattern, nfc
-from gateway.policy.review.changes import Change, Diff, Example
+from gateway.policy.decision import NO_CONTEXT, Caller, Context, Decision, FileFacts
+from gateway.policy.engine.policy import Policy
+from gateway.policy.engine.scenarios import files, guesses, scenarios
+from gateway.policy.language.conditions import values_of
+from gateway.policy.language.overlap import SOME_NAME
+from gateway.policy.language.patterns import Pattern, nfc
+from gateway.policy.language.rules import Rule
+from gateway.policy.language.subjects import ANONYMOUS
+from gateway.policy.review.diff_report import AccessChange, Diff, Example
+from gateway.policy.review.diff_scope import ADMIN, DiffScope
 from gateway.policy.review.people import OTHERS, People, members_of
-from gateway.policy.review.regions import Track, regions
-from gateway.policy.review.scope import ADMIN, Scope
-from gateway.policy.rules import Rule
-from gateway.policy.scenarios import files, guesses, scenarios
-from gateway.policy.subjects import ANONYMOUS
-from gateway.policy.values import NO_CONTEXT, Caller, Context, Decision, FileFacts
+from gateway.policy.review.sample_paths import Track, regions
 from gateway.refusals import Reason
 
 # How many requests are decided before a comparison gives up: some tens of seconds' worth.
@@ -41,7 +41,7 @@ _METHODS = dict(
 _UNRULED = {Reason.ADMIN: "admins", Reason.DEFAULT_ALLOW: "default: allow"}
 
 
-class _Cause(NamedTuple):
+class _DecidingRule(NamedTuple):
     gain: bool
     where: str
     before: str
@@ -49,17 +49,17 @@ class _Cause(NamedTuple):
     respelled: bool  # only because a rule ignores letter case
 
 
-class _Request(NamedTuple):
+class _SampleRequest(NamedTuple):
     caller: Caller
     path: Segments
     context: Context
     file: FileFacts
 
 
-class _Found(NamedTuple):
-    cause: _Cause
+class _FoundChange(NamedTuple):
+    cause: _DecidingRule
     mask: int
-    request: _Request
+    request: _SampleRequest
 
 
 def diff(
@@ -78,7 +78,7 @@ def diff(
     requests it gives up, and says so.
     """
     people = People((old, new), users)
-    comparison = _Comparison(Scope(old, new, people, outside_groups), now, budget)
+    comparison = _Comparison(DiffScope(old, new, people, outside_groups), now, budget)
     comparison.compare(Caller(None), [ANONYMOUS])
     comparison.compare(people.stranger, [OTHERS])
     for alike in comparison.scope.classes():
@@ -87,19 +87,19 @@ def diff(
 
 
 class _Comparison:
-    def __init__(self, scope: Scope, now: float, budget: int) -> None:
+    def __init__(self, scope: DiffScope, now: float, budget: int) -> None:
         self.scope = scope
         self._budget = self._left = budget
         self._regions = lru_cache(maxsize=16)(self._search)
         self._scenarios = cache(lambda asked: scenarios(asked, now, NO_CONTEXT))
-        self._rows: dict[tuple[_Cause, int], dict[str, _Request]] = {}
+        self._rows: dict[tuple[_DecidingRule, int], dict[str, _SampleRequest]] = {}
         self._undecided: dict[str, None] = {}
         # What being in some groups changes for anyone, and so is not said again for each user.
-        self._of_members: dict[frozenset[str], dict[_Cause, int]] = {}
+        self._of_members: dict[frozenset[str], dict[_DecidingRule, int]] = {}
 
     def compare(self, caller: Caller, names: Sequence[str]) -> None:
         """`caller` stands for all of `names`."""
-        told: dict[frozenset[str], dict[_Cause, int]] = {}
+        told: dict[frozenset[str], dict[_DecidingRule, int]] = {}
         for path in self._paths(caller):
             rules = [policy.covering(path, caller.name) for policy in self.scope.policies]
             for groups in self._memberships(caller, [*rules[0], *rules[1]]):
@@ -113,7 +113,7 @@ class _Comparison:
                         mask &= ~said.get(cause, 0) & ~said.get(cause._replace(respelled=False), 0)
                     if mask:
                         mine[cause] = mine.get(cause, 0) | mask
-                        self._tell(_Found(cause, mask, request), names, groups)
+                        self._tell(_FoundChange(cause, mask, request), names, groups)
         if names == [OTHERS]:
             self._of_members = told
 
@@ -159,7 +159,7 @@ class _Comparison:
 
     def _differences(
         self, caller: Caller, path: Segments, covering: Sequence[Iterable[Rule]]
-    ) -> Iterator[_Found]:
+    ) -> Iterator[_FoundChange]:
         scope = self.scope
         sides = scope.subjects(caller)
         named = [
@@ -183,11 +183,11 @@ class _Comparison:
         for context in found.contexts:
             for file in files(rules, caller.name):
                 self._left -= 1
-                request = _Request(caller, path, context, file)
+                request = _SampleRequest(caller, path, context, file)
                 for cause, mask in _causes(request, *self._decide(request), rules).items():
-                    yield _Found(cause, mask, request)
+                    yield _FoundChange(cause, mask, request)
 
-    def _decide(self, request: _Request) -> tuple[Decision, Decision]:
+    def _decide(self, request: _SampleRequest) -> tuple[Decision, Decision]:
         caller, path, context, file = request
         old, new = (policy.view(caller, context) for policy in self.scope.policies)
         return old.decide(path, file), new.decide(path, file)
@@ -201,7 +201,7 @@ class _Comparison:
                         "which was tried on a few samples only."
                     )
 
-    def _tell(self, found: _Found, names: Sequence[str], groups: frozenset[str]) -> None:
+    def _tell(self, found: _FoundChange, names: Sequence[str], groups: frozenset[str]) -> None:
         row = self._rows.setdefault((found.cause, found.mask), {})
         for name in names:
             who = name
@@ -226,7 +226,9 @@ class _Comparison:
         changes.sort(key=lambda change: (not change.gain, change.where, change.who))
         return Diff(tuple(changes), tuple(self._undecided))
 
-    def _change(self, cause: _Cause, mask: int, row: dict[str, _Request]) -> Change:
+    def _change(
+        self, cause: _DecidingRule, mask: int, row: dict[str, _SampleRequest]
+    ) -> AccessChange:
         """Known users come first, so that the example is about one of them if it can be."""
         everyone = sorted(row, key=lambda who: (who == ANONYMOUS, " " in who, who))
         request = row[everyone[0]]
@@ -238,14 +240,16 @@ class _Comparison:
             request = natural
         where = f"{cause.where}, in another letter case" if cause.respelled else cause.where
         words, example = permissions.summary(mask), _example(request)
-        return Change(cause.gain, tuple(everyone), words, where, example, cause.before, cause.after)
+        return AccessChange(
+            cause.gain, tuple(everyone), words, where, example, cause.before, cause.after
+        )
 
 
 def _causes(
-    request: _Request, before: Decision, after: Decision, rules: Sequence[Rule]
-) -> dict[_Cause, int]:
+    request: _SampleRequest, before: Decision, after: Decision, rules: Sequence[Rule]
+) -> dict[_DecidingRule, int]:
     """The permissions that differ, by the pair of rules that decided them."""
-    found: dict[_Cause, int] = {}
+    found: dict[_DecidingRule, int] = {}
     for bit in permissions.BITS.values() if before.allowed != after.allowed else ():
         if (before.allowed ^ after.allowed) & bit:
             grounds = before.grounds(bit), after.grounds(bit)
@@ -256,7 +260,9 @@ def _causes(
             paths = [rule.path for rule in rules if rule.label in texts]
             stems = (path.stem(request.caller.name or "") for path in paths)
             respelled = not all(within(tuple(map(nfc, request.path)), stem) for stem in stems)
-            cause = _Cause(bool(after.allowed & bit), _where(paths), texts[0], texts[1], respelled)
+            cause = _DecidingRule(
+                bool(after.allowed & bit), _where(paths), texts[0], texts[1], respelled
+            )
             found[cause] = found.get(cause, 0) | bit
     return found
 
@@ -270,7 +276,7 @@ def _where(paths: Sequence[Pattern]) -> str:
     return " within ".join((*islice(patterns, 1), deepest.text))
 
 
-def _example(request: _Request) -> Example:
+def _example(request: _SampleRequest) -> Example:
     caller, path, context, file = request
     time = None if context.time is None else datetime.fromtimestamp(context.time, UTC).isoformat()
     return Example(

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from gateway.paths import Segments, is_name, show
 from gateway.policy import permissions
-from gateway.policy.engine import Policy
-from gateway.policy.rules import Effect, Rule
-from gateway.policy.subjects import DEFAULT_PROFILE, KEYWORDS, OWNER, group_name
-from gateway.policy.values import NO_CONTEXT, NO_FACTS, Caller, Context, FileFacts
-from gateway.policy.verdicts import case_of
+from gateway.policy.decision import NO_CONTEXT, NO_FACTS, Caller, Context, FileFacts
+from gateway.policy.engine.policy import Policy
+from gateway.policy.engine.precedence import case_of
+from gateway.policy.language.rules import Effect, Rule
+from gateway.policy.language.subjects import DEFAULT_PROFILE, KEYWORDS, OWNER, group_name
 
 
 @dataclass(frozen=True, slots=True)
-class Cited:
+class CitedRule:
     label: str
     file: str  # empty for a runtime rule
     line: int
@@ -21,8 +21,8 @@ class Cited:
 
 
 @dataclass(frozen=True, slots=True)
-class Loser:
-    rule: Cited
+class OverriddenRule:
+    rule: CitedRule
     why: str
 
 
@@ -31,8 +31,8 @@ class Ruling:
     permission: str
     allowed: bool
     reason: str
-    rule: Cited | None
-    lost: tuple[Loser, ...]
+    rule: CitedRule | None
+    lost: tuple[OverriddenRule, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,10 +47,10 @@ class Explanation:
     path: str
     admin: bool
     visible: bool
-    way: Cited | None  # the grant that makes it visible without `list`
+    way: CitedRule | None  # the grant that makes it visible without `list`
     rulings: tuple[Ruling, ...]
     memberships: tuple[Membership, ...]
-    for_others: tuple[Cited, ...]  # they cover the path, but do not name the caller
+    for_others: tuple[CitedRule, ...]  # they cover the path, but do not name the caller
 
 
 def explain(
@@ -60,7 +60,7 @@ def explain(
     context: Context = NO_CONTEXT,
     file: FileFacts = NO_FACTS,
 ) -> Explanation:
-    hearing = _Hearing(policy, caller, path, context, file)
+    hearing = _Explainer(policy, caller, path, context, file)
     decision, view = hearing.decision, hearing.view
     by_way = decision.visible and not decision.allowed & permissions.LIST
     way = view.way(path, file) if by_way else None
@@ -76,31 +76,33 @@ def explain(
     )
 
 
-def _cite(rule: Rule) -> Cited:
-    return Cited(rule.label, rule.file, rule.line, str(rule))
+def _cite(rule: Rule) -> CitedRule:
+    return CitedRule(rule.label, rule.file, rule.line, str(rule))
 
 
-class _Hearing:
+class _Explainer:
     def __init__(
         self, policy: Policy, caller: Caller, path: Segments, context: Context, file: FileFacts
     ) -> None:
         self.view = policy.view(caller, context)
         self.decision = self.view.decide(path, file)
-        self._asker = self.view.asker
+        self._requester = self.view.requester
         self._uris = policy.uris(path)
         self._case = 1 << case_of(file, caller.name)
         levels = policy.covering(path, caller.name)
         self._order = {rule: rule.precedence(at, policy.options) for rule, at in levels.items()}
         rules = sorted(levels, key=self._order.__getitem__)
-        self._named = [rule for rule in rules if self._asker.named(rule.who)]
-        self.for_others = [rule for rule in rules if not self._asker.named(rule.who)]
+        self._named = [rule for rule in rules if self._requester.named(rule.who)]
+        self.for_others = [rule for rule in rules if not self._requester.named(rule.who)]
 
     def ruling(self, name: str, bit: int) -> Ruling:
         rules = [rule for rule in self._named if rule.permissions & bit]
-        applying = [rule for rule in rules if self._asker.cases(rule, self._uris) & self._case]
+        applying = [rule for rule in rules if self._requester.cases(rule, self._uris) & self._case]
         winner = applying[0] if applying and not self.view.admin else None
         lost = (
-            Loser(_cite(rule), self._beaten(rule, winner) if rule in applying else self._idle(rule))
+            OverriddenRule(
+                _cite(rule), self._beaten(rule, winner) if rule in applying else self._idle(rule)
+            )
             for rule in rules
             if rule is not winner
         )
@@ -126,21 +128,21 @@ class _Hearing:
 
     def _idle(self, rule: Rule) -> str:
         """Why a rule that names the caller does not apply."""
-        asker, case = self._asker, self._case
-        if not asker.named(rule.who) & case:
+        requester, case = self._requester, self._case
+        if not requester.named(rule.who) & case:
             return "the caller does not own this file"
-        if asker.named(rule.excepted) & case:
-            return f"it excepts {min(asker.subjects & rule.excepted, default=OWNER)}"
-        if rule.path.personal and rule.effect is Effect.ALLOW and not is_name(asker.user or ""):
+        if requester.named(rule.excepted) & case:
+            return f"it excepts {min(requester.subjects & rule.excepted, default=OWNER)}"
+        if rule.path.personal and rule.effect is Effect.ALLOW and not is_name(requester.user or ""):
             return "the caller's name cannot stand for {user}"
-        if unmet := [each for each in rule.when if not asker.holds((each,), self._uris) & case]:
+        if unmet := [each for each in rule.when if not requester.holds((each,), self._uris) & case]:
             return f"`when` does not hold: {' and '.join(map(str, unmet))}"
         return f"`unless` holds: {' and '.join(map(str, rule.unless))}"
 
 
 def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
-    directory = policy.directory
-    subjects = directory.subjects(caller)
+    principals = policy.principals
+    subjects = principals.subjects(caller)
     given = {f"group:{group_name(group)}" for group in caller.groups}
     for subject, through in subjects.items():
         if subject in KEYWORDS or subject.startswith("user:"):
@@ -149,10 +151,10 @@ def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
             how = "from the identity source"
         elif subject.startswith("profile:"):
             how = "the default" if subject == f"profile:{DEFAULT_PROFILE}" else "set under `users`"
-        elif through in directory.members.get(subject, ()):
+        elif through in principals.members.get(subject, ()):
             how = f"the policy lists {through} in it"
         else:
             how = f"{through} is nested in it"
         yield Membership(subject, how)
-    for subject in sorted(directory.admins.intersection(subjects)):
+    for subject in sorted(principals.admins.intersection(subjects)):
         yield Membership("admin", f"`admins` lists {subject}")

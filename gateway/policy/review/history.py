@@ -1,15 +1,15 @@
 """Deciding a logged request again, from the checks that its audit record lists."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
 from gateway.paths import Segments
 from gateway.policy import permissions
-from gateway.policy.engine import Policy
-from gateway.policy.values import Caller, Context, FileFacts
-from gateway.policy.view import View
+from gateway.policy.decision import Caller, Context, FileFacts
+from gateway.policy.engine.policy import Policy
+from gateway.policy.engine.view import View
 from gateway.refusals import Reason
 
 Check = Mapping[str, Any]
@@ -58,20 +58,24 @@ def replay(policy: Policy, record: Mapping[str, Any]) -> Difference | None:
     return None if found and found.decision == record.get("decision") else found
 
 
+def unlocked_hashes(policy: Policy, fingerprints: Collection[str]) -> frozenset[str]:
+    """The folder passwords of `policy` that a record's `unlocked` field stands for."""
+    hashes = policy.password_hashes(None) if fingerprints else ()
+    return frozenset(each for each in hashes if policy.fingerprint(each) in fingerprints)
+
+
 def _caller(record: Mapping[str, Any]) -> Caller:
     return Caller(record["user"], frozenset(record.get("groups", ())))
 
 
 def _context(policy: Policy, record: Mapping[str, Any]) -> Context:
-    unlocked = record.get("unlocked")
-    hashes = policy.password_hashes(None) if unlocked else ()
     return Context(
         datetime.fromisoformat(record["time"]).timestamp(),
         record.get("client_ip"),
         record["method"],
         record.get("protocol"),
         record.get("user_agent"),
-        frozenset(each for each in hashes if unlocked and policy.fingerprint(each) in unlocked),
+        unlocked_hashes(policy, record.get("unlocked") or ()),
     )
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from gateway.paths import fold
-from gateway.policy.engine import Policy
-from gateway.policy.subjects import names_of
-from gateway.policy.values import Caller
+from gateway.policy.decision import Caller
+from gateway.policy.engine.policy import Policy
+from gateway.policy.language.subjects import names_of
 
 OTHERS = "any other user"
 
@@ -16,7 +16,7 @@ class People:
     def __init__(self, policies: Iterable[Policy], users: Iterable[Caller]) -> None:
         subjects: set[str] = set()
         for policy in policies:
-            subjects.update(policy.directory.mentioned, *(rule.subjects for rule in policy.rules))
+            subjects.update(policy.principals.mentioned, *(rule.subjects for rule in policy.rules))
         named = {name: Caller(name) for name in names_of("user", subjects)}
         named |= {user.name: user for user in users if user.name is not None}
         self.named = [named[name] for name in sorted(named)]

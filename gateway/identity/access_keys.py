@@ -1,0 +1,254 @@
+"""Access keys: app passwords, narrowed tokens and share links are all this one thing.
+
+- A key names its user, and is worth what that user is worth at the moment it is used.
+- A key made with another key is no wider, lasts no longer, and is revoked with it.
+- The secret is returned once. It is random, so a fast digest is enough to store.
+"""
+
+import hmac
+import re
+import secrets
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from hashlib import sha256
+from typing import Any, Literal, Self
+from unicodedata import normalize
+
+from gateway.config.fields import parse_duration
+from gateway.identity.model import Identity
+from gateway.paths import RESERVED, Segments, fold, parse_path, show, within
+from gateway.policy import permissions
+from gateway.problems import Mistake
+from gateway.refusals import Reason, Refusal
+from gateway.store.access_keys import AccessKey
+from gateway.store.connect import Store
+
+DEFAULT_EXPIRY = "90d"
+MAX_KEYS = 500
+MAX_PATHS = 32
+MAX_LABEL = 100
+MAX_LIFETIME = 100 * 365 * 86400
+
+# The fixed start lets secret scanners find a leaked key. The id of a key's key starts with its own.
+_SECRET = re.compile(r"dgk_([0-9a-f]{12}(?:-[0-9a-f]{12})?)_[0-9a-f]{48}")
+
+
+@dataclass(frozen=True, slots=True)
+class KeyRequest:
+    """`lifetime` is in seconds; None is for ever."""
+
+    paths: tuple[Segments, ...]
+    permissions: int
+    lifetime: float | None
+    label: str = ""
+    kind: Literal["key", "link"] = "key"
+
+    @classmethod
+    def parse(
+        cls,
+        paths: Iterable[str] = (),
+        allow: Iterable[str] = (),
+        expires: str | None = None,
+        label: str = "",
+        *,
+        link: bool = False,
+    ) -> Self:
+        """From what a person typed. Raises Mistake."""
+        try:
+            parsed = tuple(map(parse_path, paths))
+        except ValueError as error:
+            raise Mistake(str(error), "write it like /projects/plans") from None
+        if link and not parsed:
+            raise Mistake("a link needs a path", "name the file or folder to share")
+        words = [word for item in allow for word in item.split(",")]
+        mask = permissions.parse(words or (["read"] if link else ["read", "write"]))
+        lifetime = _lifetime(DEFAULT_EXPIRY if expires is None else expires)
+        return cls(parsed or ((),), mask, lifetime, label, "link" if link else "key")
+
+
+def _lifetime(text: str) -> float | None:
+    word = text.strip().lower()
+    if word == "never":
+        return None
+    # A bare 30 would be seconds, and was surely meant as days.
+    if word[-1:].isalpha():
+        with suppress(Mistake):
+            return parse_duration(word)
+    raise Mistake(f"{text!r} is not a length of time", "write it like 12h, 30d, 8w or never")
+
+
+@dataclass(frozen=True, slots=True)
+class NewKey:
+    key: AccessKey
+    secret: str = field(repr=False)
+
+    def link(self, origin: str) -> str:
+        """A browser sends the fragment to no server, so it reaches no log and no Referer."""
+        return f"{origin.rstrip('/')}/{RESERVED}/link#{self.secret}"
+
+
+def is_secret(text: str) -> bool:
+    return _SECRET.fullmatch(text) is not None
+
+
+def find_secret(text: str) -> str:
+    """The secret in a link, around which a mail program may have left other signs; or ""."""
+    found = _SECRET.search(text)
+    return found[0] if found else ""
+
+
+def find_id(text: str) -> str:
+    """A key's id, from itself, its secret or its link."""
+    found = _SECRET.search(text)
+    return found[1] if found else text.strip().lower()
+
+
+def covers(key: AccessKey, path: Segments) -> bool:
+    """Whether `path` is within the key's paths, in either Unicode form."""
+    return any(within(_composed(path), _composed(root)) for root in key.paths)
+
+
+async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKey:
+    """`user` is the caller, with the key that they came with, or a user who was looked up."""
+    by = user.key
+    if user.name is None:
+        raise Refusal(Reason.LOGIN_REQUIRED, "Log in to make a key.")
+    now = time.time()
+    paths = tuple(dict.fromkeys(request.paths))
+    _validate(request, paths)
+    key_id = (f"{by.id}-" if by else "") + secrets.token_hex(6)
+    secret = f"dgk_{key_id}_{secrets.token_hex(24)}"
+    key = AccessKey(
+        id=key_id,
+        user=user.name,
+        source=user.source,
+        digest=_digest(secret),
+        paths=paths,
+        permissions=request.permissions,
+        expires=None if request.lifetime is None else now + request.lifetime,
+        created=now,
+        label=request.label,
+        kind=request.kind,
+    )
+    if by:
+        _check_narrower(key, by)
+    if await _sweep(store, user.name) >= MAX_KEYS:
+        raise Mistake(f"a user can have at most {MAX_KEYS} keys", "revoke some first")
+    await store.keys.add(key)
+    return NewKey(key, secret)
+
+
+async def _sweep(store: Store, user: str) -> int:
+    """Remove the user's expired keys, which would otherwise pile up, and count the rest."""
+    live = 0
+    for key in await store.keys.list(user):
+        if _expired(key):
+            await store.keys.remove(key.id)
+        else:
+            live += 1
+    return live
+
+
+def _validate(request: KeyRequest, paths: tuple[Segments, ...]) -> None:
+    if not request.permissions:
+        raise Mistake("a key must allow something")
+    if not 0 < len(paths) <= MAX_PATHS:
+        raise Mistake(f"a key has from 1 to {MAX_PATHS} paths", "name a folder above them")
+    if request.lifetime is not None and not 0 < request.lifetime <= MAX_LIFETIME:
+        raise Mistake("a key must expire in the next 100 years, or never")
+    if len(request.label) > MAX_LABEL or not request.label.isprintable():
+        raise Mistake(f"a label must be one line of at most {MAX_LABEL} characters")
+    if any(path and fold(path[0]) == RESERVED for path in paths):
+        raise Mistake(f"/{RESERVED} holds the gateway's own pages, not files")
+    if request.kind == "link" and request.permissions & permissions.MANAGE:
+        raise Mistake("a link cannot allow manage", "allow read, write or parts of them")
+
+
+def _check_narrower(key: AccessKey, parent: AccessKey) -> None:
+    if parent.kind == "link" or _parent_id(parent) or key.user != parent.user:
+        fault = "This key cannot make keys."
+    elif key.permissions & ~parent.permissions:
+        fault = "A key cannot make one with permissions that it lacks."
+    elif not all(covers(parent, path) for path in key.paths):
+        fault = "A key cannot make one for paths outside its own."
+    elif parent.expires is not None and (key.expires is None or key.expires > parent.expires):
+        fault = "A key cannot make one that outlasts it."
+    else:
+        return
+    raise Refusal(Reason.KEY_SCOPE, fault)
+
+
+async def list_keys(store: Store, user: str | None, by: AccessKey | None = None) -> list[AccessKey]:
+    """The unexpired keys of `user` (None: of everyone), oldest first. `by` sees those it made."""
+    keys = (key for key in await store.keys.list(user) if not _expired(key))
+    return sorted(
+        (key for key in keys if by is None or _parent_id(key) == by.id), key=lambda k: k.created
+    )
+
+
+async def revoke_key(
+    store: Store, key_id: str, user: str | None, by: AccessKey | None = None
+) -> AccessKey | None:
+    """Revoke one of the keys that `list_keys` gives for `user` and `by`. None if it is not one."""
+    keys = await list_keys(store, user, by)
+    revoked = next((key for key in keys if key.id == key_id), None)
+    if revoked:
+        await store.keys.remove(key_id)
+        for key in keys:
+            if _parent_id(key) == key_id:
+                await store.keys.remove(key.id)
+    return revoked
+
+
+async def verify_key(store: Store, secret: str) -> AccessKey:
+    """The live key with this secret. Whether its user still exists is the caller's question."""
+    found = _SECRET.fullmatch(secret)
+    key = await store.keys.get(found[1]) if found else None
+    if key is None or not hmac.compare_digest(key.digest, _digest(secret)):
+        raise bad_key("no such key")
+    if _expired(key):
+        raise bad_key(f"key {key.id} has expired")
+    # `revoke_key` removes these too, but may be cut short or race with their making.
+    if (parent := _parent_id(key)) and await store.keys.get(parent) is None:
+        raise bad_key(f"key {key.id} was made with a revoked key")
+    return key
+
+
+def describe(key: AccessKey) -> dict[str, Any]:
+    """What may be shown of a key, as JSON."""
+    return {
+        "id": key.id,
+        "user": key.user,
+        "kind": key.kind,
+        "label": key.label,
+        "paths": [show(path) for path in key.paths],
+        "allow": list(permissions.names(key.permissions)),
+        "created": _iso(key.created),
+        "expires": None if key.expires is None else _iso(key.expires),
+    }
+
+
+def bad_key(detail: str) -> Refusal:
+    return Refusal(Reason.BAD_KEY, "This key or link is wrong, expired or revoked.", detail=detail)
+
+
+def _composed(path: Segments) -> Segments:
+    return tuple(normalize("NFC", name) for name in path)
+
+
+def _digest(secret: str) -> str:
+    return "sha256:" + sha256(secret.encode()).hexdigest()
+
+
+def _expired(key: AccessKey) -> bool:
+    return key.expires is not None and key.expires <= time.time()
+
+
+def _parent_id(key: AccessKey) -> str:
+    return key.id.rpartition("-")[0]
+
+
+def _iso(moment: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))

@@ -1,0 +1,152 @@
+"""The work of `davgate user` and `davgate key`, whether or not a gateway is running."""
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from pathlib import Path
+from unicodedata import normalize
+
+from gateway.config.auth import AuthSettings
+from gateway.config.settings import Settings
+from gateway.identity import access_keys
+from gateway.identity.credentials import is_user_name, strip_domain
+from gateway.identity.htpasswd import editor
+from gateway.identity.htpasswd.source import Htpasswd
+from gateway.identity.sources import SourceLoader
+from gateway.identity.users import Users, disable_user, enable_user, is_disabled
+from gateway.paths import fold
+from gateway.problems import InvalidFile, Mistake
+from gateway.refusals import Refusal
+from gateway.store.access_keys import AccessKey
+from gateway.store.connect import Store, open_store
+
+
+def password_file(auth: AuthSettings) -> Path:
+    if auth.htpasswd is None:
+        hint = "add `htpasswd: users.htpasswd` under `auth`"
+        raise Mistake("the configuration names no password file", hint)
+    return auth.htpasswd
+
+
+def check_new_name(auth: AuthSettings, name: str) -> None:
+    if fold(name) == fold(auth.guest):
+        hint = "choose another name, or change `auth.guest`"
+        raise Mistake(f"{auth.guest!r} is the name under which folder passwords are given", hint)
+    if (bare := strip_domain(name, auth.domains)) != name:
+        raise Mistake(f"{name!r} has one of `auth.domains`, which logins drop", f"add {bare!r}")
+
+
+async def remove(settings: Settings, name: str) -> int:
+    """Returns how many keys were revoked: a later user of this name must not inherit them.
+
+    The file comes first, so that a store that is down keeps nobody in.
+    """
+    name = normalize("NFC", name)
+    editor.remove_user(password_file(settings.auth), name)
+    if _has_no_store_yet(settings):
+        return 0
+    try:
+        async with _store(settings) as store:
+            theirs = [key for key in await store.keys.list(name) if key.source == "htpasswd"]
+            for key in theirs:
+                await store.keys.remove(key.id)
+    except (Refusal, Mistake) as error:
+        raise Mistake(
+            f"{name!r} is removed, but their keys could not be revoked: {error}",
+            "they work again if the name is reused; see `davgate key list --user`",
+        ) from None
+    return len(theirs)
+
+
+async def states(settings: Settings) -> dict[str, str]:
+    """By name: active, locked (in the password file) or disabled."""
+    disabled: list[str] = []
+    if not _has_no_store_yet(settings):
+        async with _store(settings) as store:
+            disabled = await store.accounts.disabled()
+    found = dict.fromkeys(disabled, "disabled")
+    if settings.auth.htpasswd:
+        file = Htpasswd(settings.auth.htpasswd)
+        found = {name: state for name, state in found.items() if not file.holds(name)}
+        for name in file.names:
+            usual = "active" if name in file.hashes else "locked"
+            found[name] = "disabled" if fold(name) in disabled else usual
+    return dict(sorted(found.items()))
+
+
+async def disable(settings: Settings, typed: str) -> tuple[str, bool]:
+    """The name that was disabled, and whether a source confirmed that there is such a user.
+
+    A source that is broken or down does not stand in the way.
+    """
+    auth, name = settings.auth, _name(settings.auth, typed)
+    async with _store(settings) as store:
+        known = None
+        with suppress(Refusal, InvalidFile):
+            async with _users(auth, store) as users:
+                known = await users.spelling(name)
+            if known is None and not (auth.ldap or auth.prefixes):
+                raise Mistake(f"there is no user {name!r}", "see `davgate user list`")
+        await disable_user(store, known or name)
+    return known or name, known is not None
+
+
+async def enable(settings: Settings, typed: str) -> bool:
+    """False if the account was not disabled."""
+    async with _store(settings) as store:
+        return await enable_user(store, _name(settings.auth, typed))
+
+
+async def create_key(
+    settings: Settings, typed: str, request: access_keys.KeyRequest
+) -> access_keys.NewKey:
+    name = _name(settings.auth, typed)
+    async with _store(settings) as store, _users(settings.auth, store) as users:
+        user = await users.look_up(name)
+        if user is None:
+            hint = "see `davgate user list`"
+            if settings.auth.prefixes:
+                hint += "; a user of jwt, oidc or proxy must have logged in lately"
+            raise Mistake(f"there is no active user {name!r}", hint)
+        if is_disabled(store, user.name or ""):
+            raise Mistake(f"{user.name!r} is disabled", "run `davgate user enable` first")
+        return await access_keys.create_key(store, user, request)
+
+
+async def list_keys(settings: Settings, typed: str | None) -> list[AccessKey]:
+    wanted = typed and fold(_name(settings.auth, typed))
+    async with _store(settings) as store:
+        found = await access_keys.list_keys(store, None)
+    return [key for key in found if wanted in (None, fold(key.user))]
+
+
+async def revoke_key(settings: Settings, id_or_secret: str) -> AccessKey:
+    async with _store(settings) as store:
+        key = await access_keys.revoke_key(store, access_keys.find_id(id_or_secret), None)
+    if key is None:  # The argument is not repeated, as it may be a secret.
+        raise Mistake("there is no such key, or it has expired", "see `davgate key list`")
+    return key
+
+
+def _name(auth: AuthSettings, typed: str) -> str:
+    if not is_user_name(typed):
+        raise Mistake(f"{typed!r} cannot be a user name")
+    return strip_domain(normalize("NFC", typed), auth.domains)
+
+
+def _has_no_store_yet(settings: Settings) -> bool:
+    """Then none is made, which might belong to root and not to the gateway's user."""
+    return settings.redis is None and not settings.state_dir.exists()
+
+
+def _store(settings: Settings) -> AbstractAsyncContextManager[Store]:
+    return open_store(settings.redis, settings.state_dir, standalone=True)
+
+
+@asynccontextmanager
+async def _users(auth: AuthSettings, store: Store) -> AsyncIterator[Users]:
+    # The secrets of the other sources may be in the service's environment alone.
+    loader = SourceLoader(auth.model_copy(update={"jwt": None, "oidc": None}))
+    try:
+        yield Users(auth, loader.load(), store)
+    finally:
+        await loader.close()

@@ -1,0 +1,143 @@
+"""Checks the passwords of accounts and of folders, behind the throttle."""
+
+from collections.abc import Sequence
+from time import monotonic
+from typing import NamedTuple
+
+from gateway.config.auth import AuthSettings
+from gateway.identity.caching import SingleFlight, TtlCache, keyed_digest
+from gateway.identity.credentials import Basic, strip_domain
+from gateway.identity.model import Identity
+from gateway.identity.passwords.hashes import Hasher
+from gateway.identity.passwords.throttle import Attempt, Throttle
+from gateway.identity.sources import Sources
+from gateway.identity.users import Users
+from gateway.refusals import Reason, Refusal
+
+REMEMBER_SECONDS = 60
+# A change to the password file forgets every login, so these need asking about less often.
+FILE_REMEMBER_SECONDS = 300
+
+
+class AcceptedLogin(NamedTuple):
+    """An accepted credential, good without asking again `until` a time on the monotonic clock."""
+
+    identity: Identity
+    until: float
+    # What the throttle knows a password by. A token cannot be guessed, and has none.
+    typed: str = ""
+
+
+class AccountPasswords:
+    def __init__(
+        self,
+        settings: AuthSettings,
+        sources: Sources,
+        users: Users,
+        hasher: Hasher,
+        throttle: Throttle,
+    ) -> None:
+        self._htpasswd = sources.htpasswd
+        self._ldap = sources.ldap
+        self._either = settings.share_names("htpasswd", "ldap")
+        self._domains = settings.domains
+        self._users = users
+        self._hasher = hasher
+        self._throttle = throttle
+
+    async def log_in(
+        self, ip: str | None, credential: Basic, known: AcceptedLogin | None
+    ) -> AcceptedLogin:
+        """`known` is this very login, remembered, which had to wait its turn among guesses."""
+        name = self._account(credential.name)
+        async with self._throttle.attempt(ip, name) as attempt:
+            if known and known.until > monotonic():
+                return known
+            return await self._check(attempt, name, credential.password)
+
+    async def renew(self, ip: str | None, credential: Basic) -> AcceptedLogin:
+        """A password that was right a moment ago is no guess, and holds up nobody."""
+        name = self._account(credential.name)
+        return await self._check(await self._throttle.at_once(ip, name), name, credential.password)
+
+    def _account(self, typed: str) -> str:
+        return typed if self._is_local(typed) else strip_domain(typed, self._domains)
+
+    def _is_local(self, name: str) -> bool:
+        return self._htpasswd is not None and name in self._htpasswd.names
+
+    async def _check(self, attempt: Attempt, name: str, password: str) -> AcceptedLogin:
+        started = monotonic()
+        try:
+            claimed = await self._verify(attempt, name, password)
+        except Refusal as refusal:
+            # With the directory down, a shared name's guess has still been tried on the file.
+            tried = refusal.reason is Reason.IDENTITY_UNAVAILABLE and self._is_local(name)
+            if tried or refusal.reason is Reason.BAD_CREDENTIALS:
+                await self._throttle.failed(attempt, password)
+            raise
+        identity = await self._users.admit(claimed)
+        await self._throttle.succeeded(attempt)
+        from_directory = self._ldap if claimed.source == "ldap" else None
+        seconds = from_directory.remember if from_directory else FILE_REMEMBER_SECONDS
+        return AcceptedLogin(identity, started + seconds, attempt.typed)
+
+    async def _verify(self, attempt: Attempt, name: str, password: str) -> Identity:
+        if not password:
+            raise _wrong("empty password")
+        file, local = self._htpasswd, self._is_local(name)
+        stored = file.hashes.get(name) if file else None
+        if stored and await self._hasher.verify(password, stored, name):
+            return Identity(name, source="htpasswd")
+        # A name that no source knows is not logged: it may be a password in the wrong field.
+        detail = f"wrong password for {name!r}" if local else "unknown user"
+        if self._ldap and (self._either or not local) and (person := await self._ldap.find(name)):
+            await self._throttle.rename(attempt, person.name)
+            groups = await self._ldap.log_in(person, password)
+            if groups is not None:
+                return Identity(person.name, groups, "ldap")
+            fault = "disabled in the directory:" if person.disabled else "wrong password for"
+            detail = f"{fault} {person.name!r}"
+        if file and not stored:
+            # Only to take as long as a wrong password does, so that names cannot be probed.
+            await self._hasher.verify(password, file.decoy, name)
+        raise _wrong(detail)
+
+
+class FolderPasswords:
+    def __init__(self, hasher: Hasher, throttle: Throttle) -> None:
+        self._hasher = hasher
+        self._throttle = throttle
+        self._flights: SingleFlight[bool] = SingleFlight()
+        # For a password that is right somewhere: the throttle's name for it, and a hash it fits.
+        self._known: TtlCache[tuple[str, str]] = TtlCache()
+
+    async def unlock(
+        self, identity: Identity, ip: str | None, near: Sequence[str], everywhere: Sequence[str]
+    ) -> frozenset[str]:
+        """A client sends one password for every folder, so one that fits elsewhere is not wrong."""
+        password = identity.folder_password or ""
+        key = (ip, identity.name, keyed_digest(password))
+        known = self._known.get(key)
+        if not (known and known[1] in everywhere and self._throttle.is_quiet(known[0])):
+
+            async def search() -> bool:
+                # No account has a NUL in its name, so none shares this count.
+                async with self._throttle.attempt(ip, f"\0{identity.name or ''}") as attempt:
+                    for stored in dict.fromkeys((*near, *everywhere)):
+                        if await self._hasher.verify(password, stored):
+                            self._known.put(key, (attempt.typed, stored), REMEMBER_SECONDS)
+                            await self._throttle.succeeded(attempt)
+                            return True
+                    await self._throttle.failed(attempt, password)
+                    return False
+
+            if not await self._flights.join(key, search):
+                if identity.source == "guest":
+                    raise _wrong("wrong folder password")
+                return frozenset()
+        return frozenset([stored for stored in near if await self._hasher.verify(password, stored)])
+
+
+def _wrong(detail: str) -> Refusal:
+    return Refusal(Reason.BAD_CREDENTIALS, "Wrong user name or password.", detail=detail)

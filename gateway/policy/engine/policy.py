@@ -1,0 +1,121 @@
+"""A policy, ready to be asked."""
+
+from collections.abc import Hashable, Sequence
+from copy import copy
+from sys import intern
+
+from gateway.memo import Memo
+from gateway.paths import Segments, is_name
+from gateway.policy.decision import Caller, Context
+from gateway.policy.engine.automaton import PathMatcher, digest
+from gateway.policy.engine.compiled import CompiledPolicy, Layer, RuleLocator
+from gateway.policy.engine.precedence import Requester
+from gateway.policy.engine.view import View
+from gateway.policy.language import addresses
+from gateway.policy.language.conditions import Situation, values_of
+from gateway.policy.language.reader import Field
+from gateway.policy.language.rules import Effect, Options, Rule
+from gateway.policy.language.subjects import Principals
+from gateway.policy.language.syntax import Syntax
+from gateway.policy.language.times import minute_of_week
+from gateway.problems import Mistake
+
+# Part of every cache key. Raise it when the same policy would be compiled or decided differently,
+# so that replicas of two releases never read each other's decisions.
+_ENGINE = 1
+
+
+class Policy:
+    """Never changes, but for bounded caches, and may be used from several threads."""
+
+    def __init__(
+        self, rules: Sequence[Rule], principals: Principals, options: Options, revision: str
+    ) -> None:
+        self.principals = principals
+        self.options = options
+        self.revision = revision
+        self._file = Layer(rules, options, "f")
+        fences = (rule for rule in rules if rule.effect is not Effect.ALLOW and rule.path.exact)
+        self._fences = RuleLocator(fences, options)
+        self._assemble((), "")
+
+    def with_rules(self, rules: Sequence[Rule], generation: str) -> "Policy":
+        """The file's policy plus these runtime rules. The cost follows `rules` alone."""
+        policy = copy(self)
+        policy._assemble(rules, generation)
+        return policy
+
+    def _assemble(self, runtime: Sequence[Rule], generation: str) -> None:
+        layers = [self._file, Layer(runtime, self.options, "r")] if runtime else [self._file]
+        self.generation = generation
+        self.rules = (*self._file.rules, *runtime)
+        self.classifiers = tuple(layer.classifier for layer in layers)
+        self.condition_keys = frozenset[str]().union(*(each.keys for each in self.classifiers))
+        self._compiled = CompiledPolicy(layers, self._fences, self.options)
+        self.uses_files = self._compiled.uses_files
+        self._facets = tuple(facet for each in self.classifiers for facet in each.facets)
+        self._views: Memo[Hashable, View] = Memo(8192)
+        # A store that was reset may use a generation again, so the rules themselves count too.
+        content = [(rule.label, str(rule), rule.conditions) for rule in runtime]
+        self._key = digest(ascii((_ENGINE, self.revision, generation, content)))
+
+    def view(self, caller: Caller, context: Context) -> View:
+        key: Hashable = caller
+        if self._facets:
+            key = (caller, *[facet(context) for facet in self._facets])
+        return self._views.get(key) or self._views.keep(key, self._new_view(caller, context))
+
+    def _new_view(self, caller: Caller, context: Context) -> View:
+        subjects = frozenset(map(intern, self.principals.subjects(caller)))
+        facets = [facet(context) for facet in self._facets]
+        key = digest(ascii((self._key, caller.name, sorted(caller.groups), facets)))
+        mentioned = sorted(subjects & self._compiled.subjects)
+        named = None if caller.name is None else is_name(caller.name)
+        kind = intern(digest(ascii((mentioned, named, facets))))
+        # The view serves every request of this class, and any one of them speaks for the rest.
+        requester = Requester(caller.name, subjects, self.situation(context))
+        admin = not subjects.isdisjoint(self.principals.admins)
+        return View(self._compiled, requester, admin, key, kind)
+
+    def situation(self, context: Context) -> Situation:
+        zone = self.options.timezone
+        agents = tuple(found for each in self.classifiers for found in each.agents(context))
+        minute = minute_of_week(context.time, zone) if zone else -1
+        return Situation(context, addresses.number(context.ip), minute, agents)
+
+    def covering(
+        self, path: Segments, user: str | None, subjects: frozenset[str] | None = None
+    ) -> dict[Rule, int]:
+        """The rules for `subjects`, or for anyone, that cover `path`, and where each matched."""
+        subjects = self._compiled.subjects if subjects is None else subjects
+        return PathMatcher(self._compiled.automaton, subjects, user).locate(path).rules(subjects)
+
+    def uris(self, path: Segments) -> tuple[str, ...]:
+        """The `uri` expressions that are found in `path`."""
+        return self._compiled.found_in(path)
+
+    def password_hashes(self, path: Segments | None) -> tuple[str, ...]:
+        """The hashes in rules that cover `path` or anything below it; with None, all of them."""
+        hashes: set[str] = set()
+        for layer in self._compiled.layers:
+            if path is None:
+                hashes |= layer.password_hashes
+            elif layer.password_hashes:
+                for rule in layer.locks.touching(path):
+                    hashes.update(values_of(rule.conditions, "password"))
+        return tuple(sorted(hashes))
+
+    @staticmethod
+    def fingerprint(hashed: str) -> str:
+        """A name for a password hash that is safe to log."""
+        return digest(hashed)[:12]
+
+
+def parse_rule(mapping: object, *, label: str, policy: Policy) -> Rule:
+    """A runtime rule in the policy's own shape, known by `label`. Raises Mistake."""
+    field = Field(mapping, (), [])
+    rule = Syntax(policy.principals.members, policy.options.timezone).rule(field, label)
+    if rule is None:
+        mistakes = [mistake for _, mistake in field.mistakes]
+        raise Mistake("; ".join(each.message for each in mistakes), mistakes[0].hint)
+    return rule

@@ -1,0 +1,124 @@
+"""Matching text that a client chose, in time that no choice of text can blow up."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import re2
+
+from gateway.policy.language.patterns import Segment, Wild
+from gateway.problems import Mistake
+
+T = TypeVar("T")
+
+# Up to this many globs, trying each with `re` is quicker than one call into RE2.
+_FEW = 16
+
+
+def _options(memory: int) -> Any:
+    options = re2.Options()
+    options.log_errors = False
+    options.max_mem = memory
+    return options
+
+
+_ONE = _options(8 << 20)
+_MANY = _options(128 << 20)
+
+
+def check_expression(text: str) -> str:
+    """Raises Mistake unless `text` is an RE2 expression."""
+    try:
+        re2.compile(_utf8(text), _ONE)
+    except re2.error as error:
+        why = error.args[0]
+        why = why.decode(errors="replace") if isinstance(why, bytes) else why
+        hint = "RE2 has no look-around or back-references; write .* for any text"
+        raise Mistake(f"{text!r} is not an RE2 expression: {why}", hint) from None
+    return text
+
+
+def _utf8(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+class Expressions:
+    """Any number of RE2 expressions, searched for in one pass."""
+
+    def __init__(self, expressions: Iterable[str]) -> None:
+        # RE2 reports running out of memory as "no match", which would lift a forbid. The empty
+        # expression, sorted first, always matches, so its absence gives such a failure away.
+        self._texts = sorted({"", *expressions})
+        self._set = re2.Set.SearchSet(_MANY)
+        try:
+            for text in self._texts:
+                self._set.Add(_utf8(text))
+            self._set.Compile()
+        except re2.error:
+            self._set = None
+
+    def found_in(self, text: str) -> tuple[str, ...]:
+        """The expressions that are found in `text`, sorted."""
+        data = _utf8(text)
+        found = sorted(self._set.Match(data) or ()) if self._set else []
+        if found[:1] == [0]:
+            return tuple([self._texts[index] for index in found[1:]])
+        return tuple(each for each in self._texts[1:] if re2.search(_utf8(each), data, _ONE))
+
+
+def glob_table(values: Mapping[Segment, T]) -> Callable[[str], tuple[T, ...]]:
+    """A look-up from a name to the values of all the globs that match it."""
+    return _in_one_pass(values) if len(values) > _FEW else _one_by_one(values)
+
+
+def _one_by_one(values: Mapping[Segment, T]) -> Callable[[str], tuple[T, ...]]:
+    tests: list[tuple[Callable[[str], object], T]] = []
+
+    def look_up(name: str) -> tuple[T, ...]:
+        if not tests:
+            # `re` compiles slowly, and most folders of a large policy are never visited.
+            tests[:] = [(glob_test(glob), value) for glob, value in values.items()]
+        found: tuple[T, ...] = ()
+        for test, value in tests:
+            if test(name):
+                found += (value,)
+        return found
+
+    return look_up
+
+
+def _in_one_pass(values: Mapping[Segment, T]) -> Callable[[str], tuple[T, ...]]:
+    table: dict[str, list[T]] = {}
+    for glob, value in values.items():
+        table.setdefault(_expression(glob), []).append(value)
+    found_in = Expressions(table).found_in
+    return lambda name: tuple([value for text in found_in(name) for value in table[text]])
+
+
+@lru_cache(maxsize=4096)
+def glob_test(glob: Segment) -> Callable[[str], object]:
+    """Whether a name matches. Atomic groups commit to each first fit, so nothing backtracks."""
+    pieces = [""]
+    for part in glob:
+        if part is Wild.RUN:
+            pieces.append("")
+        else:
+            pieces[-1] += re.escape(part) if isinstance(part, str) else "."
+    middle = "".join(f"(?>.*?{piece})" for piece in pieces[1:-1])
+    last = f".*{pieces[-1]}" if len(pieces) > 1 else ""
+    return re.compile(pieces[0] + middle + last, re.DOTALL).fullmatch
+
+
+def _expression(glob: Segment) -> str:
+    """An outer `*` becomes a missing anchor, so that RE2 keeps no thread alive for it."""
+    text = "".join(map(_piece, glob))
+    text = text.removeprefix(".*") if glob[0] is Wild.RUN else "^" + text
+    text = text.removesuffix(".*") if glob[-1] is Wild.RUN else text + "$"
+    return "(?s)" + text
+
+
+def _piece(part: str | Wild) -> str:
+    if isinstance(part, Wild):
+        return ".*" if part is Wild.RUN else "."
+    return "".join(c if c.isascii() and c.isalnum() else f"\\x{{{ord(c):x}}}" for c in part)

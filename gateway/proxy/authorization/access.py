@@ -1,0 +1,244 @@
+"""The one place where a request's rights are judged: direct access, listings and the API."""
+
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+from gateway.identity.model import Identity
+from gateway.paths import Segments, show
+from gateway.policy import Decision, FileFacts, View
+from gateway.policy.permissions import ALL, COPY, CREATE, DOWNLOAD, LIST, READ, names
+from gateway.proxy.authorization.decision_cache import DecisionCache
+from gateway.proxy.authorization.key_scope import KeyScope
+from gateway.proxy.authorization.sidecars import is_folder_sidecar, subject_of
+from gateway.proxy.authorization.verdict import Verdict
+from gateway.refusals import Reason, Refusal
+from gateway.store.connect import Store
+from gateway.telemetry.record import Record
+from gateway.upstream.mounts import Mounts
+from gateway.upstream.probes import Kind, kind_of
+from gateway.upstream.session import BackendSession
+
+_names = lru_cache(maxsize=ALL + 1)(names)
+
+
+def unowned(files: tuple[FileFacts, ...]) -> tuple[FileFacts, ...]:
+    return tuple(file._replace(owner=None) for file in files)
+
+
+class Access:
+    """Lives for one request, and notes in its record what was asked and why it was answered so."""
+
+    __slots__ = ("_cache", "_mounts", "_record", "identity", "scope", "store", "view")
+
+    def __init__(
+        self,
+        view: View,
+        identity: Identity,
+        store: Store,
+        cache: DecisionCache,
+        record: Record,
+        mounts: Mounts | None = None,
+    ) -> None:
+        self.view = view
+        self.identity = identity
+        self.store = store
+        self.scope = None if identity.key is None else KeyScope(identity.key)
+        self._cache = cache
+        self._mounts = mounts
+        self._record = record
+
+    @property
+    def admin(self) -> bool:
+        """An admin's key carries rights over files, not the office."""
+        return self.view.admin and self.scope is None
+
+    @property
+    def began(self) -> float:
+        """When the request arrived, and so before any backend was asked."""
+        return self._record.time
+
+    @property
+    def creator(self) -> str:
+        """Who an upload window belongs to."""
+        if self.identity.key is not None:
+            return f"key:{self.identity.key.id}"
+        if self.identity.name is not None:
+            return f"user:{self.identity.name}"
+        return f"address:{self._record.client_ip}"
+
+    async def verdict(self, path: Segments, asked: int) -> Verdict:
+        """Exact for the permissions in `asked`, where LIST stands for visibility too.
+
+        The store is consulted only if it could change that much of the answer.
+        """
+        key = self.view.key(path)
+        decision = self._cache.remembered(key)
+        if decision is None:
+            decision = await self._fetch(key, path)
+        elif self._record.cache is None:
+            self._record.cache = "memory"
+        if decision.varies & asked:
+            verdict = await self._by_facts(path, asked)
+        else:
+            verdict = Verdict(decision.allowed, decision.visible, (decision,))
+            if self.scope is not None:
+                verdict = self._scoped(path, verdict)
+        if path and path[-1][0] == "." and asked & READ:
+            verdict = await self._as_sidecar(path, asked, verdict)
+        wanting = asked & ~verdict.allowed & ~(LIST if verdict.visible else 0)
+        if wanting and wanting & verdict.window_would_add:
+            return await self.with_own_upload(path, verdict)
+        return verdict
+
+    async def _by_facts(self, path: Segments, asked: int) -> Verdict:
+        """Only a file has an owner, and the store cannot tell one from a folder or a free name."""
+        files = await self.store.files.facts(path)
+        verdict = self.judge(path, files)
+        mount = self._mounts.find(path) if self._mounts else None
+        if mount is None or all(file.owner != self.identity.name for file in files):
+            return verdict
+        other = self.judge(path, unowned(files))
+        differs = verdict.allowed ^ other.allowed | (
+            LIST if verdict.visible != other.visible else 0
+        )
+        if not differs & asked:
+            return verdict
+        backend = BackendSession(
+            mount, f"X-Request-Id: {self._record.request_id}\r\n", self._record.user
+        )
+        return verdict if await kind_of(backend, path) is Kind.FILE else other
+
+    def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
+        """The verdict when the facts are at hand, with no window and no I/O."""
+        verdict = Verdict.of([self.view.decide(path, file) for file in files], files[0])
+        return verdict if self.scope is None else self._scoped(path, verdict)
+
+    async def _fetch(self, key: Hashable, path: Segments) -> Decision:
+        first = self._record.cache in (None, "memory")  # one round trip for a request at most
+        decision, tier = await self._cache.fetch(key, self.view, path, ask_redis=first)
+        if first:
+            self._record.cache = tier
+        return decision
+
+    def _scoped(self, path: Segments, verdict: Verdict) -> Verdict:
+        assert self.scope is not None
+        permissions, shown = self.scope.permissions(path), self.scope.shows(path)
+        return verdict.limited(permissions, shown, Reason.KEY_SCOPE)
+
+    async def _as_sidecar(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
+        folder, name = path[:-1], path[-1]
+        if is_folder_sidecar(name) and not self.shows_all(folder, 1):
+            # Finder looks at the one it writes. To a reader it is missing, as in the listing.
+            seen = self._record.method != "GET"
+            return verdict.limited(~(DOWNLOAD | COPY), seen, Reason.PROTECTED_CONTENT)
+        if subject := subject_of(name):
+            main = await self.verdict((*folder, subject), asked & READ)
+            return verdict.limited(main.allowed | ~READ, main.visible, Reason.PROTECTED_CONTENT)
+        return verdict
+
+    async def with_own_upload(self, path: Segments, verdict: Verdict) -> Verdict:
+        if not path or not verdict.allowed & CREATE:
+            return verdict
+        own = await self.store.leases.windows(path[:-1], self.creator)
+        return verdict.with_window() if path[-1] in own else verdict
+
+    def proves(self, path: Segments, permissions: int, depth: int | None = None) -> bool:
+        """Whether `permissions` are held on all that could be below `path`."""
+        if self.scope is not None and permissions & ~self.scope.permissions(path):
+            return False
+        return self.view.proves(path, permissions, depth)
+
+    def proves_dotted(self, path: Segments, permissions: int) -> bool:
+        """Like `proves`, for the children whose names start with a dot and all below them."""
+        if self.scope is not None and permissions & ~self.scope.permissions(path):
+            return False
+        return self.view.proves_dotted(path, permissions)
+
+    def shows_all(self, path: Segments, depth: int | None) -> bool:
+        """Whether all that could be below `path` is visible."""
+        if self.scope is not None and not self.scope.permissions(path) & LIST:
+            return False
+        return self.view.shows_all(path, depth)
+
+    async def require(self, path: Segments, needs: int) -> Verdict:
+        return self.demand(path, needs, await self.verdict(path, needs))
+
+    def demand(self, path: Segments, needs: int, verdict: Verdict) -> Verdict:
+        """Go on if `verdict` holds all of `needs`; refuse if not."""
+        self.note(path, needs, verdict)
+        missing = needs & ~verdict.allowed
+        if missing:
+            reason, rule = verdict.grounds(missing & -missing)
+            wanted = " and ".join(_names(missing))
+            message = f"This needs the permission to {wanted}."
+            raise self.refusal(reason, message, f"lacks {wanted} on {show(path)}", rule)
+        self._allow(*verdict.grounds(needs & -needs))
+        return verdict
+
+    def demand_visible(self, path: Segments, verdict: Verdict) -> None:
+        """Go on if the path is visible; if not, answer as if nothing were there."""
+        self._note(path, ("visible",), all(d.visible for d in verdict.decisions), verdict.file)
+        if not verdict.visible:
+            raise self.hidden(verdict, LIST, f"{show(path)} is not visible")
+        self._allow(
+            *(verdict.grounds(LIST) if verdict.allowed & LIST else (Reason.ON_THE_WAY, None))
+        )
+
+    def refusal(
+        self, reason: Reason, message: str, detail: str | None = None, rule: str | None = None
+    ) -> Refusal:
+        """The policy's no. One who has not logged in is asked to."""
+        if self.identity.name is None:
+            return Refusal(reason, detail=detail, rule=rule, status=401)
+        return Refusal(reason, message, detail=detail, rule=rule, status=403)
+
+    def absence(self, reason: Reason, detail: str | None, rule: str | None = None) -> Refusal:
+        """What is hidden gets the same answer as what is missing."""
+        status = 401 if self.identity.name is None else 404
+        return Refusal(reason, detail=detail, rule=rule, status=status)
+
+    def hidden(self, verdict: Verdict, permission: int, detail: str) -> Refusal:
+        """For want of `permission`, the caller is told that nothing is there."""
+        reason, rule = verdict.grounds(permission)
+        return self.absence(reason, detail, rule)
+
+    def missing(self, path: Segments) -> Refusal:
+        """The backend has nothing there.
+
+        Anonymous callers get 401 for what is hidden, so they get 404 only in a tree in which
+        nothing can be.
+        """
+        if self.identity.name is None:
+            folders = (path[:length] for length in range(len(path) + 1))
+            top = next((f for f in folders if self.view.decide(f).allowed & READ), path)
+            if not self.shows_all(top, None):
+                return self.absence(Reason.NOT_FOUND, None)
+        return Refusal(Reason.NOT_FOUND)
+
+    def note(self, path: Segments, needs: int, verdict: Verdict) -> None:
+        """Record what the policy alone said, for replay and the shadow policy to compare with."""
+        by_policy = True
+        for decision in verdict.decisions:
+            by_policy &= decision.allowed & needs == needs
+        self._note(path, _names(needs), by_policy, verdict.file)
+
+    def note_subtree(self, path: Segments, needs: int, allowed: bool) -> None:
+        self._note(path, _names(needs), allowed, None)["subtree"] = True
+
+    def _note(
+        self, path: Segments, needs: tuple[str, ...], allowed: bool, file: FileFacts | None
+    ) -> dict[str, Any]:
+        check: dict[str, Any] = {"path": show(path), "needs": needs, "allowed": allowed}
+        if file is not None:
+            check.update(owner=file.owner, visibility=file.visibility)
+        if self._record.checks is None:
+            self._record.checks = []
+        self._record.checks.append(check)
+        return check
+
+    def _allow(self, reason: Reason, rule: str | None) -> None:
+        """The first grant stands for the request; a later refusal overrides it."""
+        record = self._record
+        if record.decision != "allow":
+            record.decision, record.reason, record.rule = "allow", reason, rule

@@ -1,0 +1,124 @@
+"""Which entries of one answer its caller may see. In process: the store is asked by the batch."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
+
+from gateway.paths import Segments
+from gateway.policy import NO_FACTS, FileFacts
+from gateway.policy.permissions import CREATE, LIST
+from gateway.proxy.authorization.access import Access
+from gateway.proxy.authorization.sidecars import is_folder_sidecar, subject_of
+
+_PARENT = itemgetter(slice(None, -1))
+_MAX_FOLDERS = 4096
+_NAMES_PER_TURN = 2000  # a few milliseconds, after which other requests have the loop
+
+
+@dataclass(frozen=True, slots=True)
+class _Folder:
+    visible: Callable[[str, FileFacts], bool]
+    needs_facts: bool
+    filtered: bool
+    own_uploads: frozenset[str]
+
+
+class EntryFilter:
+    """`known` are the paths that the caller named, which with their ancestors are no secret."""
+
+    def __init__(self, access: Access, *known: Segments) -> None:
+        self._access = access
+        self._known = {path[:length] for path in known for length in range(len(path) + 1)}
+        self._named = frozenset(known)
+        self._folders: dict[Segments, _Folder | None] = {}
+
+    async def paths(self, paths: Sequence[Segments]) -> list[bool]:
+        keep: list[bool] = []
+        for parent, group in groupby(paths, _PARENT):
+            siblings = list(group)
+            if parent in self._known and self._known.issuperset(siblings):
+                keep += [True] * len(siblings)
+                continue
+            shown = await self.names(parent, [path[-1] if path else "" for path in siblings])
+            if parent in self._known and parent not in self._named:
+                shown = [
+                    ok or path in self._known for ok, path in zip(shown, siblings, strict=True)
+                ]
+            elif not parent and () in siblings:
+                shown[siblings.index(())] = True
+            keep += shown
+        return keep
+
+    async def names(self, parent: Segments, names: Sequence[str]) -> list[bool]:
+        keep: list[bool] = []
+        for start in range(0, len(names), _NAMES_PER_TURN):
+            if start:
+                await asyncio.sleep(0)
+            keep += await self._judge(parent, names[start : start + _NAMES_PER_TURN])
+        return keep
+
+    async def _judge(self, parent: Segments, names: Sequence[str]) -> list[bool]:
+        folder = await self._folder(parent)
+        if folder is None:
+            return [False] * len(names)
+        keep = await self._by_policy(parent, folder, names)
+        if folder.filtered and "/." in "/" + "/".join(names):
+            await self._hide_sidecars(parent, folder, names, keep)
+        if folder.own_uploads:
+            for index, name in enumerate(names):
+                if name in folder.own_uploads and not keep[index]:
+                    keep[index] = (await self._access.verdict((*parent, name), LIST)).visible
+        return keep
+
+    async def _by_policy(
+        self, parent: Segments, folder: _Folder, names: Sequence[str]
+    ) -> list[bool]:
+        visible, scope = folder.visible, self._access.scope
+        if folder.needs_facts:
+            facts = await self._access.store.files.children(parent, names, self._access.began)
+            keep = [
+                all(visible(name, file) for file in files)
+                for name, files in zip(names, facts, strict=True)
+            ]
+        else:
+            keep = [visible(name, NO_FACTS) for name in names]
+        if scope is not None and not scope.permissions(parent) & LIST:
+            keep = [ok and scope.shows((*parent, n)) for ok, n in zip(keep, names, strict=True)]
+        return keep
+
+    async def _hide_sidecars(
+        self, parent: Segments, folder: _Folder, names: Sequence[str], keep: list[bool]
+    ) -> None:
+        subjects: dict[int, str] = {}
+        for index, name in enumerate(names):
+            if is_folder_sidecar(name):
+                keep[index] = False
+            elif keep[index] and (subject := subject_of(name)):
+                subjects[index] = subject
+        if subjects:
+            shown = await self.names(parent, list(subjects.values()))
+            for index, ok in zip(subjects, shown, strict=True):
+                keep[index] = ok
+
+    async def _folder(self, path: Segments) -> _Folder | None:
+        """None if the folder itself is hidden, since an entry's path would name it."""
+        if path not in self._folders:
+            if len(self._folders) >= _MAX_FOLDERS:
+                self._folders.clear()
+            reachable = path in self._known or (await self.names(path[:-1], path[-1:]))[0]
+            self._folders[path] = await self._describe(path) if reachable else None
+        return self._folders[path]
+
+    async def _describe(self, path: Segments) -> _Folder:
+        access, view = self._access, self._access.view
+        filtered = not access.shows_all(path, 1)
+        own: frozenset[str] = frozenset()
+        if filtered and path in self._named and self._is_drop_box(path):
+            own = await access.store.leases.windows(path, access.creator)
+        return _Folder(view.folder(path), filtered and view.varies_below(path, 1), filtered, own)
+
+    def _is_drop_box(self, path: Segments) -> bool:
+        verdicts = (self._access.judge(p, (NO_FACTS,)) for p in (path, (*path, "a")))
+        return any(verdict.allowed & (CREATE | LIST) == CREATE for verdict in verdicts)

@@ -1,0 +1,18 @@
+"""The files in which macOS keeps what it knows of other files, and which can give those away."""
+
+# macOS keeps a file's metadata in `._NAME`, and the names in a folder in `.DS_Store`.
+_SIDECAR = "._"
+_FOLDER_SIDECAR = ".ds_store"
+
+
+def is_sidecar(name: str) -> bool:
+    return name.startswith(_SIDECAR) or is_folder_sidecar(name)
+
+
+def is_folder_sidecar(name: str) -> bool:
+    return name.lower() == _FOLDER_SIDECAR
+
+
+def subject_of(name: str) -> str:
+    """The name of the file that a `._NAME` describes; empty for any other name."""
+    return name.removeprefix(_SIDECAR) if name.startswith(_SIDECAR) else ""

@@ -1,0 +1,15 @@
+"""What must hold, beyond the verdict on one path, before a request is forwarded.
+
+| Module | Makes sure that |
+|---|---|
+| `ancestors` | no folder of the path is really a file |
+| `existence` | a missing path fares as a hidden one |
+| `if_header` | a condition reveals nothing hidden |
+| `mount_points` | no mount is moved, replaced or deleted |
+| `origin` | no other site makes a browser write |
+| `reservation` | one who may only create replaces nothing |
+| `subtree` | the permissions hold on all that a folder contains |
+| `upload_window` | one who may only create can finish their own upload |
+
+Must keep: a check that cannot tell refuses. Only the audit log may name a hidden path.
+"""

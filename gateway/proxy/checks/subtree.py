@@ -1,0 +1,123 @@
+"""Permissions on everything in a folder: by the policy's proof, or else by looking."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import aclosing
+from typing import NamedTuple
+
+from gateway.paths import MAX_DEPTH, Segments, show
+from gateway.policy import NO_FACTS, FileFacts
+from gateway.policy.permissions import names
+from gateway.proxy.authorization.access import unowned
+from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.request import AuthenticatedRequest
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import children_of
+from gateway.upstream.session import BackendSession
+
+_PROTECTED = "The folder holds something that you may not do this with."
+
+
+class Need(NamedTuple):
+    """Permissions needed on each entry of the walked folder, as it would lie below `root`."""
+
+    root: Segments
+    permissions: int
+
+
+async def require_below(
+    request: AuthenticatedRequest, backend: BackendSession, folder: Segments, *needs: Need
+) -> None:
+    """Refuse unless every need holds for all that is in `folder`. Only the log names an entry."""
+    try:
+        await _Walk(request, backend, folder).run(needs)
+    except _Lacking as lacking:
+        need, path, verdict = lacking.args
+        request.access.note(path, need.permissions, verdict)
+        missing = need.permissions & ~verdict.allowed
+        detail = f"lacks {' and '.join(names(missing))} on {show(path)}"
+        rule = verdict.grounds(missing & -missing)[1]
+        raise request.access.refusal(Reason.PROTECTED_CONTENT, _PROTECTED, detail, rule) from None
+    for need in needs:
+        request.access.note_subtree(need.root, need.permissions, allowed=True)
+
+
+class _Lacking(Exception):
+    args: tuple[Need, Segments, Verdict]
+
+
+class _Walk:
+    def __init__(
+        self, request: AuthenticatedRequest, backend: BackendSession, folder: Segments
+    ) -> None:
+        self._access = request.access
+        self._backend = backend
+        self._folder = folder
+        self._limit = request.services.settings.limits.walk_entries
+        self._seen = 0
+
+    async def run(self, needs: Sequence[Need]) -> None:
+        pending: list[Segments] = [()]
+        while pending:
+            inner = pending.pop()
+            unproven = [n for n in needs if not self._access.proves(n.root + inner, n.permissions)]
+            if unproven:
+                pending += await self._visit(inner, unproven)
+
+    async def _visit(self, inner: Segments, needs: Sequence[Need]) -> list[Segments]:
+        """Judge the entries of one folder, and return the folders among them."""
+        profile = self._backend.mount.profile
+        if not profile.dav:
+            raise self._cannot_tell("the backend has no PROPFIND to list the folder with")
+        folders: list[Segments] = []
+        async with aclosing(children_of(self._backend, self._folder + inner)) as batches:
+            try:
+                async for batch in batches:
+                    self._count(len(batch), len(inner))
+                    for need in needs:
+                        await self._judge(need, need.root + inner, dict(batch))
+                    folders += [(*inner, name) for name, is_folder in batch if is_folder]
+            except Refusal as refusal:
+                if refusal.reason not in (Reason.BACKEND_BROKEN, Reason.UNFILTERABLE):
+                    raise
+                raise self._cannot_tell(f"{show(self._folder + inner)}: {refusal.detail}") from None
+        if profile.dialect.hides_dotfiles and not all(
+            self._access.proves_dotted(need.root + inner, need.permissions) for need in needs
+        ):
+            raise self._cannot_tell(
+                "the backend does not list dot-files, which a rule here could protect; "
+                "if none needs protecting, set `hides_dotfiles: false` on the mount"
+            )
+        return folders
+
+    async def _judge(self, need: Need, parent: Segments, children: Mapping[str, bool]) -> None:
+        """`children` says of each name whether it is a folder."""
+        access, wanted = self._access, need.permissions
+        doubtful = []
+        for name in children:
+            verdict = access.judge((*parent, name), (NO_FACTS,))
+            if wanted & (verdict.decisions[0].varies | ~verdict.allowed):
+                doubtful.append((name, bool(wanted & verdict.decisions[0].varies)))
+        if not doubtful:
+            return
+        facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(doubtful)
+        if any(varies for _, varies in doubtful):
+            facts = await access.store.files.children(parent, [name for name, _ in doubtful])
+        own = None
+        for (name, _), files in zip(doubtful, facts, strict=True):
+            verdict = access.judge((*parent, name), unowned(files) if children[name] else files)
+            if wanted & verdict.window_would_add:
+                own = own or await access.store.leases.windows(parent, access.creator)
+                verdict = verdict.with_window() if name in own else verdict
+            if wanted & ~verdict.allowed:
+                raise _Lacking(need, (*parent, name), verdict)
+
+    def _count(self, entries: int, depth: int) -> None:
+        self._seen += entries
+        if self._seen > self._limit or depth > MAX_DEPTH:
+            message = "The folder is too large to check at once. Work on a part of it."
+            detail = f"more than limits.walk_entries ({self._limit:,}), or too deep"
+            raise self._access.refusal(Reason.WALK_TOO_LARGE, message, detail)
+
+    def _cannot_tell(self, detail: str) -> Refusal:
+        message = "The folder may hold something that you may not do this with."
+        return self._access.refusal(Reason.PROTECTED_CONTENT, message, detail)

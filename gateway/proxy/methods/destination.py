@@ -1,0 +1,141 @@
+"""What COPY and MOVE share. Both act on all that a folder holds, whatever Depth says."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import NamedTuple
+
+from gateway.dav.headers import parse_depth, parse_overwrite
+from gateway.dav.names import check_destination
+from gateway.paths import RESERVED, Segments, Target, fold_path, within
+from gateway.policy.permissions import CREATE, DELETE
+from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.existence import needs_slash
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.mount_points import check_no_mounts
+from gateway.proxy.checks.reservation import Reservation, may_write, reserve
+from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.request import RoutedRequest
+from gateway.proxy.tracked_write import Begin, rule_changes, send_tracked, tracks_files
+from gateway.proxy.transfer import relay
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import Kind
+from gateway.upstream.session import BackendSession
+
+
+class Destination(NamedTuple):
+    """Where a COPY or MOVE leads, and how, as the client asked."""
+
+    target: Target
+    depth: str
+    overwrite: bool
+
+
+class Plan(NamedTuple):
+    """A COPY or MOVE whose two ends are allowed. What lies below them is yet to be judged."""
+
+    destination: Destination
+    arrival: BackendSession  # for questions about the destination
+    headers: str
+    subtree: tuple[Need, Need]
+    proven: bool  # the policy alone shows that `subtree` holds
+
+
+def read_destination(request: RoutedRequest) -> Destination:
+    assert request.destination is not None
+    depth = parse_depth(request.header("Depth"))
+    return Destination(request.destination, depth, parse_overwrite(request.header("Overwrite")))
+
+
+async def make_plan(request: RoutedRequest, destination: Destination, needs: int) -> Plan:
+    """For a caller who holds `needs` on the source."""
+    source, path = request.target.path, destination.target.path
+    await may_write(request, path)
+    arrival = _check_ends(request, path)
+    await check_ancestors(request, source, needs)
+    headers = request.forwarded_headers() + await if_header(request)
+    subtree = Need(source, needs), Need(path, CREATE)
+    proven = all(request.access.proves(*need) for need in subtree)
+    return Plan(destination, arrival, headers, subtree, proven)
+
+
+@asynccontextmanager
+async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> AsyncIterator[Reply]:
+    """Judge all below both ends, then ask the backend. The destination is reserved meanwhile."""
+    arrival, (target, _, overwrite) = plan.arrival, plan.destination
+    if kind is not Kind.FILE:
+        await require_below(request, request.backend, request.target.path, *plan.subtree)
+    # A server that merges writes into a folder even with Overwrite: F.
+    ask = request.dialect.merges or (
+        overwrite and not await _may_replace_anything(request, target.path)
+    )
+    async with reserve(request, arrival, target.path, ask=ask, replace=overwrite) as reserved:
+        if reserved.kind is Kind.FOLDER:
+            await _require_replacing(request, arrival, target.path)
+        headers = plan.headers + _instructions(plan, kind, reserved)
+        send = partial(relay.ask, request, headers, slash=needs_slash(request.target, kind))
+        begins = await rule_changes(request, arrival) + _file_changes(request, reserved)
+        reserved.check_held()
+        with await send_tracked(request, begins, send) as reply:
+            yield reply
+
+
+def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession:
+    """Returns the session for questions about the destination."""
+    source, mount = request.target.path, request.backend.mount
+    other = request.services.mounts.find(destination)
+    if other is None or destination[:1] == (RESERVED,):
+        raise Refusal(Reason.BAD_DESTINATION, "Nothing can be copied or moved to that path.")
+    if not other.shares_backend(mount):
+        message = "The two folders are on different file servers. Download and upload instead."
+        raise Refusal(Reason.CROSS_BACKEND, message)
+    check_destination(destination[len(other.path) :], other.profile.dialect)
+    check_no_mounts(request, destination)
+    if request.method == "MOVE" or request.services.mounts.below(source):
+        check_no_mounts(request, source)
+    # As the backend names them, since two mounts may overlap. Only a change of case may coincide.
+    ends = mount.prefixes.to_backend(source), other.prefixes.to_backend(destination)
+    outer, inner = sorted(map(fold_path, ends), key=len)
+    if ends[0] == ends[1] or (len(outer) < len(inner) and within(inner, outer)):
+        raise Refusal(Reason.BAD_DESTINATION, "The source and the destination overlap.")
+    return request.backend if other is mount else request.backend.to(other)
+
+
+async def _may_replace_anything(request: RoutedRequest, path: Segments) -> bool:
+    access = request.access
+    if not access.proves(path, DELETE):
+        return False
+    return bool((await access.verdict(path, DELETE)).allowed & DELETE)
+
+
+async def _require_replacing(
+    request: RoutedRequest, arrival: BackendSession, folder: Segments
+) -> None:
+    access, store = request.access, request.services.store
+    await access.require(folder, DELETE)
+    await require_below(request, arrival, folder, Need(folder, DELETE))
+    if request.dialect.merges:
+        # What is in the folder may survive, and a file may land inside it under its own name.
+        if tracks_files(request) or store.rules.snapshot.rules:
+            raise Refusal(Reason.CONFLICT, "A folder is already there. Delete it first.")
+        await access.require((*folder, request.target.path[-1]), CREATE)
+
+
+def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
+    """Servers read these differently when they are absent, relative, or in lower case."""
+    arrival, (to, depth, overwrite) = plan.arrival, plan.destination
+    wanted = kind is Kind.FOLDER and arrival.mount.profile.dialect.destination_slash
+    slash = to.slash or wanted or reserved.kind is Kind.FOLDER
+    flag = "T" if overwrite and not reserved.must_be_new else "F"
+    url = arrival.mount.url(to.path, slash)
+    return f"Destination: {url}\r\nDepth: {depth}\r\nOverwrite: {flag}\r\n"
+
+
+def _file_changes(request: RoutedRequest, reserved: Reservation) -> list[Begin]:
+    if not tracks_files(request):
+        return []
+    files, owner = request.services.store.files, request.access.identity.name
+    source, destination = request.paths
+    begin = files.begin_move if request.method == "MOVE" else files.begin_copy
+    return [partial(begin, source, destination, owner, new=reserved.kind is Kind.MISSING)]

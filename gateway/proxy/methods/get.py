@@ -1,0 +1,121 @@
+"""GET and HEAD without a final slash: a file, unless it turns out to be a folder."""
+
+from aiohttp import hdrs, web
+
+from gateway.paths import Segments, encode
+from gateway.policy.permissions import DOWNLOAD, LIST
+from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
+from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.own_responses import redirect
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, kind_of
+
+_CONTENT = (200, 203, 206, 304)
+
+
+async def get_file(request: RoutedRequest) -> web.StreamResponse:
+    access, path = request.access, request.target.path
+    verdict = await access.verdict(path, DOWNLOAD)
+    if not verdict.allowed & DOWNLOAD:
+        return await _without_download(request, verdict)
+    access.demand(path, DOWNLOAD, verdict)
+    dialect = request.dialect
+    if dialect.extra_path:
+        await check_ancestors(request, path, DOWNLOAD)
+    # An unknown server may answer a folder's bare name with a listing or an archive.
+    sure = dialect.known or sees_whole_mount(request)
+    if not sure and await kind_of(request.backend, path) is Kind.FOLDER:
+        return await to_folder(request)
+    return await fetch(request, path)
+
+
+def sees_whole_mount(request: RoutedRequest) -> bool:
+    mount = request.backend.mount
+    return mount.prefixes.same and request.access.proves(mount.path, LIST | DOWNLOAD)
+
+
+async def fetch(request: RoutedRequest, path: Segments) -> web.StreamResponse:
+    """Serve a file that the caller may download."""
+    headers = request.forwarded_headers()
+    if "If" in request.headers:
+        headers += await if_header(request)
+    with await request.backend.send(request.method, path, False, headers) as reply:
+        if request.policy.uses_files and request.method == "GET":
+            await _judge_again(request, path)
+        found = reply.headers
+        dated = hdrs.ETAG in found or hdrs.LAST_MODIFIED in found
+        if reply.status in _CONTENT and dated and hdrs.CONTENT_LOCATION not in found:
+            return await relay.pass_through(request, reply)
+        return await _unusual(request, reply, path)
+
+
+async def _judge_again(request: RoutedRequest, path: Segments) -> None:
+    """A private file may have arrived at the path between the verdict and the backend's answer."""
+    verdict = await request.access.verdict(path, DOWNLOAD)
+    if not verdict.allowed & DOWNLOAD:
+        raise request.access.hidden(
+            verdict, DOWNLOAD, "lacks download on the file that is there now"
+        )
+
+
+async def _unusual(request: RoutedRequest, reply: Reply, path: Segments) -> web.StreamResponse:
+    access, status = request.access, reply.status
+    if adds_slash(reply, path):
+        return await to_folder(request)
+    # Content negotiation serves one file under another's name, and says so here.
+    named = reply.headers.get("Content-Location") if status in _CONTENT else None
+    actual = relay.public_target(request, named) if named else None
+    if actual is not None and actual.path != request.target.path:
+        verdict = await access.verdict(actual.path, DOWNLOAD)
+        if actual.slash or not verdict.allowed & DOWNLOAD:
+            raise access.missing(path)
+        return await relay.pass_through(request, reply)
+    # No generated listing of a known server has validators, and rclone refuses a bare folder.
+    doubtful = status in (207, 405) or (status in _CONTENT and request.dialect.known)
+    if doubtful and await kind_of(request.backend, path) is Kind.FOLDER:
+        return await to_folder(request)
+    if status in _CONTENT:
+        return await relay.pass_through(request, reply)
+    location = reply.headers.get("Location", "")
+    if status in REDIRECTS and _is_elsewhere(request, location):
+        return redirect(request, status, location)  # to object storage, for the file itself
+    if status not in (412, 416) and status < 500 and not (await access.verdict(path, LIST)).visible:
+        raise access.missing(path)
+    return await relay.outcome(request, reply)
+
+
+def _is_elsewhere(request: RoutedRequest, location: str) -> bool:
+    scheme, separator, rest = location.partition("://")
+    host = request.backend.mount.settings.backend.host
+    return scheme in ("http", "https") and bool(separator) and host not in rest.partition("/")[0]
+
+
+async def _without_download(request: RoutedRequest, verdict: Verdict) -> web.StreamResponse:
+    access, path = request.access, request.target.path
+    seen = await access.verdict(path, LIST)
+    if not seen.visible:
+        access.note(path, DOWNLOAD, verdict)
+        raise access.hidden(verdict, DOWNLOAD, "lacks download, and the path is not visible")
+    if seen.own_upload and request.method == "HEAD":
+        # Explorer asks this in the middle of an upload. It shows no more than PROPFIND does.
+        access.demand_visible(path, seen)
+        return await fetch(request, path)
+    await check_ancestors(request, path, LIST)
+    kind = await kind_of(request.backend, path)
+    if kind is Kind.FILE:
+        access.demand(path, DOWNLOAD, verdict)
+    access.demand_visible(path, seen)
+    if kind is Kind.MISSING and not request.services.mounts.below(path):
+        raise access.missing(path)
+    return await to_folder(request)
+
+
+async def to_folder(request: AuthenticatedRequest) -> web.StreamResponse:
+    """A listing's links are relative, so they work only below the name with its slash."""
+    access, path = request.access, request.target.path
+    request.record.action = "list"
+    access.demand_visible(path, await access.verdict(path, LIST))
+    return redirect(request, 301, encode(path, slash=True))

@@ -1,0 +1,46 @@
+"""LOCK."""
+
+from functools import partial
+
+from aiohttp import web
+
+from gateway.dav.headers import parse_depth
+from gateway.policy.permissions import MODIFY
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.reservation import may_write, reserve
+from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.checks.upload_window import open_window, wants_window
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.request import RoutedRequest
+from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
+from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.request_body import read_xml
+from gateway.upstream.probes import Kind, kind_of
+
+
+async def lock(request: RoutedRequest) -> web.StreamResponse:
+    """Locking a free path creates an empty file there."""
+    access, backend, path = request.access, request.backend, request.target.path
+    depth = parse_depth(request.header("Depth"))
+    window = wants_window(request, await may_write(request, path))
+    if request.services.mounts.below(path) and await kind_of(backend, path) is Kind.MISSING:
+        raise not_allowed(backend.mount, "This folder only leads to others, and cannot be locked.")
+    tracked = tracks_files(request)
+    headers = f"{request.forwarded_headers()}Depth: {depth}\r\n{await if_header(request)}"
+    unproven = depth != "0" and not access.proves(path, MODIFY)
+    async with reserve(request, backend, path, ask=window or tracked or unproven) as reserved:
+        if unproven and reserved.kind is Kind.FOLDER:
+            await require_below(request, backend, path, Need(path, MODIFY))
+        body = await read_xml(request)
+        new = reserved.kind is Kind.MISSING and body is not None
+        begins: list[Begin] = []
+        if new and tracked:
+            files = request.services.store.files
+            begins.append(partial(files.begin_put, path, access.identity.name, None, True))
+        reserved.check_held()
+        with await send_tracked(
+            request, begins, partial(relay.ask, request, headers, body)
+        ) as reply:
+            if new and window and succeeded(reply):
+                await open_window(request, path)
+            return await relay.outcome(request, reply)

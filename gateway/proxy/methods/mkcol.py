@@ -1,0 +1,67 @@
+"""MKCOL."""
+
+from functools import partial
+
+from aiohttp import web
+
+from gateway.dav.bodies import check_xml
+from gateway.policy.permissions import CREATE, LIST
+from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.upload_window import open_window, wants_window
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.request import RoutedRequest
+from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
+from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.request_body import read_body
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import Kind, kind_of
+
+
+async def mkcol(request: RoutedRequest) -> web.StreamResponse:
+    access, backend, path = request.access, request.backend, request.target.path
+    verdict = await access.verdict(path, CREATE)
+    if not verdict.allowed & CREATE:
+        # rclone makes every parent before an upload, and takes only 405 for "it is there".
+        seen = await access.verdict(path, LIST)
+        if seen.visible and await _is_folder(request):
+            access.demand_visible(path, seen)
+            raise _exists(request)
+    access.demand(path, CREATE, verdict)
+    await check_ancestors(request, path, CREATE)
+    window, tracked = wants_window(request, verdict), tracks_files(request)
+    ask = window or tracked or request.dialect.repeats_mkcol or path == backend.mount.path
+    if request.services.mounts.below(path) or (
+        ask and await kind_of(backend, path) is not Kind.MISSING
+    ):
+        raise _exists(request)
+    body = await _mkcol_body(request)
+    headers = request.forwarded_headers() + await if_header(request)
+    files = request.services.store.files
+    begins: list[Begin] = [partial(files.begin_mkcol, path, new=True)] if tracked else []
+    send = partial(relay.ask, request, headers, body, slash=True)
+    with await send_tracked(request, begins, send) as reply:
+        if window and succeeded(reply):
+            await open_window(request, path)
+        return await relay.outcome(request, reply)
+
+
+async def _is_folder(request: RoutedRequest) -> bool:
+    path = request.target.path
+    if request.services.mounts.below(path):
+        return True
+    return await kind_of(request.backend, path) is Kind.FOLDER
+
+
+def _exists(request: RoutedRequest) -> Refusal:
+    return not_allowed(request.backend.mount, "Something is already at this path.")
+
+
+async def _mkcol_body(request: RoutedRequest) -> bytes | None:
+    limits = request.services.settings.limits
+    body = await read_body(request, limits.xml_body)
+    if body and "xml" not in request.http.content_type:
+        raise Refusal(Reason.BAD_BODY, "The body of MKCOL can only be XML.", status=415)
+    if body:
+        check_xml(body, limits.xml_depth)
+    return body or None

@@ -1,0 +1,98 @@
+"""PROPFIND."""
+
+from itertools import compress
+
+from aiohttp import web
+
+from gateway.dav.headers import parse_depth
+from gateway.listings import synthetic
+from gateway.listings.errors import unfilterable
+from gateway.policy.permissions import LIST
+from gateway.proxy.authorization.entry_filter import EntryFilter
+from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.existence import refuse_if_missing
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
+from gateway.proxy.transfer import relay, unfiltered
+from gateway.proxy.transfer.own_responses import XML, own_headers
+from gateway.proxy.transfer.request_body import read_xml
+from gateway.refusals import Reason, Refusal
+
+_FINITE_DEPTH = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
+
+
+async def propfind(request: RoutedRequest) -> web.StreamResponse:
+    depth, body = await _authorise(request)
+    path = request.target.path
+    above_mounts = bool(request.services.mounts.below(path))
+    if above_mounts and (depth == "infinity" or not request.backend.mount.profile.dav):
+        return await _mount_points(request, depth)
+    await check_ancestors(request, path, LIST)
+    headers = f"{request.listing_headers()}Depth: {depth}\r\n{await if_header(request)}"
+    with await relay.ask(request, headers, body) as reply:
+        if reply.status == 207:
+            if above_mounts or not _nothing_to_hide(request, depth):
+                return await relay.filtered(request, reply, depth)
+            if unfiltered.can_escape(reply):
+                return await unfiltered.escaped(request, reply)
+            return await relay.pass_through(request, reply)
+        if reply.status == 404 and above_mounts:
+            return await _mount_points(request, depth)
+        if reply.status < 300:
+            raise unfilterable(f"the backend answered PROPFIND with {reply.status}")
+        return await relay.outcome(request, reply)
+
+
+async def propfind_above_mounts(request: AuthenticatedRequest) -> web.StreamResponse:
+    depth, _ = await _authorise(request)
+    return await _mount_points(request, depth)
+
+
+async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None]:
+    access, path = request.access, request.target.path
+    depth = parse_depth(request.header("Depth"))
+    # A bad body gets the same answer on a hidden path as on a missing one, if it is on its way
+    # or its length alone refuses it.
+    limit = request.services.settings.limits.xml_body
+    waits = "Expect" in request.headers and (request.http.content_length or 0) <= limit
+    body = None if waits else await read_xml(request)
+    access.demand_visible(path, await access.verdict(path, LIST))
+    if _should_log_in(request):
+        raise Refusal(Reason.LOGIN_REQUIRED, detail="see the setting anonymous_propfind")
+    if waits:
+        if isinstance(request, RoutedRequest):
+            await refuse_if_missing(request)  # a hidden path gets no 100 Continue either
+        body = await read_xml(request)
+    return depth, body
+
+
+def _should_log_in(request: AuthenticatedRequest) -> bool:
+    """davfs2 and others never send their password if the first request works without it."""
+    identity = request.access.identity
+    if identity.name is not None or identity.folder_password is not None:
+        return False
+    answered = request.services.settings.anonymous_propfind
+    if answered is None:
+        answered = request.access.shows_all(request.target.path, None)
+    return not answered
+
+
+def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
+    """Even Depth 0 needs the children shown: a folder's properties may count them."""
+    return (
+        request.dialect.known
+        and request.backend.mount.prefixes.same
+        and request.access.shows_all(request.target.path, None if depth == "infinity" else 1)
+    )
+
+
+async def _mount_points(request: AuthenticatedRequest, depth: str) -> web.StreamResponse:
+    if depth == "infinity":  # no single backend could answer it (RFC 4918 9.1)
+        return request.response.whole(403, own_headers(XML), _FINITE_DEPTH)
+    path = request.target.path
+    names = request.services.mounts.children(path) if depth == "1" else []
+    keep = await EntryFilter(request.access, path).names(path, names)
+    request.record.hidden = keep.count(False)
+    folders = [path, *((*path, name) for name in compress(names, keep))]
+    body = synthetic.multistatus(map(synthetic.collection, folders))
+    return await request.response.send(207, own_headers(XML), body)

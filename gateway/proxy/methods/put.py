@@ -1,0 +1,90 @@
+"""PUT."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from functools import partial
+
+from aiohttp import web
+
+from gateway.dav.headers import parse_mark
+from gateway.paths import show
+from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.reservation import Reservation, may_write, reserve
+from gateway.proxy.checks.upload_window import open_window, wants_window
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.request import RoutedRequest
+from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
+from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.request_body import upload
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.pool import Stream
+from gateway.upstream.probes import Kind
+
+_IS_FOLDER = "A folder cannot be replaced by an upload."
+
+
+async def put(request: RoutedRequest) -> web.StreamResponse:
+    backend, path = request.backend, request.target.path
+    mark = _check_request(request)
+    window = wants_window(request, await may_write(request, path))
+    if path == backend.mount.path or request.services.mounts.below(path):
+        raise not_allowed(backend.mount, _IS_FOLDER)
+    headers = request.forwarded_headers() + await if_header(request)
+    tracked = mark is not None or tracks_files(request)
+    async with AsyncExitStack() as stack:
+        reserved = await stack.enter_async_context(
+            reserve(request, backend, path, ask=window or tracked)
+        )
+        if reserved.kind is Kind.FOLDER:
+            raise not_allowed(backend.mount, _IS_FOLDER)
+        new = reserved.kind is Kind.MISSING
+        body = await _receive(request, stack, reserved)
+        if reserved.must_be_new and "If-None-Match" not in request.headers:
+            headers += "If-None-Match: *\r\n"  # also against writers who go around the gateway
+        begins: list[Begin] = []
+        if tracked:
+            files, owner = request.services.store.files, request.access.identity.name
+            begins.append(partial(files.begin_put, path, owner, mark, new))
+        send = partial(backend.send, "PUT", path, False, headers, body)
+        reply = stack.enter_context(await send_tracked(request, begins, send))
+        if mark is not None and succeeded(reply):
+            request.record.change = {"visibility": mark, "path": show(path)}
+        if window and succeeded(reply) and (new or _outlasted_window(request, reserved)):
+            await open_window(request, path)
+        return await relay.outcome(request, reply)
+
+
+def _check_request(request: RoutedRequest) -> str | None:
+    """Returns the visibility mark that the upload asks for."""
+    mount = request.backend.mount
+    if request.target.slash:
+        raise not_allowed(mount, "A file's name does not end in a slash.")
+    if "Content-Range" in request.headers:
+        # Some servers would store the part as the whole file (RFC 9110 14.5).
+        raise Refusal(Reason.BAD_HEADER, "A PUT may not have Content-Range.")
+    mark = request.header("X-Visibility")
+    return None if mark is None else parse_mark(mark)
+
+
+async def _receive(request: RoutedRequest, stack: AsyncExitStack, reserved: Reservation) -> Stream:
+    settings = request.backend.mount.settings
+    body = await upload(request, settings.max_upload)
+    if request.dialect.writes_in_place if settings.spool is None else settings.spool:
+        body = await stack.enter_async_context(request.services.spool.receive(body))
+    reserved.check_held()
+    return Stream(_while_held(body, reserved), body.length) if reserved.exclusive else body
+
+
+async def _while_held(body: Stream, reserved: Reservation) -> AsyncIterator[bytes]:
+    async for block in body.blocks:
+        reserved.check_held()
+        yield block
+    if body.length is None:
+        reserved.check_held()
+
+
+def _outlasted_window(request: RoutedRequest, reserved: Reservation) -> bool:
+    """After a long transfer the client has yet to set the file's times and unlock it."""
+    elapsed = time.time() - request.record.time
+    return reserved.verdict.own_upload and elapsed > request.services.settings.upload_window / 2

@@ -1,0 +1,49 @@
+"""The first step: which client is asking, and for which canonical paths."""
+
+import re
+
+from aiohttp import hdrs
+
+from gateway.dav.headers import parse_destination
+from gateway.forwarding import Client, direct_client, forwarded_client
+from gateway.paths import Target, parse_target, show
+from gateway.proxy.request import ParsedRequest, Request
+from gateway.refusals import Reason, Refusal
+
+_REQUEST_ID = re.compile(r"[A-Za-z0-9_-]{8,64}").fullmatch
+
+
+def parse(request: Request) -> ParsedRequest:
+    http, record = request.http, request.record
+    client = _client(request)
+    record.client_ip, record.protocol = client.ip, client.protocol
+    raw = http.raw_path
+    try:
+        target = Target(()) if raw == "*" and record.method == "OPTIONS" else parse_target(raw)
+    except Refusal as refusal:
+        # Without query or authority, either of which may hold a secret.
+        sent = raw.partition("?")[0].rpartition("@")[2][:512]
+        refusal.detail = f"{refusal.message} Sent: {sent}"
+        raise
+    record.path = show(target.path)
+    destination = None
+    if record.method in ("COPY", "MOVE"):
+        destination = parse_destination(request.header("Destination"), client.host)
+        record.destination = show(destination.path)
+    if http.headers.get(hdrs.EXPECT, "100-continue").lower() != "100-continue":
+        raise Refusal(Reason.BAD_HEADER, "Only 100-continue can be expected.", status=417)
+    return request.parsed(client, target, destination)
+
+
+def _client(request: Request) -> Client:
+    http, record = request.http, request.record
+    headers, trusted = http.headers, request.services.settings.trusted_proxies
+    record.client_ip = peer = http.remote
+    secure = http.protocol.ssl_context is not None
+    client = direct_client(peer, secure, headers.get(hdrs.HOST, ""), trusted)
+    if not client.proxied:
+        return client
+    if _REQUEST_ID(theirs := headers.get("X-Request-Id", "")):
+        record.request_id = theirs
+    forwarded = (headers.getall(f"X-Forwarded-{name}", ()) for name in ("For", "Proto", "Host"))
+    return forwarded_client(client, trusted, *forwarded)

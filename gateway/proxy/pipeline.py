@@ -1,0 +1,178 @@
+"""One request, one way through; and the one place where errors become responses."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from random import getrandbits
+
+from aiohttp import hdrs, web
+
+from gateway.config.settings import Settings
+from gateway.dav.methods import METHODS, SAFE
+from gateway.identity.authenticator import Authenticator
+from gateway.identity.cookies import require_origin
+from gateway.paths import RESERVED
+from gateway.policy import Caller, Context, Policy
+from gateway.policy.review import shadow_verdict, unlocked_hashes
+from gateway.proxy.authentication import authenticate
+from gateway.proxy.authorization.active_policies import ActivePolicies
+from gateway.proxy.authorization.decision_cache import DecisionCache
+from gateway.proxy.checks.origin import check_origin
+from gateway.proxy.parsing import parse
+from gateway.proxy.request import ParsedRequest, Request, Services
+from gateway.proxy.response import ResponseWriter
+from gateway.proxy.routing import dispatch, route, serve_outside_mounts
+from gateway.proxy.transfer.error_pages import refuse
+from gateway.refusals import Reason, Refusal
+from gateway.store.connect import Store
+from gateway.telemetry.record import Record
+from gateway.upstream.headers import RequestHeaders
+from gateway.upstream.mounts import Mounts
+from gateway.upstream.spool import Spool
+
+log = logging.getLogger(__name__)
+
+# Serves the reserved prefix. It calls `authenticate` itself, as logging in lives there too.
+ConsoleHandler = Callable[[ParsedRequest], Awaitable[web.StreamResponse]]
+
+# After these the decision stands in the record: the request was allowed, and then went wrong.
+_MISHAPS = frozenset(
+    {Reason.BACKEND_UNREACHABLE, Reason.BACKEND_BROKEN, Reason.BACKEND_LOGIN, Reason.NOT_FOUND}
+    | {Reason.BACKEND_TIMEOUT, Reason.CLIENT_GONE, Reason.CLIENT_TIMEOUT, Reason.SPOOL_FULL}
+)
+
+
+class Gateway:
+    def __init__(
+        self,
+        settings: Settings,
+        policies: ActivePolicies,
+        authenticator: Authenticator,
+        store: Store,
+        mounts: Mounts,
+        emit: Callable[[Record], None],
+        console: ConsoleHandler | None = None,
+    ) -> None:
+        user_headers = (mount.user_header for mount in settings.mounts if mount.user_header)
+        self.in_flight = 0
+        self._emit = emit
+        self._console = console
+        self._client_idle = settings.limits.client_idle
+        self._capacity = settings.limits.requests
+        self._services = Services(
+            settings,
+            policies,
+            authenticator,
+            store,
+            mounts,
+            DecisionCache(store.decisions),
+            RequestHeaders((*authenticator.private_headers, *user_headers)),
+            Spool(settings.state_dir / "spool", settings.limits.spool // settings.workers),
+        )
+
+    async def start(self) -> None:
+        await self._services.policies.catch_up(self._services.store.rules.snapshot)
+
+    async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
+        """However `_serve` ends, the client gets one answer and the audit log one record."""
+        started, method = time.perf_counter(), http.method
+        record = Record(time.time(), f"{getrandbits(128):032x}", method)
+        record.user_agent = http.headers.get(hdrs.USER_AGENT)
+        record.action = METHODS.get(method, "other")
+        writer = ResponseWriter(http, record, self._client_idle)
+        request = Request(self._services, http, record, writer)
+        self.in_flight += 1
+        try:
+            response = await self._serve(request)
+        except Refusal as refusal:
+            response = _refused(request, refusal)
+        except Exception:
+            log.exception("request %s failed", record.request_id)
+            response = _refused(request, Refusal(Reason.INTERNAL_ERROR))
+        except BaseException:
+            record.reason, record.detail = Reason.OVERLOADED, "cut off as the gateway stopped"
+            writer.cut()
+            raise
+        else:
+            record.status = response.status
+        finally:
+            self.in_flight -= 1
+            self._audit(record, started)
+        if not http.content.is_eof():
+            # The client may or may not go on to send the body, so no next request can be read.
+            response.force_close()
+        return response
+
+    async def _serve(self, request: Request) -> web.StreamResponse:
+        """The steps, in order. Each returns what the next needs, or raises `Refusal`."""
+        writes = request.record.method not in SAFE
+        parsed = parse(request)
+        self._admit()
+        if writes:
+            check_origin(parsed)
+        if parsed.target.path[:1] == (RESERVED,):
+            return await self._serve_console(parsed)
+
+        authenticated = await authenticate(parsed)
+        if writes:
+            require_origin(authenticated.access.identity, request.headers)
+
+        routed = route(authenticated)
+        if routed is None:
+            return await serve_outside_mounts(authenticated)
+        return await dispatch(routed)
+
+    def _admit(self) -> None:
+        """Refuse what the gateway is in no state to judge."""
+        if self.in_flight > self._capacity:
+            detail = f"more than limits.requests ({self._capacity}) in progress"
+            raise Refusal(Reason.OVERLOADED, "The gateway is busy.", detail=detail)
+        self._services.store.require_informed()
+
+    async def _serve_console(self, request: ParsedRequest) -> web.StreamResponse:
+        request.record.action = "console"
+        if self._console is None:
+            raise Refusal(Reason.NOT_FOUND)
+        response = await self._console(request)
+        if not response.prepared:
+            response.headers["X-Request-Id"] = request.record.request_id
+        return response
+
+    def _audit(self, record: Record, started: float) -> None:
+        record.duration_ms = duration = (time.perf_counter() - started) * 1000
+        if record.backend_ms > duration:  # answers that were open together each count
+            record.backend_ms = duration
+        shadow = self._services.policies.shadow
+        if shadow is not None and record.checks:
+            _try_shadow(shadow, record)
+        self._emit(record)
+
+
+def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:
+    record, writer = request.record, request.response
+    if refusal.reason not in _MISHAPS:
+        record.decision, record.rule = "deny", refusal.rule
+    record.reason = refusal.reason
+    record.detail = refusal.detail or record.detail or refusal.message or None
+    if writer.streaming is None:
+        return refuse(request, refusal)
+    writer.cut()
+    return writer.streaming
+
+
+def _try_shadow(shadow: Policy, record: Record) -> None:
+    """A candidate has no effect on any answer, not even by failing."""
+    try:
+        passwords = unlocked_hashes(shadow, record.unlocked)
+        context = Context(
+            record.time,
+            record.client_ip,
+            record.method,
+            record.protocol,
+            record.user_agent,
+            passwords,
+        )
+        view = shadow.view(Caller(record.user, frozenset(record.groups)), context)
+        record.shadow = shadow_verdict(view, record.checks)
+    except Exception:
+        log.exception("the shadow policy failed on request %s", record.request_id)

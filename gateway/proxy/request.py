@@ -1,0 +1,146 @@
+"""A request at each stage of the pipeline, and the services that all requests share.
+
+Each stage is whole when it is made, and holds all of the one before. So a function's signature says
+how far a request must have come, and mypy holds its callers to that. The fields are `Final` rather
+than frozen because a frozen dataclass takes several times as long to make.
+"""
+
+from dataclasses import dataclass
+from typing import Final
+
+from aiohttp import web
+from multidict import CIMultiDictProxy
+
+from gateway.config.settings import Settings
+from gateway.dav.dialects import Dialect
+from gateway.forwarding import Client
+from gateway.identity.authenticator import Authenticator
+from gateway.paths import Segments, Target
+from gateway.policy import Context, Policy
+from gateway.proxy.authorization.access import Access
+from gateway.proxy.authorization.active_policies import ActivePolicies
+from gateway.proxy.authorization.decision_cache import DecisionCache
+from gateway.proxy.response import ResponseWriter
+from gateway.refusals import Reason, Refusal
+from gateway.store.connect import Store
+from gateway.telemetry.record import Record
+from gateway.upstream.headers import RequestHeaders
+from gateway.upstream.mounts import Mounts
+from gateway.upstream.session import READABLE, BackendSession
+from gateway.upstream.spool import Spool
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    settings: Settings
+    policies: ActivePolicies
+    authenticator: Authenticator
+    store: Store
+    mounts: Mounts
+    cache: DecisionCache
+    request_headers: RequestHeaders
+    spool: Spool
+
+
+@dataclass(slots=True)
+class Request:
+    """As it arrived: enough to refuse it and to log it."""
+
+    services: Final[Services]
+    http: Final[web.BaseRequest]
+    record: Final[Record]
+    response: Final[ResponseWriter]
+
+    @property
+    def method(self) -> str:
+        return self.record.method
+
+    @property
+    def headers(self) -> CIMultiDictProxy[str]:
+        return self.http.headers
+
+    def header(self, name: str) -> str | None:
+        """A header that has a meaning only if it is sent once."""
+        values = self.http.headers.getall(name, None)
+        if values is not None and len(values) > 1:
+            raise Refusal(Reason.BAD_HEADER, f"The {name} header is repeated.")
+        return values[0] if values else None
+
+    def parsed(self, client: Client, target: Target, destination: Target | None) -> "ParsedRequest":
+        return ParsedRequest(
+            self.services, self.http, self.record, self.response, client, target, destination
+        )
+
+
+@dataclass(slots=True)
+class ParsedRequest(Request):
+    """Its client's address and its canonical paths are known."""
+
+    client: Final[Client]
+    target: Final[Target]
+    destination: Final[Target | None]
+
+    @property
+    def paths(self) -> tuple[Segments, ...]:
+        """The paths that the request names."""
+        if self.destination is None:
+            return (self.target.path,)
+        return (self.target.path, self.destination.path)
+
+    def authenticated(
+        self, policy: Policy, context: Context, access: Access
+    ) -> "AuthenticatedRequest":
+        return AuthenticatedRequest(
+            self.services,
+            self.http,
+            self.record,
+            self.response,
+            self.client,
+            self.target,
+            self.destination,
+            policy,
+            context,
+            access,
+        )
+
+
+@dataclass(slots=True)
+class AuthenticatedRequest(ParsedRequest):
+    """Its caller is known, if only to be anonymous. `access` judges what they ask for."""
+
+    policy: Final[Policy]
+    context: Final[Context]
+    access: Final[Access]
+
+    def routed(self, backend: BackendSession) -> "RoutedRequest":
+        return RoutedRequest(
+            self.services,
+            self.http,
+            self.record,
+            self.response,
+            self.client,
+            self.target,
+            self.destination,
+            self.policy,
+            self.context,
+            self.access,
+            backend,
+        )
+
+
+@dataclass(slots=True)
+class RoutedRequest(AuthenticatedRequest):
+    """Its path lies in a mount, whose server `backend` asks on the caller's behalf."""
+
+    backend: Final[BackendSession]
+
+    @property
+    def dialect(self) -> Dialect:
+        return self.backend.mount.profile.dialect
+
+    def forwarded_headers(self) -> str:
+        return self.services.request_headers.lines(self.http.headers)
+
+    def listing_headers(self) -> str:
+        """The client's headers, less those that would keep us from reading the answer whole."""
+        return self.services.request_headers.lines(self.http.headers, listing=True) + READABLE

@@ -1,0 +1,104 @@
+"""Runtime rules and visibility marks, read and changed as the caller of one request."""
+
+from typing import Any
+
+from gateway.dav.names import check_names
+from gateway.paths import Segments, show
+from gateway.policy import Caller
+from gateway.policy.language.conditions import parse_mark
+from gateway.policy.permissions import LIST, MODIFY
+from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.request import AuthenticatedRequest
+from gateway.refusals import Reason, Refusal
+from gateway.sharing import Actor, Marking, RuleBook
+from gateway.store.runtime_rules import StoredRule
+from gateway.upstream.probes import Kind, kind_of
+from gateway.upstream.session import BackendSession
+
+
+def rulebook_for(request: AuthenticatedRequest) -> RuleBook:
+    access, record = request.access, request.record
+    identity = access.identity
+    scope = None if access.scope is None else access.scope.permissions
+    actor = Actor(Caller(identity.name, identity.groups), request.context, scope)
+
+    def audit(change: dict[str, Any]) -> None:
+        record.change = change
+
+    return RuleBook(request.services.store, request.policy, actor, identity.name or "", audit)
+
+
+def note_managed(request: AuthenticatedRequest) -> None:
+    """The rule book let the caller through. A later refusal overrides this."""
+    reason = Reason.ADMIN if request.access.admin else Reason.ALLOW_RULE
+    request.record.decision, request.record.reason = "allow", reason
+
+
+async def set_mark(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments, mark: str
+) -> None:
+    """For one who holds `modify` on `path`. A folder's mark reaches all that is in it."""
+    kind = await kind_of(backend, path)
+    if kind is Kind.MISSING:
+        raise Refusal(Reason.NOT_FOUND)
+    if kind is Kind.FOLDER:
+        if request.services.mounts.below(path) and not request.access.proves(path, MODIFY):
+            message = "The folder may hold something that you may not do this with."
+            raise request.access.refusal(Reason.PROTECTED_CONTENT, message, "a mount lies below")
+        await require_below(request, backend, path, Need(path, MODIFY))
+    await request.services.store.files.set_mark(path, mark)
+    request.record.change = {"visibility": mark, "path": show(path)}
+
+
+class SharingActions:
+    """For the API. Raises Mistake for bad input, and Refusal with a message that may be shown.
+
+    What is changed is noted in the request's audit record.
+    """
+
+    def __init__(self, request: AuthenticatedRequest) -> None:
+        self._request = request
+        self._book = rulebook_for(request)
+
+    async def rules(self, folder: Segments = ()) -> list[StoredRule]:
+        rules = await self._book.rules(folder)
+        note_managed(self._request)
+        return rules
+
+    async def preview_rule(self, body: object, expires: float | None = None) -> StoredRule:
+        rule = await self._book.preview(body, expires)
+        note_managed(self._request)
+        return rule
+
+    async def add_rule(self, body: object, expires: float | None = None) -> StoredRule:
+        rule = await self._book.add(body, expires)
+        note_managed(self._request)
+        return rule
+
+    async def remove_rule(self, rule_id: str) -> StoredRule:
+        rule = await self._book.remove(rule_id)
+        note_managed(self._request)
+        return rule
+
+    async def visibility(self, path: Segments) -> Marking:
+        access = self._request.access
+        access.demand_visible(path, await access.verdict(path, LIST))
+        kind = await kind_of(self._backend(path), path)
+        if kind is Kind.MISSING:
+            raise access.missing(path)
+        possible = await access.store.files.facts(path)
+        if kind is Kind.FOLDER:
+            possible = tuple({facts._replace(owner=None) for facts in possible})
+        return Marking.of(possible)
+
+    async def set_visibility(self, path: Segments, mark: str) -> None:
+        mark = parse_mark(mark)
+        await self._request.access.require(path, MODIFY)
+        await set_mark(self._request, self._backend(path), path, mark)
+
+    def _backend(self, path: Segments) -> BackendSession:
+        record, mount = self._request.record, self._request.services.mounts.find(path)
+        if mount is None:
+            raise self._request.access.missing(path)
+        check_names(path[len(mount.path) :], mount.profile.dialect)
+        return BackendSession(mount, f"X-Request-Id: {record.request_id}\r\n", record.user)

@@ -1,0 +1,26 @@
+"""What the answers that the gateway makes itself have in common."""
+
+from aiohttp import web
+from multidict import CIMultiDict
+
+from gateway.proxy.request import Request
+
+HTML = "text/html; charset=utf-8"
+XML = "application/xml; charset=utf-8"
+OWN_PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def own_headers(content_type: str | None = None) -> CIMultiDict[str]:
+    """For an answer that was made for this caller alone."""
+    headers = CIMultiDict({"Cache-Control": "private, no-store"})
+    if content_type is not None:
+        headers["Content-Type"] = content_type
+        headers["X-Content-Type-Options"] = "nosniff"
+        headers["Content-Security-Policy"] = OWN_PAGE_POLICY
+    return headers
+
+
+def redirect(request: Request, status: int, location: str) -> web.Response:
+    headers = own_headers()
+    headers["Location"] = location
+    return request.response.whole(status, headers)

@@ -1,0 +1,181 @@
+"""A backend's reply, turned into the client's.
+
+Invariant: a body passes unread only through `pass_through`, whose callers have shown that the
+caller may have all of it. XML is filtered, and any other body is replaced by our own.
+"""
+
+import re
+from urllib.parse import urljoin, urlsplit
+
+from aiohttp import hdrs, web
+from multidict import CIMultiDict, istr
+
+from gateway.dav.methods import READS
+from gateway.listings import synthetic
+from gateway.listings.errors import unfilterable
+from gateway.listings.multistatus import Batch
+from gateway.paths import Target, encode, parse_href
+from gateway.policy.permissions import LIST
+from gateway.proxy.authorization.entry_filter import EntryFilter
+from gateway.proxy.request import RoutedRequest
+from gateway.proxy.response import SMALL
+from gateway.proxy.transfer.error_pages import error_response
+from gateway.proxy.transfer.own_responses import XML, own_headers, redirect
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.headers import response_headers
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import REDIRECTS, adds_slash, is_missing
+from gateway.upstream.reading import decoded, xml_filter
+
+# Without allow-same-origin a page has no origin, and without allow-scripts it cannot act.
+SANDBOX = "sandbox allow-downloads allow-popups"
+
+_TYPE_OPTIONS, _SECURITY_POLICY = istr("X-Content-Type-Options"), istr("Content-Security-Policy")
+_ABOUT_THE_BODY = (
+    *("Content-Length", "Content-Type", "Content-Encoding", "Content-Range", "Accept-Ranges"),
+    *("Content-MD5", "Digest", "Content-Digest", "Repr-Digest", "Content-Disposition"),
+)
+_VALIDATORS = ("ETag", "Last-Modified", "Expires", "Age")
+_KEPT_ON_ERRORS = ("Allow", "Retry-After", "Content-Range", "DAV", "X-MSDAVEXT_Error")
+_IS_XML = re.compile(r"(text|application)/xml\b", re.IGNORECASE).match
+
+
+async def ask(
+    request: RoutedRequest, headers: str, body: bytes | None = None, slash: bool | None = None
+) -> Reply:
+    """Send a WebDAV request, following the redirect to a folder's slash, as clients will not."""
+    method, (path, own_slash, *_) = request.method, request.target
+    slash = own_slash if slash is None else slash
+    reply = await request.backend.send(method, path, slash, headers, body)
+    if not slash and adds_slash(reply, path):
+        reply.close()
+        reply = await request.backend.send(method, path, True, headers, body)
+    return reply
+
+
+async def pass_through(
+    request: RoutedRequest, reply: Reply, sandbox: str = SANDBOX
+) -> web.StreamResponse:
+    headers = response_headers(reply.headers)
+    if request.backend.mount.settings.sandbox:
+        headers[_TYPE_OPTIONS] = "nosniff"
+        # Browsers do not show a sandboxed PDF, and give its scripts no origin anyway.
+        if headers.getall(hdrs.CONTENT_TYPE, ()) != ["application/pdf"]:
+            headers.add(_SECURITY_POLICY, sandbox)
+    block = reply.whole()
+    if block is not None and len(block) <= SMALL:
+        return request.response.whole(reply.status, headers, block)
+    response = await request.response.begin(reply.status, headers)
+    block = block or await reply.read()
+    while block:
+        await request.response.write(block)
+        block = await reply.read()
+    return response
+
+
+async def outcome(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
+    """For any reply whose body the caller has no right to as it is."""
+    status = reply.status
+    is_xml = _IS_XML(reply.headers.get("Content-Type", "")) is not None
+    if status == 207 or (request.method == "LOCK" and status in (200, 201) and is_xml):
+        return await filtered(request, reply)
+    if status in REDIRECTS:
+        return await _redirected(request, reply)
+    if status < 300 or status == 304:
+        headers = _without(response_headers(reply.headers), _ABOUT_THE_BODY)
+        if "Location" in reply.headers:
+            made = request.destination or request.target
+            headers["Location"] = encode(made.path, made.slash)
+        return request.response.whole(status, headers)
+    await _refuse_if_missing(request, status)
+    if is_xml and request.method != "HEAD":
+        try:
+            return await filtered(request, reply)
+        except Refusal as refusal:
+            if refusal.reason is not Reason.UNFILTERABLE or request.response.streaming:
+                raise
+    response = error_response(request, status, "That is the file server's answer.")
+    for name in _KEPT_ON_ERRORS:
+        for value in reply.headers.getall(name, ()):
+            response.headers.add(name, value)
+    return response
+
+
+async def _refuse_if_missing(request: RoutedRequest, status: int) -> None:
+    """A hidden path always gets the same 404, so a missing one must too."""
+    backend, path = request.backend, request.target.path
+    if request.method not in READS:
+        if status == 404:
+            raise Refusal(Reason.NOT_FOUND)
+    elif status in (300, 404, 406, 410) or (status < 500 and await is_missing(backend, path)):
+        raise request.access.missing(path)
+
+
+async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> web.StreamResponse:
+    """DAV XML without the entries that the caller may not see, as it streams."""
+    base, services = request.target.path, request.services
+    xml = xml_filter(reply, request.backend.mount, base, services.settings.limits.listing_entry)
+    entry_filter = EntryFilter(request.access, *request.paths)
+    mounted = services.mounts.children(base) if depth == "1" else []
+    covered = {(*base, name) for name in mounted}
+
+    async def sift(batch: Batch) -> bytes:
+        keep = await entry_filter.paths(batch.paths)
+        request.record.hidden += keep.count(False) + batch.unmapped
+        if covered:
+            keep = [ok and path not in covered for ok, path in zip(keep, batch.paths, strict=True)]
+        return batch.emit(keep)
+
+    headers, held = filtered_headers(reply, XML), b""
+    async for block in decoded(reply):
+        held += await sift(xml.feed(block))
+        # A short answer is held to its end, so that it gets a length and a fault in it a status.
+        if len(held) > SMALL:
+            if request.response.streaming is None:
+                await request.response.begin(reply.status, headers)
+            await request.response.write(held)
+            held = b""
+    shown = zip(mounted, await entry_filter.names(base, mounted) if mounted else (), strict=True)
+    held += await sift(
+        xml.finish(b"".join(synthetic.collection((*base, n)) for n, ok in shown if ok))
+    )
+    if request.response.streaming is None:
+        return await request.response.send(reply.status, headers, held)
+    await request.response.write(held)
+    return request.response.streaming
+
+
+def filtered_headers(reply: Reply, content_type: str) -> CIMultiDict[str]:
+    """Nothing that describes the backend's body holds for ours."""
+    headers = _without(response_headers(reply.headers), _ABOUT_THE_BODY + _VALIDATORS)
+    headers.update(own_headers(content_type))
+    return headers
+
+
+def _without(headers: CIMultiDict[str], names: tuple[str, ...]) -> CIMultiDict[str]:
+    for name in names:
+        headers.popall(name, None)
+    return headers
+
+
+async def _redirected(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
+    location = reply.headers.get("Location", "")
+    target = public_target(request, location)
+    if target is None:
+        raise unfilterable("the backend redirects to a place outside the mount")
+    if not (await request.access.verdict(target.path, LIST)).visible:
+        raise request.access.missing(request.target.path)
+    return redirect(request, reply.status, encode(target.path, target.slash))
+
+
+def public_target(request: RoutedRequest, reference: str) -> Target | None:
+    """The public path for a URL in a backend's header; None if it lies outside the mount."""
+    mount, (path, slash, *_) = request.backend.mount, request.target
+    try:
+        url = urlsplit(urljoin(mount.url(path, slash), reference))
+    except ValueError:
+        return None
+    # The port says nothing: nginx puts in its own, whatever we connected to.
+    found = parse_href(url.path or "/") if url.hostname == mount.settings.backend.host else None
+    public = None if found is None else mount.prefixes.to_public(found.path)
+    return None if found is None or public is None else Target(public, found.slash)

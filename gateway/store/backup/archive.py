@@ -1,0 +1,170 @@
+"""The backup file. No I/O.
+
+JSON Lines: a header, one line for each record, and a last line with a digest of all before it.
+Records are named by what they mean and not by where Redis keeps them, so a file outlasts the
+schema. Whatever is read is checked as if it had never been in a store.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Any, NamedTuple, TypeVar
+
+import orjson
+
+from gateway.paths import Segments, is_name
+from gateway.policy.decision import MARKS
+from gateway.problems import Mistake
+from gateway.store.access_keys import AccessKey
+from gateway.store.accounts import Account
+from gateway.store.files.entries import FactEntry
+from gateway.store.redis import serialization
+from gateway.store.redis.state_dir import RuleRecord
+from gateway.store.rule_moves import anchor
+
+FORMAT = "davgate-store"
+VERSION = 1
+
+T = TypeVar("T")
+
+_KINDS = {
+    "access_keys": "key",
+    "disabled": "disabled",
+    "rules": "rule",
+    "owners": "owner",
+    "marks": "mark",
+    "accounts": "account",
+}
+_PARTS = {kind: part for part, kind in _KINDS.items()}
+_OTHER_COPY = "use another copy of the backup"
+
+
+@dataclass(frozen=True, slots=True)
+class ArchiveHeader:
+    """`epoch` and `revision` place the backup in the store's history."""
+
+    format: str
+    version: int
+    created: str
+    epoch: str
+    revision: int
+
+
+class ArchiveItem(NamedTuple):
+    """A record as Redis holds it: a member of `part`, with a value if that is a hash."""
+
+    part: str
+    name: bytes
+    value: bytes = b""
+
+
+@dataclass(frozen=True, slots=True)
+class _Fact:
+    path: Segments
+    value: str | None
+    change: int
+    settled: bool
+    deep: bool
+    after: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class _NamedAccount:
+    name: str
+    account: Account
+
+
+class ArchiveWriter:
+    """Gives the lines of one file."""
+
+    def __init__(self) -> None:
+        self._digest = sha256()
+
+    def header(self, created: str, epoch: str, revision: int) -> bytes:
+        return self._line(
+            serialization.dump(ArchiveHeader(FORMAT, VERSION, created, epoch, revision))
+        )
+
+    def item(self, item: ArchiveItem) -> bytes:
+        """Raises ValueError if it is damaged."""
+        part, name, value = item
+        if part in ("owners", "marks"):
+            value = orjson.dumps(FactEntry.decode(name)._asdict())
+        elif part == "disabled":
+            value = orjson.dumps(name.decode())
+        elif part == "accounts":
+            value = serialization.dump(
+                _NamedAccount(name.decode(), serialization.parse(Account, value))
+            )
+        else:
+            serialization.parse(AccessKey if part == "access_keys" else RuleRecord, value)
+        return self._line(b'{"%b":%b}' % (_KINDS[part].encode(), value))
+
+    def end(self) -> bytes:
+        return orjson.dumps({"sha256": self._digest.hexdigest()}) + b"\n"
+
+    def _line(self, data: bytes) -> bytes:
+        self._digest.update(data + b"\n")
+        return data + b"\n"
+
+
+class ArchiveReader:
+    """Raises Mistake. Nothing that `items` gave may be used until it has ended without one."""
+
+    def __init__(self, lines: Iterable[bytes]) -> None:
+        self._lines = iter(lines)
+        first = next(self._lines, b"")
+        self.header = _header(first)
+        self._digest = sha256(first)
+
+    def items(self) -> Iterator[ArchiveItem]:
+        for number, line in enumerate(self._lines, 2):
+            try:
+                [(kind, content)] = orjson.loads(line).items()
+                item = None if kind == "sha256" else self._item(_PARTS[kind], content)
+            except (ValueError, KeyError, AttributeError):
+                raise Mistake(f"line {number} of the backup is damaged", _OTHER_COPY) from None
+            if item is None:
+                if content != self._digest.hexdigest() or next(self._lines, None):
+                    raise Mistake("the backup was changed after it was written", _OTHER_COPY)
+                return
+            self._digest.update(line)
+            yield item
+        raise Mistake("the backup is cut short", _OTHER_COPY)
+
+    def _item(self, part: str, content: Any) -> ArchiveItem:
+        if part == "access_keys":
+            key = _parse(AccessKey, content)
+            return ArchiveItem(part, key.id.encode(), serialization.dump(key))
+        if part == "rules":
+            record = _parse(RuleRecord, content)
+            anchor(record.rule)
+            return ArchiveItem(part, record.rule.id.encode(), serialization.dump(record))
+        if part == "accounts":
+            named = _parse(_NamedAccount, content)
+            return ArchiveItem(part, named.name.encode(), serialization.dump(named.account))
+        if part == "disabled":
+            return ArchiveItem(part, _parse(str, content).encode())
+        fact = _parse(_Fact, content)
+        known = part == "owners" or fact.value is None or fact.value in MARKS
+        if not (known and all(map(is_name, fact.path)) and 0 < fact.change <= self.header.revision):
+            raise ValueError(fact)
+        entry = FactEntry(fact.path, fact.value, fact.change, fact.settled, fact.deep, fact.after)
+        return ArchiveItem(part, entry.encode())
+
+
+def _parse(kind: type[T], content: Any) -> T:
+    return serialization.parse(kind, orjson.dumps(content))
+
+
+def _header(line: bytes) -> ArchiveHeader:
+    try:
+        fields = orjson.loads(line)
+        if fields["format"] != FORMAT:
+            raise ValueError(line)
+        if fields["version"] == VERSION:
+            return _parse(ArchiveHeader, fields)
+    except (ValueError, KeyError, TypeError):
+        raise Mistake("this is not a backup", "give a file from `davgate store export`") from None
+    message = f"the backup has version {fields['version']!r}, and this davgate reads {VERSION}"
+    raise Mistake(message, "upgrade davgate")

@@ -1,0 +1,157 @@
+"""What an operator does about a store that has lost data: look, then restore or accept the loss.
+
+Only these steps pass by the guard of `durable_state`. Both remedies begin a new epoch, declared
+later than any before, which every gateway takes up by itself.
+"""
+
+import dataclasses
+import secrets
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from itertools import filterfalse, islice
+
+from gateway.problems import Mistake
+from gateway.refusals import Refusal
+from gateway.store.backup import keyspace
+from gateway.store.backup.archive import ArchiveItem, ArchiveReader
+from gateway.store.backup.keyspace import HASHES, PARTS, Counts
+from gateway.store.redis import serialization
+from gateway.store.redis.client import NOW, RedisClient, Script
+from gateway.store.redis.durable_state import DURABLE, SCHEMA, DurableState
+from gateway.store.redis.state_dir import RuleRecord, Snapshot
+from gateway.store.rule_moves import allows
+
+BATCH = 1000
+# Changes begun in the old epoch may yet be finished, and must count as older than any new one.
+LEAP = 1_000_000
+
+_SURVEY = Script(("meta", *PARTS), keyspace.LUA + "return sizes(parts)")
+_STAGE = Script(
+    (),
+    f"""
+redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))
+redis.call('EXPIRE', KEYS[1], {keyspace.COPY_SECONDS})
+""",
+)
+_DECLARE = Script(
+    ("meta", *PARTS),
+    keyspace.LUA
+    + NOW
+    + f"""
+local mode, epoch, revision, declared = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local m = redis.call('HMGET', meta, 'schema', 'revision', 'declared')
+local function held() return redis.call('EXISTS', {", ".join(DURABLE)}) end
+if m[1] and m[1] ~= '{SCHEMA}' then return 'schema' end
+if mode == 'fill' and held() > 0 then return 'occupied' end
+for n, copy in ipairs(copies) do
+  if size(copy) ~= tonumber(ARGV[4 + n]) then return 'incomplete' end
+end
+redis.call('HSET', meta, 'schema', '{SCHEMA}', 'epoch', epoch, 'keys', epoch, 'snapshot', epoch,
+  'revision', string.format('%d', math.max(revision, tonumber(m[2] or 0)) + {LEAP}),
+  'declared', string.format('%d', math.max(now, declared + 1, tonumber(m[3] or 0) + 1)))
+for n, part in ipairs(parts) do
+  local copy = copies[n]
+  if mode ~= 'merge' then
+    redis.call('UNLINK', part)
+    if size(copy) > 0 then redis.call('RENAME', copy, part) redis.call('PERSIST', part) end
+  elseif part == disabled then
+    redis.call('SUNIONSTORE', part, part, copy)
+  elseif part == rules then
+    local found = redis.call('HGETALL', copy)
+    for at = 1, #found, 2 do redis.call('HSETNX', part, found[at], found[at + 1]) end
+  end
+end
+if redis.call('EXISTS', owners, marks) > 0 then redis.call('HSET', meta, 'files', 1) end
+redis.call('HSET', meta, 'parts', held())
+redis.call('HDEL', meta, 'lost')
+return 'ok'
+""",
+)
+
+
+async def survey(client: RedisClient) -> Counts:
+    """What the store holds, whether or not that is all that it should."""
+    return keyspace.counts(await client.run(_SURVEY))
+
+
+async def restore(durable: DurableState, backup: ArchiveReader, *, replace: bool) -> Counts:
+    """All or nothing: the backup is put beside the store's keys, and then takes their place."""
+    async with _staged(durable.client, backup.items()) as (copies, staged):
+        mode = "replace" if replace else "fill"
+        await _declare(durable, mode, backup.header.revision, copies, staged)
+    return staged
+
+
+async def reset(durable: DurableState) -> Counts:
+    """Accept the store as it is. Denials and disabled accounts are put back from the snapshot:
+    however old that is, they can open nothing. Returns how many."""
+    client = durable.client
+    snapshot = durable.snapshot if durable.state == "lost" else Snapshot()
+    items = [ArchiveItem("disabled", name.encode()) for name in snapshot.disabled]
+    for record in filterfalse(allows, snapshot.rules):
+        held = await client.command("HGET", client.key("rules"), record.rule.id)
+        if held == serialization.dump(record):
+            continue
+        # The rule has moved, and there is no telling which of the two places is the later.
+        name = f"{record.rule.id}+{secrets.token_hex(4)}" if held else record.rule.id
+        denial = RuleRecord(dataclasses.replace(record.rule, id=name))
+        items.append(ArchiveItem("rules", name.encode(), serialization.dump(denial)))
+    async with _staged(client, items) as (copies, staged):
+        await _declare(durable, "merge", 0, copies, staged)
+    return staged
+
+
+@asynccontextmanager
+async def _staged(
+    client: RedisClient, items: Iterable[ArchiveItem]
+) -> AsyncIterator[tuple[list[str], Counts]]:
+    copies, staged = keyspace.copies(secrets.token_hex(8)), dict.fromkeys(PARTS, 0)
+    rest = iter(items)
+    try:
+        while batch := list(islice(rest, BATCH)):
+            words: dict[str, list[bytes]] = defaultdict(list)
+            for item in batch:
+                words[item.part] += _words(item)
+                staged[item.part] += 1
+            for part, arguments in words.items():
+                command = "HSET" if part in HASHES else "SADD" if part == "disabled" else "ZADD"
+                copy = copies[PARTS.index(part)]
+                await client.run(
+                    _STAGE, command, *arguments, keys=[copy], timeout=keyspace.PATIENCE
+                )
+        yield copies, staged
+    finally:
+        with suppress(Refusal):
+            await client.command("UNLINK", *map(client.key, copies))
+
+
+def _words(item: ArchiveItem) -> list[bytes]:
+    if item.part in HASHES:
+        return [item.name, item.value]
+    return [item.name] if item.part == "disabled" else [b"0", item.name]
+
+
+async def _declare(
+    durable: DurableState, mode: str, revision: int, copies: Sequence[str], staged: Counts
+) -> None:
+    known = durable.witness
+    arguments = mode, secrets.token_hex(8), max(revision, known.revision), known.declared
+    outcome = await durable.client.run(
+        _DECLARE,
+        *arguments,
+        *staged.values(),
+        keys=copies,
+        replicated=True,
+        timeout=keyspace.PATIENCE,
+    )
+    if outcome == b"schema":
+        raise Mistake("the store was written by a newer davgate", "upgrade davgate")
+    if outcome == b"occupied":
+        hint = "add --replace to discard it; `davgate store status` shows what it holds"
+        raise Mistake("the store is not empty", hint)
+    if outcome == b"incomplete":
+        message = "the backup holds a record twice, or Redis has lost some that it was sent"
+        raise Mistake(message, "nothing was changed; see `davgate store status` for warnings")
+    await durable.poll()
+    await durable.save()

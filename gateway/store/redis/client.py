@@ -1,0 +1,183 @@
+"""Run scripts on the server, under a deadline and a circuit breaker.
+
+Only the periodic check opens or closes the breaker. One slow request therefore cannot cut the
+others off, and no request is spent on finding out whether Redis is back.
+"""
+
+import asyncio
+import hashlib
+import logging
+import re
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from redis.asyncio import ConnectionPool
+from redis.exceptions import ConnectionError as RedisConnectionError
+from redis.exceptions import NoScriptError, ResponseError
+
+from gateway.config.store import StoreSettings
+from gateway.problems import Mistake
+from gateway.refusals import Reason, Refusal
+from gateway.store.redis.locator import FAULTS, Call, Endpoint, Locator, describe, discard, session
+
+log = logging.getLogger(__name__)
+
+CONNECTIONS = 32
+# The deadline for steps that a request can do without, and so must not wait on a frozen Redis for.
+BRIEF = 0.25
+# A replica that vanishes may just have been promoted, so it is still waited for this long.
+REPLICA_GRACE = 5.0
+
+# Leases and windows expire by the server's clock, which all gateways share.
+NOW = """
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+"""
+
+_NOT_YET = "not connected yet"
+_HEALTHY_REPLICA = re.compile(rb"state=online,offset=\d+,lag=[0-2]\b")
+
+
+class Script:
+    """Lua, in which each of the named keys is a local variable. Further keys follow in KEYS."""
+
+    def __init__(self, keys: Sequence[str], source: str) -> None:
+        self.keys = tuple(keys)
+        self.source = "".join(f"local {key} = KEYS[{n}]\n" for n, key in enumerate(keys, 1))
+        self.source += source
+        self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+def unavailable(detail: str) -> Refusal:
+    message = "The gateway's store is not available."
+    return Refusal(Reason.STORE_UNAVAILABLE, message, detail=detail, headers={"Retry-After": "2"})
+
+
+class RedisClient:
+    def __init__(self, settings: StoreSettings) -> None:
+        self.fault: str | None = _NOT_YET  # why the breaker is open
+        self.timeout = settings.timeout
+        self._tag = f"{{{settings.prefix}}}:"
+        self._locator = Locator(settings)
+        self._endpoint: Endpoint | None = None
+        self._pool: ConnectionPool | None = None
+        self._slots = asyncio.Semaphore(CONNECTIONS)
+        self._counts: deque[tuple[float, int]] = deque()
+        self.replicas = 0  # how many must confirm a durable write
+
+    @property
+    def endpoint(self) -> Endpoint | None:
+        """Where the master is, or last was."""
+        return self._endpoint
+
+    def key(self, name: str) -> str:
+        return self._tag + name
+
+    async def command(self, *command: Any, timeout: float | None = None) -> Any:
+        async with self._session(timeout) as call:
+            return await call(*command)
+
+    async def run(
+        self,
+        script: Script,
+        *args: Any,
+        keys: Sequence[str] = (),
+        replicated: bool = False,
+        timeout: float | None = None,
+    ) -> Any:
+        """Raises Refusal, after which the script may or may not have run."""
+        names = [self.key(name) for name in (*script.keys, *keys)]
+        timeout = timeout or self.timeout
+        async with self._session(timeout) as call:
+            try:
+                reply = await call("EVALSHA", script.sha, len(names), *names, *args)
+            except NoScriptError:
+                reply = await call("EVAL", script.source, len(names), *names, *args)
+            wanted = self.replicas if replicated else 0
+            if wanted and await call("WAIT", wanted, int(timeout * 750) + 1) < wanted:
+                raise unavailable("a Redis replica did not confirm the write")
+            return reply
+
+    async def check(self) -> None:
+        """See whether the master answers, and set the breaker by that."""
+        try:
+            try:
+                await self._greet(self.timeout)
+            except TimeoutError:
+                if self.fault:
+                    raise
+                # The stall may have been this process's own.
+                await self._greet(self.timeout / 4)
+        except (*FAULTS, Mistake) as error:
+            fault = describe(error)
+            if fault != self.fault:
+                log.error("The store is down: %s", fault)
+            self.fault = fault
+            await self._switch(None)
+        else:
+            if self.fault not in (None, _NOT_YET):
+                log.info("The store answers again")
+            self.fault = None
+
+    async def follow(self) -> None:
+        """Leave a master that was replaced: it may go on taking writes that will be discarded."""
+        with suppress(*FAULTS, Mistake):
+            if self._pool and (endpoint := await self._locator.locate()) != self._endpoint:
+                await self._switch(endpoint)
+
+    async def close(self) -> None:
+        self.fault = "closed"
+        await self._switch(None)
+        await self._locator.close()
+
+    @asynccontextmanager
+    async def _session(self, timeout: float | None) -> AsyncIterator[Call]:
+        self._open_pool()
+        try:
+            async with (
+                asyncio.timeout(timeout or self.timeout),
+                self._slots,
+                session(self._open_pool()) as call,
+            ):
+                yield call
+        except FAULTS as error:
+            raise unavailable(describe(error)) from None
+
+    def _open_pool(self) -> ConnectionPool:
+        if self.fault or self._pool is None:
+            raise unavailable(self.fault or "not connected")
+        return self._pool
+
+    async def _greet(self, timeout: float) -> None:
+        if self._pool is None:
+            await self._switch(await self._locator.locate())
+        assert self._pool is not None
+        async with asyncio.timeout(timeout), session(self._pool) as call:
+            await call("EXISTS", self.key("meta"))  # fails while loading, and off our shard
+            try:
+                replication = await call("INFO", "replication")
+            except ResponseError:  # withheld by an ACL or a proxy
+                replication = b""
+        if b"role:slave" in replication:
+            raise RedisConnectionError("the server is a read-only replica")
+        self._count_replicas(len(_HEALTHY_REPLICA.findall(replication)))
+
+    def _count_replicas(self, count: int) -> None:
+        now = time.monotonic()
+        self._counts.append((now, count))
+        while self._counts[0][0] < now - REPLICA_GRACE:
+            self._counts.popleft()
+        self.replicas = max(count for _, count in self._counts)
+
+    async def _switch(self, endpoint: Endpoint | None) -> None:
+        old, self._pool = self._pool, self._locator.pool(endpoint) if endpoint else None
+        if endpoint and endpoint != self._endpoint:
+            if self._endpoint:
+                log.warning("The store's master is now %s", endpoint)
+            self._endpoint = endpoint
+            self._counts.clear()
+        if old:
+            await discard(old)
