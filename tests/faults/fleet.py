@@ -11,7 +11,7 @@ from pathlib import Path
 
 from gateway.config.settings import load_settings
 from gateway.store.connect import open_store
-from gateway.store.rules import StoredRule
+from gateway.store.runtime_rules import StoredRule
 from tests.deploy.nginx import Backend, Front
 from tests.support.client import Client, basic
 from tests.support.gateway import Gateway, password
@@ -92,7 +92,7 @@ class Fleet:
 @contextmanager
 def run_fleet(folder: Path) -> Iterator[Fleet]:
     with ExitStack() as stack:
-        redis = stack.enter_context(redis_server(folder, "appendfsync always"))
+        redis = stack.enter_context(redis_server(folder))
         backend = stack.enter_context(Backend(folder / "backend"))
         write_tree(backend.root, FILES)
         cutter = stack.enter_context(Cutter(backend.url))

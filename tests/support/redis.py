@@ -23,7 +23,7 @@ from redis.crc import key_slot
 from redis.retry import Retry
 
 from gateway.config.store import StoreSettings
-from gateway.store.embedded import find_server
+from gateway.store.redis.embedded import find_server
 from tests.support.processes import HOST, eventually, free_port
 from tests.support.programs import missing, require
 
@@ -46,6 +46,9 @@ class RedisServer:
         base = [f"bind {HOST}", f"port {self.port}", f'dir "{self.data}"']
         if not sentinel:
             base += ['save ""', "appendonly yes", "repl-diskless-sync-delay 0"]
+            # With everysec, Redis answers a write but holds it back while the disk is busy, so a
+            # kill or a copy of its files would now and then lose what a test had just stored.
+            base.append("appendfsync always")
         if password:
             base.append(f"requirepass {password}")
         self.folder.mkdir(parents=True)
