@@ -30,7 +30,18 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
     )
     view = policy.view(Caller(identity.name, identity.groups), context)
     access = Access(view, identity, services.store, services.cache, record, services.mounts)
-    return request.authenticated(policy, context, access)
+    return AuthenticatedRequest(
+        services,
+        request.http,
+        record,
+        request.response,
+        client,
+        request.target,
+        request.destination,
+        policy,
+        context,
+        access,
+    )
 
 
 async def _matched_passwords(

@@ -32,7 +32,8 @@ def parse(request: Request) -> ParsedRequest:
         record.destination = show(destination.path)
     if http.headers.get(hdrs.EXPECT, "100-continue").lower() != "100-continue":
         raise Refusal(Reason.BAD_HEADER, "Only 100-continue can be expected.", status=417)
-    return request.parsed(client, target, destination)
+    services, response = request.services, request.response
+    return ParsedRequest(services, http, record, response, client, target, destination)
 
 
 def _client(request: Request) -> Client:

@@ -66,11 +66,6 @@ class Request:
             raise Refusal(Reason.BAD_HEADER, f"The {name} header is repeated.")
         return values[0] if values else None
 
-    def parsed(self, client: Client, target: Target, destination: Target | None) -> "ParsedRequest":
-        return ParsedRequest(
-            self.services, self.http, self.record, self.response, client, target, destination
-        )
-
 
 @dataclass(slots=True)
 class ParsedRequest(Request):
@@ -86,22 +81,6 @@ class ParsedRequest(Request):
         if self.destination is None:
             return (self.target.path,)
         return (self.target.path, self.destination.path)
-
-    def authenticated(
-        self, policy: Policy, context: Context, access: Access
-    ) -> "AuthenticatedRequest":
-        return AuthenticatedRequest(
-            self.services,
-            self.http,
-            self.record,
-            self.response,
-            self.client,
-            self.target,
-            self.destination,
-            policy,
-            context,
-            access,
-        )
 
 
 @dataclass(slots=True)

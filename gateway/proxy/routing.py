@@ -72,7 +72,7 @@ async def dispatch(request: RoutedRequest) -> web.StreamResponse:
 def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
     if access_file.is_named(request):
         return access_file.serve
-    (path, slash, *_), method = request.target, request.method
+    (path, slash, *_), method = request.target, request.record.method
     if method in ("GET", "HEAD"):
         if slash or not path:
             return get_folder
@@ -121,7 +121,7 @@ def _tracing_headers(request: ParsedRequest) -> str:
     """What the gateway tells the backend about a request, in place of the client's claims."""
     request_id = request.record.request_id
     lines = f"X-Request-Id: {request_id}\r\nX-Forwarded-For: {request.client.ip or 'unknown'}\r\n"
-    trace = request.headers.get("traceparent")
+    trace = request.http.headers.get("traceparent")
     if trace is not None and _TRACEPARENT(trace):
         return f"{lines}traceparent: {trace}\r\n"
     if request.client.proxied and not _TRACE_ID(request_id):

@@ -39,11 +39,11 @@ def sees_whole_mount(request: RoutedRequest) -> bool:
 
 async def fetch(request: RoutedRequest, path: Segments) -> web.StreamResponse:
     """Serve a file that the caller may download."""
-    headers = request.forwarded_headers()
-    if "If" in request.headers:
+    method, headers = request.record.method, request.forwarded_headers()
+    if "If" in request.http.headers:
         headers += await if_header(request)
-    with await request.backend.send(request.method, path, False, headers) as reply:
-        if request.policy.uses_files and request.method == "GET":
+    with await request.backend.send(method, path, False, headers) as reply:
+        if request.policy.uses_files and method == "GET":
             await _judge_again(request, path)
         found = reply.headers
         dated = hdrs.ETAG in found or hdrs.LAST_MODIFIED in found
