@@ -137,3 +137,8 @@ def fold_path(path: Segments) -> Segments:
 def within(path: Segments, folder: Segments) -> bool:
     """Whether `path` is `folder` or lies below it."""
     return path[: len(folder)] == folder
+
+
+def composed(path: Segments) -> Segments:
+    """The path in Unicode's form NFC."""
+    return tuple(unicodedata.normalize("NFC", name) for name in path)

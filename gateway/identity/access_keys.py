@@ -14,11 +14,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any, Literal, Self
-from unicodedata import normalize
 
 from gateway.config.fields import parse_duration
 from gateway.identity.model import Identity
-from gateway.paths import RESERVED, Segments, fold, parse_path, show, within
+from gateway.paths import RESERVED, Segments, composed, fold, parse_path, show, within
 from gateway.policy import permissions
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
@@ -107,7 +106,7 @@ def find_id(text: str) -> str:
 
 def covers(key: AccessKey, path: Segments) -> bool:
     """Whether `path` is within the key's paths, in either Unicode form."""
-    return any(within(_composed(path), _composed(root)) for root in key.paths)
+    return any(within(composed(path), composed(root)) for root in key.paths)
 
 
 async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKey:
@@ -232,10 +231,6 @@ def describe(key: AccessKey) -> dict[str, Any]:
 
 def bad_key(detail: str) -> Refusal:
     return Refusal(Reason.BAD_KEY, "This key or link is wrong, expired or revoked.", detail=detail)
-
-
-def _composed(path: Segments) -> Segments:
-    return tuple(normalize("NFC", name) for name in path)
 
 
 def _digest(secret: str) -> str:

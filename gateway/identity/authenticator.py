@@ -125,11 +125,11 @@ class Authenticator:
             return replace(identity, folder_password=checked_password(header_text(password)))
         return identity
 
-    async def unlock(
+    async def try_folder_password(
         self, identity: Identity, client: Client, near: Sequence[str], everywhere: Sequence[str]
     ) -> frozenset[str]:
         """The hashes of `near` that the caller's folder password fits."""
-        return await self._folders.unlock(identity, client.ip, near, everywhere)
+        return await self._folders.try_folder_password(identity, client.ip, near, everywhere)
 
     async def admit_login(self, claimed: Identity) -> Identity:
         """Take in someone whom the provider has just logged in."""

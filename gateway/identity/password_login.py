@@ -112,7 +112,7 @@ class FolderPasswords:
         # For a password that is right somewhere: the throttle's name for it, and a hash it fits.
         self._known: TtlCache[tuple[str, str]] = TtlCache()
 
-    async def unlock(
+    async def try_folder_password(
         self, identity: Identity, ip: str | None, near: Sequence[str], everywhere: Sequence[str]
     ) -> frozenset[str]:
         """A client sends one password for every folder, so one that fits elsewhere is not wrong."""

@@ -12,7 +12,12 @@ from gateway.policy.decision import Caller, Context, Decision, FileFacts
 from gateway.policy.engine.policy import Policy
 from gateway.policy.engine.view import View
 from gateway.policy.language import addresses, password_hashes, times
-from gateway.policy.language.conditions import one_of, parse_mark, parse_method, parse_protocol
+from gateway.policy.language.conditions import (
+    one_of,
+    parse_method,
+    parse_protocol,
+    parse_visibility,
+)
 from gateway.policy.language.reader import Field
 from gateway.policy.language.subjects import KINDS
 from gateway.policy.language.syntax import sum_permissions
@@ -79,7 +84,7 @@ def read_test(field: Field, zone: tzinfo | None, file: str, line: int) -> Expect
             read("user_agent", str),
         ),
         read("password", str),
-        FileFacts(read("owner", parse_user), read("visibility", parse_mark) or "unset"),
+        FileFacts(read("owner", parse_user), read("visibility", parse_visibility) or "unset"),
         sum_permissions(keys["allowed"]) if "allowed" in keys else 0,
         sum_permissions(keys["refused"]) if "refused" in keys else 0,
         None if visible is None else visible in ("true", "yes"),
@@ -118,7 +123,7 @@ def parse_ip(text: str) -> str:
     return text
 
 
-def unlock(policy: Policy, path: Segments | None, password: str | None) -> frozenset[str]:
+def matching_hashes(policy: Policy, path: Segments | None, password: str | None) -> frozenset[str]:
     """The hashes that `password` matches, of those that bear on `path`."""
     if password is None:
         return frozenset()
@@ -129,7 +134,7 @@ _matches = lru_cache(maxsize=256)(password_hashes.matches)
 
 
 def run_test(policy: Policy, test: Expectation) -> list[Failure]:
-    context = test.context._replace(passwords=unlock(policy, test.path, test.password))
+    context = test.context._replace(passwords=matching_hashes(policy, test.path, test.password))
     view = policy.view(test.caller, context)
     subject = f"{test.caller.name or 'an anonymous caller'} at {show(test.path)}"
     return [
@@ -146,16 +151,19 @@ def _surprises(view: View, test: Expectation) -> Iterator[tuple[str, str | None]
     ):
         for mask, (reason, rule) in _by_grounds(decision, wrong).items():
             words = ", ".join(permissions.names(mask))
-            yield f"{words} should be {expected}, but is {found} {by(reason, rule)}", rule
+            yield (
+                f"{words} should be {expected}, but is {found} {grounds_in_words(reason, rule)}",
+                rule,
+            )
     if test.visible is None or test.visible == decision.visible:
         return
     reason, rule = decision.grounds(permissions.LIST)
     if not decision.visible:
-        yield f"should be visible, but list is refused {by(reason, rule)}", rule
+        yield f"should be visible, but list is refused {grounds_in_words(reason, rule)}", rule
     elif not decision.allowed & permissions.LIST and (way := view.way(test.path, test.facts)):
         yield f"should be hidden, but is on the way to the grant of {way.label}", way.label
     else:
-        yield f"should be hidden, but list is allowed {by(reason, rule)}", rule
+        yield f"should be hidden, but list is allowed {grounds_in_words(reason, rule)}", rule
 
 
 def _by_grounds(decision: Decision, mask: int) -> dict[int, tuple[Reason, str | None]]:
@@ -166,7 +174,7 @@ def _by_grounds(decision: Decision, mask: int) -> dict[int, tuple[Reason, str | 
     return {bits: grounds for grounds, bits in masks.items()}
 
 
-def by(reason: Reason, rule: str | None) -> str:
+def grounds_in_words(reason: Reason, rule: str | None) -> str:
     """The grounds of a verdict, to follow "allowed" or "refused"."""
     if rule is not None:
         return f"by {rule}"

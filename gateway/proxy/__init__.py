@@ -4,6 +4,6 @@
 `methods` then asks `authorization`, runs its `checks`, and answers through `transfer` and
 `response`. `tracked_write` and `sharing_actions` keep the store in step with what it changed.
 
-Must keep: a step refuses by raising `Refusal`, and only `pipeline` turns that into a response. Each
+Must keep: a step refuses by raising `Refusal`, and leaves the response to `pipeline`. Each
 request ends in exactly one audit record.
 """

@@ -50,6 +50,6 @@ async def _matched_passwords(
     """The hashes in the policy that the caller's folder password matches."""
     hashes, authenticator = policy.password_hashes, request.services.authenticator
     near = list(dict.fromkeys(digest for path in request.paths for digest in hashes(path)))
-    matched = await authenticator.unlock(identity, request.client, near, hashes(None))
+    matched = await authenticator.try_folder_password(identity, request.client, near, hashes(None))
     request.record.unlocked = tuple(sorted(map(Policy.fingerprint, matched)))
     return matched

@@ -5,7 +5,7 @@ from typing import Any
 from gateway.dav.names import check_names
 from gateway.paths import Segments, show
 from gateway.policy import Caller
-from gateway.policy.language.conditions import parse_mark
+from gateway.policy.language.conditions import parse_visibility
 from gateway.policy.permissions import LIST, MODIFY
 from gateway.proxy.checks.subtree import Need, require_below
 from gateway.proxy.request import AuthenticatedRequest
@@ -92,7 +92,7 @@ class SharingActions:
         return Marking.of(possible)
 
     async def set_visibility(self, path: Segments, mark: str) -> None:
-        mark = parse_mark(mark)
+        mark = parse_visibility(mark)
         await self._request.access.require(path, MODIFY)
         await set_mark(self._request, self._backend(path), path, mark)
 

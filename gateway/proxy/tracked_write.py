@@ -31,8 +31,8 @@ def tracks_files(request: AuthenticatedRequest) -> bool:
     return request.policy.uses_files or (store.files.in_use and store.state == "up")
 
 
-async def rule_changes(request: RoutedRequest, arrival: BackendSession) -> list[Begin]:
-    """What a COPY or MOVE does to runtime rules. `arrival` is the destination's errand.
+async def rule_changes(request: RoutedRequest, at_destination: BackendSession) -> list[Begin]:
+    """What a COPY or MOVE does to runtime rules.
 
     Denials go only with a folder. An editor saves by moving the document away and another file
     into its place, and must not thereby lift one.
@@ -41,7 +41,7 @@ async def rule_changes(request: RoutedRequest, arrival: BackendSession) -> list[
     moving = request.method == "MOVE"
     await store.durable.catch_up()
     carries, meets = moving and store.rules.any_in(source), store.rules.any_in(target)
-    replaces_folder = meets and await kind_of(arrival, target) is Kind.FOLDER
+    replaces_folder = meets and await kind_of(at_destination, target) is Kind.FOLDER
     if not moving:
         return [partial(store.rules.begin_delete, target)] if replaces_folder else []
     if carries:

@@ -24,7 +24,7 @@ _PROCESS_GAUGES = {
 }
 
 
-class Subject(Protocol):
+class Monitored(Protocol):
     """What the admin port reports on."""
 
     @property
@@ -45,11 +45,11 @@ class Subject(Protocol):
 class Admin:
     """`worker_metrics` is where several workers meet; None with one."""
 
-    def __init__(self, subject: Subject, worker_metrics: WorkerMetrics | None) -> None:
-        self._subject = subject
+    def __init__(self, service: Monitored, worker_metrics: WorkerMetrics | None) -> None:
+        self._service = service
         self._worker_metrics = worker_metrics
         self._posting = asyncio.Lock()
-        self._backends = _BackendProbe(subject.probe_backends)
+        self._backends = _BackendProbe(service.probe_backends)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method not in ("GET", "HEAD"):
@@ -66,8 +66,8 @@ class Admin:
     def _readiness(self) -> web.Response:
         """An outage of the store or of a backend is no obstacle. All replicas share them, so it
         would take away every replica, and with them the requests that still work."""
-        obstacle = self._subject.obstacle
-        state = {"ready": obstacle is None, **self._subject.summary()}
+        obstacle = self._service.obstacle
+        state = {"ready": obstacle is None, **self._service.summary()}
         if obstacle is None:
             return web.json_response(state)
         return web.json_response(state | {"why": obstacle}, status=503)
@@ -94,13 +94,13 @@ class Admin:
             if self._worker_metrics
             else self._own_samples()
         )
-        samples += self._subject.shared_samples()
+        samples += self._service.shared_samples()
         samples += (Sample("backend_up", {"mount": path}, up) for path, up in backends.items())
         page = await asyncio.to_thread(render, samples)
         return web.Response(body=page, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     def _own_samples(self) -> list[Sample]:
-        return [*self._subject.samples(), *_process_samples()]
+        return [*self._service.samples(), *_process_samples()]
 
     async def close(self) -> None:
         self._backends.cancel()

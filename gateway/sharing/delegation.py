@@ -20,7 +20,7 @@ from gateway.policy import Caller, Context, Effect, Policy, Rule, View
 from gateway.policy.language.patterns import Pattern, nfc
 from gateway.policy.permissions import ALL, BITS, LIST, MANAGE, names
 from gateway.refusals import Reason, Refusal
-from gateway.sharing.worst_case import WorstCase, anchor, names_one_path, rules_naming
+from gateway.sharing.worst_case import WorstCase, names_one_path, rules_naming
 from gateway.store.rule_moves import anchor as folder_of
 from gateway.store.runtime_rules import StoredRule
 
@@ -59,7 +59,7 @@ class Delegation:
 
     def is_idle(self, deny: Rule, user: str) -> bool:
         """Whether a deny is beyond the actor, but takes nothing that the policy gives `user`."""
-        folder = anchor(deny.path)
+        folder = deny.path.anchor
         if self.admin or not deny.permissions & ~self._held(self._view, folder):
             return False
         view = self._policy.view(Caller(user), self._actor.context)
@@ -73,21 +73,21 @@ class Delegation:
         return [
             self._stored[label]
             for label, rule in self._runtime.items()
-            if within(anchor(rule.path), folder) and self._shows(rule, folder)
+            if within(rule.path.anchor, folder) and self._shows(rule, folder)
         ]
 
     def check_add(self, rule: Rule, expires: float | None) -> float | None:
         """Returns the rule's expiry: an allow ends with the expiring rule that it rests on."""
         if self.admin:
             return expires
-        self._require(self._view, anchor(rule.path), MANAGE)
+        self._require(self._view, rule.path.anchor, MANAGE)
         _refuse_admins_rule(rule)
-        self._require(self._view, anchor(rule.path), rule.permissions)
+        self._require(self._view, rule.path.anchor, rule.permissions)
         if rule.effect is Effect.DENY:
             # A plain deny yields to the rules further down, but a pattern can reach past them.
             needs = rule.permissions | MANAGE
             if not names_one_path(rule.path) and not self._view.proves(
-                anchor(rule.path), needs, None
+                rule.path.anchor, needs, None
             ):
                 raise self._too_wide(rule)
             if self._goes_too_deep(rule, needs):
@@ -109,7 +109,7 @@ class Delegation:
         if rule.effect is Effect.ALLOW and self._is_own(rule):
             return stored
         _refuse_admins_rule(rule)
-        self._require(self._view_for(rule), anchor(rule.path), rule.permissions)
+        self._require(self._view_for(rule), rule.path.anchor, rule.permissions)
         if rule.effect is Effect.DENY:
             undoing = self._is_own_denial(rule)
             by = [each for each in self._theirs if not (undoing and self._is_own_denial(each))]
@@ -140,13 +140,13 @@ class Delegation:
 
     def _goes_too_deep(self, deny: Rule, needs: int) -> bool:
         """Where a `depth` ends the actor's rights, there is no rule for the deny to yield to."""
-        folder = anchor(deny.path)
+        folder = deny.path.anchor
         depths = [
             rule.depth
             for rule in self._theirs
             if rule.effect is Effect.ALLOW
             and rule.depth is not None
-            and within(fold_path(folder), fold_path(anchor(rule.path)))
+            and within(fold_path(folder), fold_path(rule.path.anchor))
         ]
         if not depths:
             return False
@@ -155,10 +155,10 @@ class Delegation:
         return bool(needs & ~self._held(self._view, folder + ("",) * levels))
 
     def _manages(self, rule: Rule) -> bool:
-        return bool(self._held(self._view_for(rule), anchor(rule.path)) & MANAGE)
+        return bool(self._held(self._view_for(rule), rule.path.anchor) & MANAGE)
 
     def _shows(self, rule: Rule, asked: Segments) -> bool:
-        folder, view = anchor(rule.path), self._view_for(rule)
+        folder, view = rule.path.anchor, self._view_for(rule)
         if not self._manages(rule):
             return False
         if not (self._is_own(rule) or (names_one_path(rule.path) and not rule.tests("uri"))):
@@ -234,7 +234,7 @@ class Delegation:
 
 
 def _within(rules: Iterable[Rule], folder: Segments, effect: Effect | None = None) -> list[Rule]:
-    return [r for r in rules if effect in (None, r.effect) and within(anchor(r.path), folder)]
+    return [r for r in rules if effect in (None, r.effect) and within(r.path.anchor, folder)]
 
 
 def _refuse_admins_rule(rule: Rule) -> None:

@@ -17,7 +17,6 @@ from gateway.sharing import access_list
 from gateway.sharing.access_list import Levels
 from gateway.sharing.delegation import Actor, Delegation
 from gateway.sharing.stored import check_expiry, describe, lower_keys, with_stored_rules
-from gateway.sharing.worst_case import anchor
 from gateway.store.connect import Store
 from gateway.store.runtime_rules import RuleSet, StoredRule
 
@@ -122,7 +121,7 @@ class RuleBook:
             hint = 'write it like {"path": "/team", "who": "ben", "allow": "read"}'
             raise Mistake("a rule is a mapping with a `path`", hint)
         # First, since the hints for a faulty rule name the policy's roles.
-        page.delegation.require_manager(anchor(parse_pattern(path)))
+        page.delegation.require_manager(parse_pattern(path).anchor)
         rule = parse_rule(body, label="", policy=page.policy)
         if not page.delegation.admin and len(json.dumps(body)) > MAX_RULE_SIZE:
             raise Mistake(f"the rule is longer than {MAX_RULE_SIZE} characters", "name a group")

@@ -18,18 +18,8 @@ from dataclasses import dataclass, replace
 from gateway.paths import Segments, fold_path
 from gateway.policy import Caller, Context, Effect, Policy, Rule, View
 from gateway.policy.language.conditions import INSTANT_KEYS, Clause, Condition
-from gateway.policy.language.patterns import ANY_LEVELS, Pattern, literal
+from gateway.policy.language.patterns import ANY_LEVELS, Pattern
 from gateway.policy.language.subjects import ANONYMOUS, AUTHENTICATED, EVERYONE, OWNER, names_of
-
-
-def anchor(path: Pattern) -> Segments:
-    """The names before the first wildcard or `{user}`: the folder that a rule belongs to."""
-    names = []
-    for segment in path.segments:
-        if not all(isinstance(part, str) for part in segment):
-            break
-        names.append(literal(segment))
-    return tuple(names)
 
 
 def names_one_path(path: Pattern) -> bool:
@@ -65,7 +55,7 @@ class WorstCase:
     end: float
 
     def holds(self) -> bool:
-        subject, folder = self.subject, anchor(self.subject.path)
+        subject, folder = self.subject, self.subject.path.anchor
         view, needs = self._view(list(self._rules())), subject.permissions
         depth = subject.depth if names_one_path(subject.path) else None
         if needs & ~view.decide(folder).allowed:
@@ -77,7 +67,7 @@ class WorstCase:
         return policy.view(self.manager, Context())
 
     def _rules(self) -> Iterator[Rule]:
-        folder = fold_path(anchor(self.subject.path))
+        folder = fold_path(self.subject.path.anchor)
         for rule in self.rules:
             counts = self._always_applies if rule.effect is Effect.ALLOW else self._may_refuse
             if _may_meet(rule, folder) and counts(rule):
@@ -154,12 +144,12 @@ class WorstCase:
 
     def _covers_anchor(self, refusal: Rule) -> bool:
         probe = replace(_unconditional(refusal), effect=Effect.FORBID)
-        return bool(self._view([probe]).decide(anchor(self.subject.path)).forbidden)
+        return bool(self._view([probe]).decide(self.subject.path.anchor).forbidden)
 
 
 def _may_meet(rule: Rule, folded: Segments) -> bool:
     """Whether it may cover the folder or anything in it."""
-    return all(a == b for a, b in zip(fold_path(anchor(rule.path)), folded, strict=False))
+    return all(a == b for a, b in zip(fold_path(rule.path.anchor), folded, strict=False))
 
 
 def _unconditional(rule: Rule) -> Rule:

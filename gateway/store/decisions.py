@@ -87,5 +87,5 @@ class SharedDecisions:
             with suppress(Refusal):
                 await self._client.run(_PUT, *batch.values(), keys=list(batch))
 
-    def _may(self, allowance: _TokenBucket) -> bool:
-        return self._enabled and not self._client.fault and allowance.take()
+    def _may(self, bucket: _TokenBucket) -> bool:
+        return self._enabled and not self._client.fault and bucket.take()

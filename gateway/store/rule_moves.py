@@ -8,10 +8,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from hashlib import sha256
-from itertools import takewhile
 
 from gateway.paths import Segments, fold_path, within
-from gateway.policy.language.patterns import escape, literal, nfc, parse_pattern
+from gateway.policy.language.patterns import escape, nfc, parse_pattern
 from gateway.problems import Mistake
 from gateway.store.redis.state_dir import RuleRecord, StoredRule
 
@@ -27,9 +26,7 @@ def anchor(rule: StoredRule) -> Segments:
     text = rule.body.get(_key(rule, "path") or "")
     if not isinstance(text, str):
         raise Mistake(f"the rule {rule.id!r} needs one `path`")
-    segments = parse_pattern(text).segments
-    plain = takewhile(lambda parts: all(isinstance(part, str) for part in parts), segments)
-    return tuple(map(literal, plain))
+    return parse_pattern(text).anchor
 
 
 def allows(record: RuleRecord) -> bool:

@@ -101,8 +101,8 @@ def check_multistatus(body, cuts, **options):
 
 
 def check_mender(body, cuts):
-    mender = StreamEscaper()
-    mended = b"".join([*map(mender.feed, pieces(body, cuts)), mender.feed(b"", final=True)])
+    escaper = StreamEscaper()
+    mended = b"".join([*map(escaper.feed, pieces(body, cuts)), escaper.feed(b"", final=True)])
     assert mended == legal(body.decode(errors="surrogateescape")).encode()
 
 

@@ -59,12 +59,12 @@ def test_series_do_not_grow_with_users_paths_or_methods():
 
 
 def test_workers_are_summed_and_a_dead_one_keeps_only_its_counts(tmp_path):
-    boards = [WorkerMetrics(tmp_path, worker) for worker in (1, 2)]
-    for board in boards:
-        board.post([*samples(download()), Sample("workers", {}, 1)])
-    assert page(boards[0].read_all()).total("workers") == 2
-    boards[1].retire()
-    shown = page(boards[0].read_all())
+    workers = [WorkerMetrics(tmp_path, worker) for worker in (1, 2)]
+    for worker in workers:
+        worker.post([*samples(download()), Sample("workers", {}, 1)])
+    assert page(workers[0].read_all()).total("workers") == 2
+    workers[1].retire()
+    shown = page(workers[0].read_all())
     assert shown.total("workers") == 1
     assert shown.total("requests_total") == shown.total("gateway_seconds_count") == 2
 

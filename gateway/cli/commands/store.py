@@ -173,5 +173,5 @@ def _pour(draft: BinaryIO, file: str) -> None:
 
 
 def _listed(counts: Counts) -> str:
-    found = [(counts[part], noun) for part, noun in _NOUNS.items() if counts[part]]
+    found = [(counts[kind], noun) for kind, noun in _NOUNS.items() if counts[kind]]
     return ", ".join(f"{n} {noun}{'' if n == 1 else 's'}" for n, noun in found) or "nothing"

@@ -41,9 +41,9 @@ def set_(path: str, mark: str, config: Path, as_json: bool) -> None:
     `unset` removes the mark. The backend is not asked whether PATH exists.
     """
     from gateway.config.settings import load_settings
-    from gateway.policy.language.conditions import parse_mark
+    from gateway.policy.language.conditions import parse_visibility
 
-    settings, mark = load_settings(config), parse_mark(mark)
+    settings, mark = load_settings(config), parse_visibility(mark)
     _print(path, asyncio.run(_marking(settings, _parse(path), mark)), as_json)
 
 

@@ -13,7 +13,7 @@ import click
 from gateway.config.policy import load_source
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, FileFacts, Policy
-from gateway.policy.embedded_tests import parse_group, parse_ip, parse_user, unlock
+from gateway.policy.embedded_tests import matching_hashes, parse_group, parse_ip, parse_user
 from gateway.policy.language.conditions import parse_method
 from gateway.policy.language.subjects import ANONYMOUS
 from gateway.policy.language.times import parse_instant
@@ -112,7 +112,7 @@ def read_context(facts: Mapping[str, Any], policy: Policy, path: Segments | None
         None if facts["method"] is None else parse_method(facts["method"]),
         facts["protocol"],
         facts["user_agent"],
-        unlock(policy, path, facts.get("password")),
+        matching_hashes(policy, path, facts.get("password")),
     )
 
 

@@ -81,7 +81,7 @@ def parse_method(text: str) -> str:
 
 
 parse_protocol = one_of("http", "https")
-parse_mark = one_of(*MARKS)
+parse_visibility = one_of(*MARKS)
 
 PARSERS: dict[str, Callable[[str, tzinfo | None], Iterable[Any]]] = {
     "ip": lambda text, _: addresses.parse_networks(text),
@@ -93,7 +93,7 @@ PARSERS: dict[str, Callable[[str, tzinfo | None], Iterable[Any]]] = {
     "before": lambda text, zone: [(-math.inf, times.parse_instant(text, zone))],
     "period": lambda text, zone: [times.parse_period(text, zone)],
     "hours": times.parse_hours,
-    "visibility": lambda text, _: [parse_mark(text)],
+    "visibility": lambda text, _: [parse_visibility(text)],
     "password": lambda text, _: [password_hashes.check_hash(text)],
 }
 

@@ -45,6 +45,12 @@ class Pattern:
     def exact(self) -> bool:
         return self.fixed == len(self.segments)
 
+    @property
+    def anchor(self) -> Segments:
+        """The names before the first wildcard or `{user}`: the folder that a rule belongs to."""
+        plain = takewhile(lambda parts: all(isinstance(part, str) for part in parts), self.segments)
+        return tuple(map(literal, plain))
+
     def stem(self, user: str) -> Segments:
         """The path before the first wildcard segment, as `user` meets it."""
         return tuple(literal(for_user(part, user)) for part in self.segments[: self.fixed])

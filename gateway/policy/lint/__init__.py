@@ -1,4 +1,9 @@
-"""What is legal in a policy, but probably not meant."""
+"""What is legal in a policy, but probably not meant.
+
+`dead_rules` finds rules that can never decide, and `misspellings` names that nobody has.
+
+Must keep: a finding is a warning. Nothing here changes a verdict or stops a policy from loading.
+"""
 
 from collections.abc import Collection
 

@@ -1,7 +1,10 @@
 """An operator's questions: why, who, what, what changed, and what would have happened.
 
-Every verdict here comes from the engine that serves requests. These modules only choose what to
-ask it. Their results hold plain text, so `dataclasses.asdict` turns them into JSON.
+`explanation` says why, `access_review` who and what, `comparison` what changed, and `history` what
+would have happened. The others choose the people and paths to ask about, and word the result.
+
+Must keep: every verdict comes from the engine that serves requests. Results hold plain text, so
+`dataclasses.asdict` turns them into JSON.
 """
 
 from gateway.policy.review.access_review import Branch, Holder, Standing, what_can, who_can

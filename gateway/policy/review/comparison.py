@@ -24,7 +24,7 @@ from gateway.policy.language.subjects import ANONYMOUS
 from gateway.policy.review.diff_report import AccessChange, Diff, Example
 from gateway.policy.review.diff_scope import ADMIN, DiffScope
 from gateway.policy.review.people import OTHERS, People, members_of
-from gateway.policy.review.sample_paths import Track, regions
+from gateway.policy.review.sample_paths import RulePath, regions
 from gateway.refusals import Reason
 
 # How many requests are decided before a comparison gives up: some tens of seconds' worth.
@@ -130,7 +130,7 @@ class _Comparison:
         if self._left <= 0:
             self._doubt(f"The comparison stopped after {self._budget:,} requests, unfinished.")
 
-    def _search(self, tracks: tuple[Track, ...]) -> list[Segments]:
+    def _search(self, tracks: tuple[RulePath, ...]) -> list[Segments]:
         found = regions(tracks, self._budget // 10)
         self._left -= found.visited
         if not found.complete:

@@ -13,13 +13,13 @@ from gateway.policy.language.patterns import ANY_LEVELS, Wild, has_wildcard, res
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.language.subjects import OWNER
 from gateway.policy.review.people import People
-from gateway.policy.review.sample_paths import Track
+from gateway.policy.review.sample_paths import RulePath
 
 # Among a caller's subjects if they are one. No real subject is spelled so.
 ADMIN = "admin"
 
 # Stands in for an edit that reaches every path: to the admins, or to a top-level key.
-_EVERYWHERE = Track((), False, None, None, None, wanted=True)
+_EVERYWHERE = RulePath((), False, None, None, None, wanted=True)
 _UNNAMED = ((Wild.USER,), (Wild.RUN,), ANY_LEVELS)
 
 
@@ -101,7 +101,7 @@ class DiffScope:
                     yield rule
                     break
 
-    def tracks(self, caller: Caller) -> tuple[Track, ...]:
+    def tracks(self, caller: Caller) -> tuple[RulePath, ...]:
         """The paths of the rules near the edit that could name `caller`."""
         user = caller.name or ""
         named = frozenset[str]().union(*self.subjects(caller))
@@ -111,7 +111,9 @@ class DiffScope:
             for rule in policy.rules:
                 if rule in self._near and rule.who & named and (user or not rule.path.personal):
                     says = _saying(rule), side if rule in self._edited else None
-                    tracks.append(Track.of(rule, policy.options, user, says, rule in self.changed))
+                    tracks.append(
+                        RulePath.of(rule, policy.options, user, says, rule in self.changed)
+                    )
         return tuple(dict.fromkeys(tracks))
 
     def memberships(self, rules: Iterable[Rule]) -> Iterator[frozenset[str]]:

@@ -15,7 +15,7 @@ _STATES = 2000
 _SPELLINGS = 64
 
 
-class Test(NamedTuple):
+class SegmentPattern(NamedTuple):
     """One segment of a rule's path. If it is `blind` to letter case, it is already folded."""
 
     segment: Segment
@@ -23,31 +23,41 @@ class Test(NamedTuple):
 
 
 class Names(NamedTuple):
-    passing: dict[frozenset[Test], str]  # a name for each set of tests that one can pass
+    passing: dict[frozenset[SegmentPattern], str]  # a name for each set of tests that one can pass
     complete: bool
 
 
-def names_for(tests: Collection[Test], preferred: Collection[str] = ()) -> Names:
+def names_for(tests: Collection[SegmentPattern], preferred: Collection[str] = ()) -> Names:
     globs = sorted((test for test in tests if not is_literal(test.segment)), key=repr)
     plain = sorted(test for test in tests if is_literal(test.segment))
-    passing: dict[frozenset[Test], str] = {}
+    passing: dict[frozenset[SegmentPattern], str] = {}
 
     def offer(name: str) -> None:
         if is_name(name):
             spellings = [(nfc(name), False), *((each, True) for each in blind_spellings(name))]
-            passed = {test for text, blind in spellings if (test := Test((text,), blind)) in tests}
+            passed = {
+                test
+                for text, blind in spellings
+                if (test := SegmentPattern((text,), blind)) in tests
+            }
             for text, blind in spellings:
                 passed.update(t for t in globs if t.blind == blind and glob_test(t.segment)(text))
             passing.setdefault(frozenset(passed), name)
 
     # The names that read best come first.
     unused = (f"{SOME_NAME}{number or ''}" for number in count())
-    offer(next(n for n in unused if all(Test((n,), blind) not in tests for blind in (False, True))))
+    offer(
+        next(
+            n
+            for n in unused
+            if all(SegmentPattern((n,), blind) not in tests for blind in (False, True))
+        )
+    )
     for name in (*sorted(preferred), *(sample_name(test.segment, "") for test in (*plain, *globs))):
         offer(name)
     for test in plain:
         spellings = _spellings(literal(test.segment)) if test.blind else ()
-        offer(next((each for each in spellings if Test((each,), False) not in tests), ""))
+        offer(next((each for each in spellings if SegmentPattern((each,), False) not in tests), ""))
     if not globs:
         return Names(passing, True)
     matched = [t for t in plain if any(_matches(glob, literal(t.segment)) for glob in globs)]
@@ -62,12 +72,12 @@ def _spellings(name: str) -> Iterator[str]:
     return chain([name, name.upper()], map("".join, islice(product(*choices), _SPELLINGS)))
 
 
-def _matches(glob: Test, name: str) -> bool:
+def _matches(glob: SegmentPattern, name: str) -> bool:
     folded = tuple(fold(part) if isinstance(part, str) else part for part in glob.segment)
     return bool(glob_test(folded)(fold(name)))
 
 
-def _spell_out(tests: list[Test], others: Collection[Test]) -> Iterator[str]:
+def _spell_out(tests: list[SegmentPattern], others: Collection[SegmentPattern]) -> Iterator[str]:
     """The shortest name for each state of the automaton that runs all of `tests` at once."""
     programs = [
         [step for part in test.segment for step in (part if isinstance(part, str) else [part])]

@@ -13,11 +13,11 @@ from gateway.paths import MAX_DEPTH, Segments, fold
 from gateway.policy.language.overlap import sample_name
 from gateway.policy.language.patterns import ANY_LEVELS, Segment, for_user, nfc, respell
 from gateway.policy.language.rules import Effect, Options, Rule
-from gateway.policy.review.sample_names import Test, names_for
+from gateway.policy.review.sample_names import SegmentPattern, names_for
 
 
-class Track(NamedTuple):
-    """A rule's path, for one user. Tracks with equal `says` differ only in where they say it."""
+class RulePath(NamedTuple):
+    """A rule's path, for one user. Those with equal `says` differ only in where they say it."""
 
     segments: tuple[Segment, ...]
     blind: bool
@@ -28,7 +28,9 @@ class Track(NamedTuple):
     spelling: Segments = ()  # a name for each segment, in the rule's own letter case
 
     @classmethod
-    def of(cls, rule: Rule, options: Options, user: str, says: Hashable, wanted: bool) -> "Track":
+    def of(
+        cls, rule: Rule, options: Options, user: str, says: Hashable, wanted: bool
+    ) -> "RulePath":
         blind = options.ignores_case(rule.effect)
         segments = (respell(for_user(s, user), fold if blind else nfc) for s in rule.path.segments)
         level = -1 if rule.effect is Effect.FORBID else rule.level(0) or None
@@ -45,19 +47,19 @@ class Regions(NamedTuple):
 
 class _SearchState(NamedTuple):
     path: Segments
-    pending: frozenset[tuple[int, int]]  # a track, and how many of its segments have matched
-    covering: dict[int, int]  # a track, and the deepest level at which it matched
+    pending: frozenset[tuple[int, int]]  # a rule_path, and how many of its segments have matched
+    covering: dict[int, int]  # a rule_path, and the deepest level at which it matched
 
 
-def regions(tracks: Sequence[Track], limit: int) -> Regions:
-    """A path in each region that a wanted track covers, the shallowest first."""
-    search = _Search(tracks)
+def regions(rule_paths: Sequence[RulePath], limit: int) -> Regions:
+    """A path in each region that a wanted rule_path covers, the shallowest first."""
+    search = _Search(rule_paths)
     paths: list[Segments] = []
-    queue = deque([search.enter((), ((index, 0) for index in range(len(tracks))), {})])
+    queue = deque([search.enter((), ((index, 0) for index in range(len(rule_paths))), {})])
     seen: set[Hashable] = set()
     while queue:
         state = queue.popleft()
-        if any(tracks[index].wanted for index in state.covering):
+        if any(rule_paths[index].wanted for index in state.covering):
             paths.append(state.path)
         for child in search.children(state) if len(seen) < limit else ():
             if (key := search.key(child)) not in seen:
@@ -67,27 +69,27 @@ def regions(tracks: Sequence[Track], limit: int) -> Regions:
 
 
 class _Search:
-    def __init__(self, tracks: Sequence[Track]) -> None:
+    def __init__(self, rule_paths: Sequence[RulePath]) -> None:
         self.complete = True
-        self._tracks = tracks
+        self._rule_paths = rule_paths
         self._names = lru_cache(maxsize=1024)(names_for)
         numbers: dict[Hashable, int] = {}
-        self._says = [numbers.setdefault(track.says, len(numbers)) for track in tracks]
+        self._says = [numbers.setdefault(rule_path.says, len(numbers)) for rule_path in rule_paths]
         # An allow with `**` counts at a fixed level. Beyond the deepest, only order matters.
-        self._horizon = max((track.level or 0 for track in tracks), default=0) + 1
+        self._horizon = max((rule_path.level or 0 for rule_path in rule_paths), default=0) + 1
 
     def enter(
         self, path: Segments, reached: Iterable[tuple[int, int]], above: dict[int, int]
     ) -> _SearchState:
-        tracks, level = self._tracks, len(path)
+        rule_paths, level = self._rule_paths, len(path)
         pending = set()
         covering = {
             index: at
             for index, at in above.items()
-            if (depth := tracks[index].depth) is None or level - at <= depth
+            if (depth := rule_paths[index].depth) is None or level - at <= depth
         }
         for index, at in reached:
-            segments = tracks[index].segments
+            segments = rule_paths[index].segments
             if at == len(segments):
                 covering[index] = level
             else:
@@ -97,18 +99,20 @@ class _Search:
         return _SearchState(path, frozenset(pending), covering)
 
     def children(self, state: _SearchState) -> Iterator[_SearchState]:
-        """Those in or below which a wanted track may hold."""
-        tracks = self._tracks
+        """Those in or below which a wanted rule_path may hold."""
+        rule_paths = self._rule_paths
         loops = []
-        steps: dict[Test, list[tuple[int, int]]] = {}
+        steps: dict[SegmentPattern, list[tuple[int, int]]] = {}
         for index, at in state.pending:
-            segment = tracks[index].segments[at]
+            segment = rule_paths[index].segments[at]
             if segment == ANY_LEVELS:
                 loops.append((index, at))
             else:
-                steps.setdefault(Test(segment, tracks[index].blind), []).append((index, at + 1))
+                steps.setdefault(SegmentPattern(segment, rule_paths[index].blind), []).append(
+                    (index, at + 1)
+                )
         spellings = (
-            tracks[index].spelling[at - 1] for each in steps.values() for index, at in each
+            rule_paths[index].spelling[at - 1] for each in steps.values() for index, at in each
         )
         names = self._names(frozenset(steps), frozenset(spellings))
         self.complete &= names.complete
@@ -116,16 +120,19 @@ class _Search:
             reached = [*loops, *(step for test in passed for step in steps[test])]
             child = self.enter((*state.path, name), reached, state.covering)
             live = (*child.covering, *(index for index, _ in child.pending))
-            if any(tracks[index].wanted for index in live):
+            if any(rule_paths[index].wanted for index in live):
                 yield child
 
     def key(self, state: _SearchState) -> Hashable:
         level, horizon = len(state.path), self._horizon
         nearest: dict[tuple[int, int | None], int] = {}
         for index, at in state.covering.items():
-            track = self._tracks[index]
-            saying = self._says[index], None if track.depth is None else at + track.depth - level
-            nearest[saying] = max(nearest.get(saying, -1), track.level or at)
+            rule_path = self._rule_paths[index]
+            saying = (
+                self._says[index],
+                None if rule_path.depth is None else at + rule_path.depth - level,
+            )
+            nearest[saying] = max(nearest.get(saying, -1), rule_path.level or at)
         deep = sorted({at for at in nearest.values() if at >= horizon})
         order = ((s, at if at < horizon else horizon + deep.index(at)) for s, at in nearest.items())
         return state.pending, frozenset(order), min(level, horizon)

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     """A COPY or MOVE whose two ends are allowed. What lies below them is yet to be judged."""
 
     destination: Destination
-    arrival: BackendSession  # for questions about the destination
+    at_destination: BackendSession  # for questions about the destination
     headers: str
     subtree: tuple[Need, Need]
     proven: bool  # the policy alone shows that `subtree` holds
@@ -52,30 +52,32 @@ async def make_plan(request: RoutedRequest, destination: Destination, needs: int
     """For a caller who holds `needs` on the source."""
     source, path = request.target.path, destination.target.path
     await may_write(request, path)
-    arrival = _check_ends(request, path)
+    at_destination = _check_ends(request, path)
     await check_ancestors(request, source, needs)
     headers = request.forwarded_headers() + await if_header(request)
     subtree = Need(source, needs), Need(path, CREATE)
     proven = all(request.access.proves(*need) for need in subtree)
-    return Plan(destination, arrival, headers, subtree, proven)
+    return Plan(destination, at_destination, headers, subtree, proven)
 
 
 @asynccontextmanager
 async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> AsyncIterator[Reply]:
     """Judge all below both ends, then ask the backend. The destination is reserved meanwhile."""
-    arrival, (target, _, overwrite) = plan.arrival, plan.destination
+    at_destination, (target, _, overwrite) = plan.at_destination, plan.destination
     if kind is not Kind.FILE:
         await require_below(request, request.backend, request.target.path, *plan.subtree)
     # A server that merges writes into a folder even with Overwrite: F.
     ask = request.dialect.merges or (
         overwrite and not await _may_replace_anything(request, target.path)
     )
-    async with reserve(request, arrival, target.path, ask=ask, replace=overwrite) as reserved:
+    async with reserve(
+        request, at_destination, target.path, ask=ask, replace=overwrite
+    ) as reserved:
         if reserved.kind is Kind.FOLDER:
-            await _require_replacing(request, arrival, target.path)
+            await _require_replacing(request, at_destination, target.path)
         headers = plan.headers + _instructions(plan, kind, reserved)
         send = partial(relay.ask, request, headers, slash=needs_slash(request.target, kind))
-        begins = await rule_changes(request, arrival) + _file_changes(request, reserved)
+        begins = await rule_changes(request, at_destination) + _file_changes(request, reserved)
         reserved.check_held()
         with await send_tracked(request, begins, send) as reply:
             yield reply
@@ -110,11 +112,11 @@ async def _may_replace_anything(request: RoutedRequest, path: Segments) -> bool:
 
 
 async def _require_replacing(
-    request: RoutedRequest, arrival: BackendSession, folder: Segments
+    request: RoutedRequest, at_destination: BackendSession, folder: Segments
 ) -> None:
     access, store = request.access, request.services.store
     await access.require(folder, DELETE)
-    await require_below(request, arrival, folder, Need(folder, DELETE))
+    await require_below(request, at_destination, folder, Need(folder, DELETE))
     if request.dialect.merges:
         # What is in the folder may survive, and a file may land inside it under its own name.
         if tracks_files(request) or store.rules.snapshot.rules:
@@ -124,11 +126,11 @@ async def _require_replacing(
 
 def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
     """Servers read these differently when they are absent, relative, or in lower case."""
-    arrival, (to, depth, overwrite) = plan.arrival, plan.destination
-    wanted = kind is Kind.FOLDER and arrival.mount.profile.dialect.destination_slash
+    at_destination, (to, depth, overwrite) = plan.at_destination, plan.destination
+    wanted = kind is Kind.FOLDER and at_destination.mount.profile.dialect.destination_slash
     slash = to.slash or wanted or reserved.kind is Kind.FOLDER
     flag = "T" if overwrite and not reserved.must_be_new else "F"
-    url = arrival.mount.url(to.path, slash)
+    url = at_destination.mount.url(to.path, slash)
     return f"Destination: {url}\r\nDepth: {depth}\r\nOverwrite: {flag}\r\n"
 
 

@@ -35,7 +35,7 @@ _KINDS = {
     "marks": "mark",
     "accounts": "account",
 }
-_PARTS = {kind: part for part, kind in _KINDS.items()}
+_COLLECTIONS = {kind: collection for collection, kind in _KINDS.items()}
 _OTHER_COPY = "use another copy of the backup"
 
 
@@ -51,9 +51,9 @@ class ArchiveHeader:
 
 
 class ArchiveItem(NamedTuple):
-    """A record as Redis holds it: a member of `part`, with a value if that is a hash."""
+    """A record as Redis holds it: a member of `collection`, with a value if that is a hash."""
 
-    part: str
+    collection: str
     name: bytes
     value: bytes = b""
 
@@ -87,18 +87,18 @@ class ArchiveWriter:
 
     def item(self, item: ArchiveItem) -> bytes:
         """Raises ValueError if it is damaged."""
-        part, name, value = item
-        if part in ("owners", "marks"):
+        collection, name, value = item
+        if collection in ("owners", "marks"):
             value = orjson.dumps(FactEntry.decode(name)._asdict())
-        elif part == "disabled":
+        elif collection == "disabled":
             value = orjson.dumps(name.decode())
-        elif part == "accounts":
+        elif collection == "accounts":
             value = serialization.dump(
                 _NamedAccount(name.decode(), serialization.parse(Account, value))
             )
         else:
-            serialization.parse(AccessKey if part == "access_keys" else RuleRecord, value)
-        return self._line(b'{"%b":%b}' % (_KINDS[part].encode(), value))
+            serialization.parse(AccessKey if collection == "access_keys" else RuleRecord, value)
+        return self._line(b'{"%b":%b}' % (_KINDS[collection].encode(), value))
 
     def end(self) -> bytes:
         return orjson.dumps({"sha256": self._digest.hexdigest()}) + b"\n"
@@ -121,7 +121,7 @@ class ArchiveReader:
         for number, line in enumerate(self._lines, 2):
             try:
                 [(kind, content)] = orjson.loads(line).items()
-                item = None if kind == "sha256" else self._item(_PARTS[kind], content)
+                item = None if kind == "sha256" else self._item(_COLLECTIONS[kind], content)
             except (ValueError, KeyError, AttributeError):
                 raise Mistake(f"line {number} of the backup is damaged", _OTHER_COPY) from None
             if item is None:
@@ -132,25 +132,25 @@ class ArchiveReader:
             yield item
         raise Mistake("the backup is cut short", _OTHER_COPY)
 
-    def _item(self, part: str, content: Any) -> ArchiveItem:
-        if part == "access_keys":
+    def _item(self, collection: str, content: Any) -> ArchiveItem:
+        if collection == "access_keys":
             key = _parse(AccessKey, content)
-            return ArchiveItem(part, key.id.encode(), serialization.dump(key))
-        if part == "rules":
+            return ArchiveItem(collection, key.id.encode(), serialization.dump(key))
+        if collection == "rules":
             record = _parse(RuleRecord, content)
             anchor(record.rule)
-            return ArchiveItem(part, record.rule.id.encode(), serialization.dump(record))
-        if part == "accounts":
+            return ArchiveItem(collection, record.rule.id.encode(), serialization.dump(record))
+        if collection == "accounts":
             named = _parse(_NamedAccount, content)
-            return ArchiveItem(part, named.name.encode(), serialization.dump(named.account))
-        if part == "disabled":
-            return ArchiveItem(part, _parse(str, content).encode())
+            return ArchiveItem(collection, named.name.encode(), serialization.dump(named.account))
+        if collection == "disabled":
+            return ArchiveItem(collection, _parse(str, content).encode())
         fact = _parse(_Fact, content)
-        known = part == "owners" or fact.value is None or fact.value in MARKS
+        known = collection == "owners" or fact.value is None or fact.value in MARKS
         if not (known and all(map(is_name, fact.path)) and 0 < fact.change <= self.header.revision):
             raise ValueError(fact)
         entry = FactEntry(fact.path, fact.value, fact.change, fact.settled, fact.deep, fact.after)
-        return ArchiveItem(part, entry.encode())
+        return ArchiveItem(collection, entry.encode())
 
 
 def _parse(kind: type[T], content: Any) -> T:

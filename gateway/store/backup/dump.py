@@ -9,7 +9,7 @@ from typing import BinaryIO
 from gateway.refusals import Refusal
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveWriter
-from gateway.store.backup.keyspace import HASHES, PARTS, Counts
+from gateway.store.backup.keyspace import COLLECTIONS, HASHES, Counts
 from gateway.store.redis.client import RedisClient, unavailable
 from gateway.store.redis.durable_state import DurableState, guarded
 
@@ -19,13 +19,13 @@ _POSITION = guarded(
     keyspace.LUA
     + f"""
 if ARGV[1] == 'copy' then
-  for n, part in ipairs(parts) do
-    redis.call('COPY', part, copies[n])
+  for n, collection in ipairs(collections) do
+    redis.call('COPY', collection, copies[n])
     redis.call('EXPIRE', copies[n], {keyspace.COPY_SECONDS})
   end
 end
 local at = redis.call('HMGET', meta, 'epoch', 'revision')
-return {{at[1] or '', at[2] or 0, sizes(parts)}}
+return {{at[1] or '', at[2] or 0, sizes(collections)}}
 """,
     ["accounts"],
 )
@@ -43,7 +43,7 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
         return epoch.decode(), int(revision), keyspace.counts(sizes)
 
     epoch, revision, expected = await position("look")
-    written = await _write(client, PARTS, file, epoch, revision)
+    written = await _write(client, COLLECTIONS, file, epoch, revision)
     if (await position("look"))[:2] != (epoch, revision):
         try:
             epoch, revision, expected = await position("copy")
@@ -61,34 +61,38 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
 async def _write(
     client: RedisClient, keys: Sequence[str], file: BinaryIO, epoch: str, revision: int
 ) -> Counts:
-    writer, written = ArchiveWriter(), dict.fromkeys(PARTS, 0)
+    writer, written = ArchiveWriter(), dict.fromkeys(COLLECTIONS, 0)
     file.seek(0)
     file.truncate()
     file.write(writer.header(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", epoch, revision))
-    for part, key in zip(PARTS, keys, strict=True):
-        read = _sorted_items if part in ("owners", "marks") else _scanned_items
-        async for item in read(client, part, client.key(key)):
+    for collection, key in zip(COLLECTIONS, keys, strict=True):
+        read = _sorted_items if collection in ("owners", "marks") else _scanned_items
+        async for item in read(client, collection, client.key(key)):
             try:
                 file.write(writer.item(item))
             except (ValueError, TypeError):
-                raise unavailable(f"a record in {client.key(part)} is damaged") from None
-            written[part] += 1
+                raise unavailable(f"a record in {client.key(collection)} is damaged") from None
+            written[collection] += 1
     file.write(writer.end())
     return written
 
 
-async def _sorted_items(client: RedisClient, part: str, key: str) -> AsyncIterator[ArchiveItem]:
+async def _sorted_items(
+    client: RedisClient, collection: str, key: str
+) -> AsyncIterator[ArchiveItem]:
     start = b"-"
     while page := await client.command(
         "ZRANGEBYLEX", key, start, "+", "LIMIT", 0, PAGE, timeout=keyspace.PATIENCE
     ):
         for member in page:
-            yield ArchiveItem(part, member)
+            yield ArchiveItem(collection, member)
         start = b"(" + page[-1]
 
 
-async def _scanned_items(client: RedisClient, part: str, key: str) -> AsyncIterator[ArchiveItem]:
-    command, width = ("HSCAN", 2) if part in HASHES else ("SSCAN", 1)
+async def _scanned_items(
+    client: RedisClient, collection: str, key: str
+) -> AsyncIterator[ArchiveItem]:
+    command, width = ("HSCAN", 2) if collection in HASHES else ("SSCAN", 1)
     cursor, seen = None, set()  # a scan may give a member twice
     while cursor != b"0":
         cursor, page = await client.command(
@@ -97,4 +101,4 @@ async def _scanned_items(client: RedisClient, part: str, key: str) -> AsyncItera
         for n in range(0, len(page), width):
             if page[n] not in seen:
                 seen.add(page[n])
-                yield ArchiveItem(part, *page[n : n + width])
+                yield ArchiveItem(collection, *page[n : n + width])

@@ -4,16 +4,18 @@ from collections.abc import Iterable
 
 from gateway.store.redis.durable_state import DURABLE
 
-PARTS = (*DURABLE, "accounts")
+COLLECTIONS = (*DURABLE, "accounts")
+SETS = ("disabled",)
 HASHES = frozenset({"access_keys", "rules", "accounts"})
 # Copies that a command leaves behind, should it be killed, go by themselves.
 COPY_SECONDS = 3600
 # For the steps whose time grows with the store.
 PATIENCE = 60.0
 
-# `parts` lists the keys in the order of PARTS, and `copies` the six that follow the named keys.
+# `collections` has the keys of COLLECTIONS, and `copies` the six that follow the named keys.
 LUA = f"""
-local parts, copies = {{{", ".join(PARTS)}}}, {{unpack(KEYS, #KEYS - {len(PARTS) - 1})}}
+local collections = {{{", ".join(COLLECTIONS)}}}
+local copies = {{unpack(KEYS, #KEYS - {len(COLLECTIONS) - 1})}}
 local counters = {{hash = 'HLEN', set = 'SCARD', zset = 'ZCARD'}}
 local function size(key)
   local counter = counters[redis.call('TYPE', key).ok]
@@ -30,8 +32,8 @@ Counts = dict[str, int]
 
 
 def counts(sizes: Iterable[int]) -> Counts:
-    return dict(zip(PARTS, sizes, strict=True))
+    return dict(zip(COLLECTIONS, sizes, strict=True))
 
 
 def copies(token: str) -> list[str]:
-    return [f"copy:{token}:{part}" for part in PARTS]
+    return [f"copy:{token}:{collection}" for collection in COLLECTIONS]

@@ -15,7 +15,7 @@ from gateway.problems import Mistake
 from gateway.refusals import Refusal
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveReader
-from gateway.store.backup.keyspace import HASHES, PARTS, Counts
+from gateway.store.backup.keyspace import COLLECTIONS, HASHES, SETS, Counts
 from gateway.store.redis import serialization
 from gateway.store.redis.client import NOW, RedisClient, Script
 from gateway.store.redis.durable_state import DURABLE, SCHEMA, DurableState
@@ -26,7 +26,7 @@ BATCH = 1000
 # Changes begun in the old epoch may yet be finished, and must count as older than any new one.
 LEAP = 1_000_000
 
-_SURVEY = Script(("meta", *PARTS), keyspace.LUA + "return sizes(parts)")
+_SURVEY = Script(("meta", *COLLECTIONS), keyspace.LUA + "return sizes(collections)")
 _STAGE = Script(
     (),
     f"""
@@ -35,7 +35,7 @@ redis.call('EXPIRE', KEYS[1], {keyspace.COPY_SECONDS})
 """,
 )
 _DECLARE = Script(
-    ("meta", *PARTS),
+    ("meta", *COLLECTIONS),
     keyspace.LUA
     + NOW
     + f"""
@@ -50,16 +50,19 @@ end
 redis.call('HSET', meta, 'schema', '{SCHEMA}', 'epoch', epoch, 'keys', epoch, 'snapshot', epoch,
   'revision', string.format('%d', math.max(revision, tonumber(m[2] or 0)) + {LEAP}),
   'declared', string.format('%d', math.max(now, declared + 1, tonumber(m[3] or 0) + 1)))
-for n, part in ipairs(parts) do
+for n, collection in ipairs(collections) do
   local copy = copies[n]
   if mode ~= 'merge' then
-    redis.call('UNLINK', part)
-    if size(copy) > 0 then redis.call('RENAME', copy, part) redis.call('PERSIST', part) end
-  elseif part == disabled then
-    redis.call('SUNIONSTORE', part, part, copy)
-  elseif part == rules then
+    redis.call('UNLINK', collection)
+    if size(copy) > 0 then
+      redis.call('RENAME', copy, collection)
+      redis.call('PERSIST', collection)
+    end
+  elseif collection == disabled then
+    redis.call('SUNIONSTORE', collection, collection, copy)
+  elseif collection == rules then
     local found = redis.call('HGETALL', copy)
-    for at = 1, #found, 2 do redis.call('HSETNX', part, found[at], found[at + 1]) end
+    for at = 1, #found, 2 do redis.call('HSETNX', collection, found[at], found[at + 1]) end
   end
 end
 if redis.call('EXISTS', owners, marks) > 0 then redis.call('HSET', meta, 'files', 1) end
@@ -106,17 +109,18 @@ async def reset(durable: DurableState) -> Counts:
 async def _staged(
     client: RedisClient, items: Iterable[ArchiveItem]
 ) -> AsyncIterator[tuple[list[str], Counts]]:
-    copies, staged = keyspace.copies(secrets.token_hex(8)), dict.fromkeys(PARTS, 0)
+    copies, staged = keyspace.copies(secrets.token_hex(8)), dict.fromkeys(COLLECTIONS, 0)
     rest = iter(items)
     try:
         while batch := list(islice(rest, BATCH)):
             words: dict[str, list[bytes]] = defaultdict(list)
             for item in batch:
-                words[item.part] += _words(item)
-                staged[item.part] += 1
-            for part, arguments in words.items():
-                command = "HSET" if part in HASHES else "SADD" if part == "disabled" else "ZADD"
-                copy = copies[PARTS.index(part)]
+                words[item.collection] += _words(item)
+                staged[item.collection] += 1
+            for collection, arguments in words.items():
+                add = "SADD" if collection in SETS else "ZADD"
+                command = "HSET" if collection in HASHES else add
+                copy = copies[COLLECTIONS.index(collection)]
                 await client.run(
                     _STAGE, command, *arguments, keys=[copy], timeout=keyspace.PATIENCE
                 )
@@ -127,9 +131,9 @@ async def _staged(
 
 
 def _words(item: ArchiveItem) -> list[bytes]:
-    if item.part in HASHES:
+    if item.collection in HASHES:
         return [item.name, item.value]
-    return [item.name] if item.part == "disabled" else [b"0", item.name]
+    return [item.name] if item.collection in SETS else [b"0", item.name]
 
 
 async def _declare(

@@ -129,9 +129,13 @@ class FileFactStore:
                 await self._index.heartbeat(list(self._in_flight), ended)
 
     def _take_ended(self) -> list[InFlightChange]:
-        ended = [ticket for ticket, transaction in self._in_flight.items() if transaction() is None]
-        for ticket in ended:
-            del self._in_flight[ticket]
+        ended = [
+            registration
+            for registration, transaction in self._in_flight.items()
+            if transaction() is None
+        ]
+        for registration in ended:
+            del self._in_flight[registration]
         return ended
 
     async def _begin(self, intent: Intent) -> PendingChange:
@@ -143,7 +147,7 @@ class FileFactStore:
             raise Refusal(Reason.BAD_DESTINATION, "The source and the destination overlap.")
         begun = await self._index.begin(intent.first_entries(), route, self._take_ended())
         transaction = Transaction(self._index, intent, begun.turn)
-        self._in_flight[transaction.ticket] = weakref.ref(transaction)
+        self._in_flight[transaction.registration] = weakref.ref(transaction)
         try:
             if begun.entries_here > CROWDED:
                 await transaction.tidy()

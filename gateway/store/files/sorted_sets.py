@@ -74,7 +74,7 @@ local first = redis.call('HEXISTS', meta, 'files') == 0
 local change = string.format('%d', touch(first and 'snapshot'))
 if first then redis.call('HSET', meta, 'files', 1) end
 redis.call('ZREMRANGEBYSCORE', in_flight, '-inf', now)
-for ticket in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, ticket) end
+for ended in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, ended) end
 local others, crowded = redis.call('ZRANGE', in_flight, 0, -1), 0
 redis.call('ZADD', in_flight, now + life, change .. ' ' .. ARGV[1])
 for n = 3, #ARGV, 3 do
@@ -117,10 +117,10 @@ _VOUCH = guarded(
     NOW
     + f"local life = {LIFETIME_MS}"
     + r"""
-for ticket in string.gmatch(ARGV[1], '[^\n]+') do
-  redis.call('ZADD', in_flight, 'XX', now + life, ticket)
+for change in string.gmatch(ARGV[1], '[^\n]+') do
+  redis.call('ZADD', in_flight, 'XX', now + life, change)
 end
-for ticket in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, ticket) end
+for change in string.gmatch(ARGV[2], '[^\n]+') do redis.call('ZREM', in_flight, change) end
 """,
     ["in_flight"],
 )
@@ -174,8 +174,8 @@ def _age(moment: float) -> int:
     return int(seconds * 1000) + 2
 
 
-def _tickets(text: bytes) -> list[InFlightChange]:
-    return [InFlightChange.decode(ticket) for ticket in text.split(b"\n") if ticket]
+def _changes(text: bytes) -> list[InFlightChange]:
+    return [InFlightChange.decode(line) for line in text.split(b"\n") if line]
 
 
 def _lines(items: Iterable[FactEntry | InFlightChange]) -> bytes:
@@ -230,7 +230,7 @@ class EntrySets:
         change, text, count = await self._durable.write(
             _BEGIN, orjson.dumps(route), _lines(ended), *words
         )
-        others = _tickets(text)
+        others = _changes(text)
         return BegunChange(
             ChangeOrder(int(change), frozenset(other.change for other in others)), others, count
         )
@@ -251,7 +251,7 @@ class EntrySets:
             await self._durable.write(_APPLY, *texts, end.encode() if end else b"", gone)
 
     async def in_flight(self) -> list[InFlightChange]:
-        return _tickets(await self._durable.read(_IN_FLIGHT))
+        return _changes(await self._durable.read(_IN_FLIGHT))
 
     async def heartbeat(
         self, alive: Sequence[InFlightChange], ended: Sequence[InFlightChange]

@@ -75,13 +75,13 @@ def _marks_inherited(path: Segments, found: OwnersAndMarks) -> set[Value]:
 
 @dataclass(eq=False)
 class Transaction:
-    index: EntrySets
+    sets: EntrySets
     intent: Intent
     turn: ChangeOrder
     _top_marks: set[Value] = field(default_factory=set)
 
     @property
-    def ticket(self) -> InFlightChange:
+    def registration(self) -> InFlightChange:
         return InFlightChange(self.turn.change, self.intent.route)
 
     async def prepare(self, others: Sequence[InFlightChange]) -> None:
@@ -97,22 +97,22 @@ class Transaction:
     async def tidy(self) -> None:
         """Of abandoned entries that say the same, keep one, so that failures cannot pile up."""
         edits = EntryEdit(), EntryEdit()
-        for edit, entries in zip(edits, await self.index.at(self.intent.places()), strict=True):
+        for edit, entries in zip(edits, await self.sets.at(self.intent.places()), strict=True):
             idle = [e for e in entries if self.turn.outdates(e) and not (e.settled or e.deep)]
             spared = {(entry.path, entry.value): entry for entry in idle}
             edit.remove += [entry for entry in idle if spared[entry.path, entry.value] != entry]
-        await self.index.apply(owners=edits[0], marks=edits[1])
+        await self.sets.apply(owners=edits[0], marks=edits[1])
 
     async def commit(self) -> None:
         intent, owners, marks = self.intent, EntryEdit(), EntryEdit()
-        found = await self.index.at(each for path in intent.places() for each in ancestry(path))
+        found = await self.sets.at(each for path in intent.places() for each in ancestry(path))
         if intent.target is not None:
             await self._settle_target(intent.target, found, owners, marks)
         departed = []
         if intent.vacated is not None:
             departed = await self._vacate(intent.vacated, found, owners)
         marks.remove += departed
-        await self.index.apply(owners=owners, marks=marks, departed=departed, end=self.ticket)
+        await self.sets.apply(owners=owners, marks=marks, departed=departed, end=self.registration)
 
     async def abort(self) -> None:
         def ours(entries: Sequence[FactEntry]) -> EntryEdit:
@@ -121,29 +121,31 @@ class Transaction:
             )
 
         if self.intent.route:
-            async for page in self.index.below("marks", self.intent.route[1]):
+            async for page in self.sets.below("marks", self.intent.route[1]):
                 marks = ours(page)
-                await self.index.apply(marks=marks, departed=marks.remove)
-        found = await self.index.at(self.intent.places())
+                await self.sets.apply(marks=marks, departed=marks.remove)
+        found = await self.sets.at(self.intent.places())
         owners, marks = ours(found.owners), ours(found.marks)
         # The backend may have shown a file for a moment before it refused.
-        await self.index.apply(owners=owners, marks=marks, departed=marks.remove, end=self.ticket)
+        await self.sets.apply(
+            owners=owners, marks=marks, departed=marks.remove, end=self.registration
+        )
 
     async def _copy_marks(self, source: Segments, target: Segments) -> None:
         change = self.turn.change
         found = OwnersAndMarks(
             *(
                 [entry for entry in entries if entry.change != change]
-                for entries in await self.index.at(ancestry(source) + ancestry(target))
+                for entries in await self.sets.at(ancestry(source) + ancestry(target))
             )
         )
         own = stated(source, _at(source, found.marks), _above(source, found.owners))
         inherited, awaiting = _marks_inherited(source, found), _marks_inherited(target, found)
         self._top_marks = carried(own, inherited, awaiting)
         await self._add_marks([FactEntry(target, mark, change) for mark in self._top_marks])
-        async for page in self.index.below("marks", source):
+        async for page in self.sets.below("marks", source):
             page = [entry for entry in page if entry.change != change]
-            folders = await self.index.at(each for entry in page for each in ancestry(entry.path))
+            folders = await self.sets.at(each for entry in page for each in ancestry(entry.path))
             deep = [entry for entry in folders.owners if entry.deep and entry.change != change]
             copies = []
             for place in by_place(page):
@@ -153,16 +155,16 @@ class Transaction:
             await self._add_marks(copies)
 
     async def _add_marks(self, marks: list[FactEntry], passed: set[int] | None = None) -> None:
-        await self.index.apply(marks=EntryEdit(add=marks))
+        await self.sets.apply(marks=EntryEdit(add=marks))
         if any(entry.value for entry in marks):
-            await self._forward(marks, await self.index.in_flight(), passed or {self.turn.change})
+            await self._forward(marks, await self.sets.in_flight(), passed or {self.turn.change})
 
     async def _forward(
         self, marks: Sequence[FactEntry], others: Sequence[InFlightChange], passed: set[int]
     ) -> None:
         """Tell each copy in flight of new marks in its source: it may yet take that content.
 
-        A copy enters its ticket before it reads, and we read tickets after we write, so one of
+        A copy registers itself before it reads, and we read registrations after we write, so one of
         the two always sees the other.
         """
         for change, route in others:
@@ -202,11 +204,11 @@ class Transaction:
 
     async def _settle_below(self, blank: FactEntry) -> None:
         keep = self.intent.keep_restrictions
-        async for page in self.index.below("marks", blank.path):
-            await self.index.apply(marks=self._settled(page, blank, keep))
+        async for page in self.sets.below("marks", blank.path):
+            await self.sets.apply(marks=self._settled(page, blank, keep))
         owned = blank._replace(value=self.intent.owner[0])
-        async for page in self.index.below("owners", blank.path):
-            await self.index.apply(owners=self._settled(page, owned, False))
+        async for page in self.sets.below("owners", blank.path):
+            await self.sets.apply(owners=self._settled(page, owned, False))
 
     def _settled(self, page: Sequence[FactEntry], blank: FactEntry, keep: bool) -> EntryEdit:
         edit = EntryEdit()
@@ -239,9 +241,9 @@ class Transaction:
             ]
 
         owners.remove += old_owners(found.owners)
-        async for page in self.index.below("owners", folder):
-            await self.index.apply(owners=EntryEdit(remove=old_owners(page)))
-        async for page in self.index.below("marks", folder):
+        async for page in self.sets.below("owners", folder):
+            await self.sets.apply(owners=EntryEdit(remove=old_owners(page)))
+        async for page in self.sets.below("marks", folder):
             departed = old_marks(page)
-            await self.index.apply(marks=EntryEdit(remove=departed), departed=departed)
+            await self.sets.apply(marks=EntryEdit(remove=departed), departed=departed)
         return old_marks(found.marks)

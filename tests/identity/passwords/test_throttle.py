@@ -103,7 +103,9 @@ async def test_folder_passwords(door):
         identity = await gate.who(*credential, **request)
         client = Client(HOME, "http", "files.example")
         try:
-            return await gate.authenticator.unlock(identity, client, [here], [here, there])
+            return await gate.authenticator.try_folder_password(
+                identity, client, [here], [here, there]
+            )
         except Refusal as refusal:
             return refusal.status
 

@@ -9,7 +9,7 @@ from gateway.problems import Mistake
 from gateway.refusals import Reason
 from gateway.store.backup import dump, recovery
 from gateway.store.backup.archive import ArchiveReader
-from gateway.store.backup.keyspace import PARTS
+from gateway.store.backup.keyspace import COLLECTIONS
 from gateway.store.connect import open_store
 from tests.store.samples import facts, fill, key, put, refused, rule_paths, until
 
@@ -53,7 +53,9 @@ async def test_a_backup_holds_all_that_the_store_does(store, redis, scratch, mon
     async with open_store(settings, scratch / "copy") as copy:
         counts = await restore(copy, await export(store))
         assert counts == await recovery.survey(store.durable.client)
-        assert contents(redis, "copy") == {part: contents(redis)[part] for part in PARTS}
+        assert contents(redis, "copy") == {
+            collection: contents(redis)[collection] for collection in COLLECTIONS
+        }
         assert copy.rules.snapshot == store.rules.snapshot
         assert copy.files.in_use
         await put(copy, "/a/diary", "ben", "public")
@@ -66,9 +68,9 @@ async def test_a_move_during_the_export_cannot_hide_a_mark(store, other, redis, 
     await put(store, "/z", "ana", "private")
     read, routes = dump._sorted_items, [(("a",), ("z",)), (("z",), ("a",))]
 
-    async def read_across_a_move(link, part, name):
-        moved = part != "marks"
-        async for item in read(link, part, name):
+    async def read_across_a_move(client, collection, name):
+        moved = collection != "marks"
+        async for item in read(client, collection, name):
             yield item
             if not moved:
                 moved = True
