@@ -4,7 +4,7 @@ JOBS ?= 3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest
 
-.PHONY: help demo test lint format faults bench programs constraints
+.PHONY: help demo test lint format faults interop bench programs interop-programs constraints
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -12,8 +12,8 @@ help: ## List the targets
 demo: .venv/.demo ## Run the gateway in front of a sample WebDAV server
 	@exec $(BIN)/davgate demo $(ARGS)
 
-test: lint programs ## Run the linters and all tests but the slow ones
-	$(PYTEST) -m "not slow" -n $(JOBS) --dist loadfile $(ARGS)
+test: lint programs ## Run the linters and all tests but those of faults and interop
+	$(PYTEST) -m "not slow and not interop" -n $(JOBS) --dist loadfile $(ARGS)
 
 lint: .venv/.test ## Check style, types and layers
 	$(BIN)/ruff check
@@ -26,7 +26,10 @@ format: .venv/.test ## Mend what the linter can
 	$(BIN)/ruff format
 
 faults: .venv/.test .venv/.fuzz programs ## Run the slow tests: faults, soak, fuzzing and full installs
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not interop" $(ARGS)
+
+interop: .venv/.test .venv/.interop interop-programs ## Run the tests with heavy servers and desktop clients
+	$(PYTEST) -m interop -n 2 --dist loadfile $(ARGS)
 
 bench: .venv/.test programs ## Measure speed beside other proxies
 	$(BIN)/python -m tests.benchmarks $(ARGS)
@@ -34,11 +37,15 @@ bench: .venv/.test programs ## Measure speed beside other proxies
 programs: ## Install the Debian servers and clients that tests run
 	@scripts/install-programs
 
+interop-programs: programs | $(BIN)/pip
+	@scripts/install-programs interop
+	@scripts/install-npm-packages
+
 constraints: ## Pin the newest releases that pyproject.toml allows
 	scripts/update-constraints $(PYTHON)
 
 # One stamp for each extra of pyproject.toml.
-.venv/.demo .venv/.fuzz .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.demo .venv/.fuzz .venv/.interop .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing davgate[$*] into .venv, which may take a minute"
 	@$(BIN)/pip install -qq --disable-pip-version-check -c constraints.txt -e ".[$*]"
 	@touch $@

@@ -62,7 +62,9 @@ def test_what_the_product_imports_is_a_dependency_of_its_own():
 
 def test_what_the_tests_import_is_installed_for_them():
     installed = names(with_their_own(declared("demo", "ldap", "test")))
-    assert imported("tests") - provided_by(installed) <= {"atheris"}  # the extra `fuzz`
+    # The extras `fuzz` and `interop`, and LibreOffice's module for Debian's own Python.
+    elsewhere = {"atheris", "webdav4", "uno", "unohelper"}
+    assert imported("tests") - provided_by(installed) <= elsewhere
 
 
 def test_every_dependency_is_pinned():
@@ -70,7 +72,7 @@ def test_every_dependency_is_pinned():
     # What a direct dependency needs in turn depends on the platform that the pins were made on.
     as_pinned = (sys.platform, sys.version_info[:2]) == ("linux", (3, 11))
     direct = declared("demo", "ldap", "test")
-    needed = names(with_their_own(direct) if as_pinned else direct)
+    needed = names(with_their_own(direct) if as_pinned else direct) | names(declared("interop"))
     assert needed - set(map(canonicalize_name, pins)) == set(), "run `make constraints`"
 
 
@@ -78,7 +80,7 @@ def test_every_program_that_a_test_asks_for_is_installed_by_make():
     tests = "".join(map(Path.read_text, (ROOT / "tests").rglob("*.py")))
     asked = set(re.findall(r'\brequire\("([^"]+)"\)', tests))
     script = (ROOT / "scripts/install-programs").read_text()
-    table = re.search(r"needs='(.*?)'", script, re.DOTALL)[1]
-    from_debian = {line.split()[0] for line in table.strip().splitlines()}
+    tables = re.findall(r"needs='(.*?)'", script, re.DOTALL)
+    from_debian = {line.split()[0] for table in tables for line in table.strip().splitlines()}
     from_pip = {program.name for program in metadata.entry_points(group="console_scripts")}
-    assert asked - from_debian - from_pip == set()
+    assert asked - from_debian - from_pip - names(declared("interop")) == set()

@@ -14,8 +14,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
+from tests.support import other_backends
+from tests.support.client import Client
 from tests.support.processes import HOST, answers_http, eventually, free_port, stop
 from tests.support.programs import require
+from tests.support.trees import write_lines
 
 NGINX_DAV = (
     "dav_methods PUT DELETE MKCOL COPY MOVE; dav_access user:rw all:r;"
@@ -38,18 +43,21 @@ NEGOTIATING = "Options +MultiViews\nAddOutputFilterByType DEFLATE text/html text
 OTHERS = ("lighttpd-dav", "caddy-browse", "rclone-dav", "rclone-http", "wsgidav", "python-http")
 KINDS = (*NGINX, "apache-dav", "apache-table", "apache-plain", *OTHERS)
 DAV_KINDS = ("apache-dav", "nginx-dav", "lighttpd-dav", "rclone-dav", "wsgidav")
+ALL_KINDS = (*KINDS, *other_backends.KINDS)
+ALL_DAV_KINDS = (*DAV_KINDS, *other_backends.DAV_KINDS)
 
 
-def _write(path: Path, *lines: str) -> str:
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    return str(path)
+def as_parameters(kinds) -> list:
+    """For a test or a fixture. Those that `make test` does not install are left to `interop`."""
+    light = (*KINDS, *other_backends.LOGINS)
+    return [pytest.param(k, marks=() if k in light else pytest.mark.interop) for k in kinds]
 
 
 def _nginx(kind: str, root: Path, port: int, work: Path) -> list[str]:
     module, directives = NGINX[kind]
     temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     library = module and require(f"/usr/lib/nginx/modules/ngx_http_{module}_module.so")
-    config = _write(
+    config = write_lines(
         work / "nginx.conf",
         f"load_module {library};" if module else "",
         "user root;" if os.geteuid() == 0 else "",
@@ -70,7 +78,7 @@ def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
     modules += ["dav", "dav_fs"] if dav else []
     modules += ["negotiation", "filter", "deflate"] if negotiating else []
     nobody = pwd.getpwnam("nobody")
-    config = _write(
+    config = write_lines(
         work / "apache.conf",
         *(f"LoadModule {m}_module /usr/lib/apache2/modules/mod_{m}.so" for m in modules),
         f"User #{nobody.pw_uid}\nGroup #{nobody.pw_gid}" if os.geteuid() == 0 else "",
@@ -92,7 +100,7 @@ def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
 
 def _lighttpd(root: Path, port: int, work: Path) -> list[str]:
     require("/usr/lib/lighttpd/mod_webdav.so")
-    config = _write(
+    config = write_lines(
         work / "lighttpd.conf",
         'server.modules = ("mod_webdav", "mod_dirlisting")',
         f'server.bind = "{HOST}"\nserver.port = {port}',
@@ -106,7 +114,7 @@ def _lighttpd(root: Path, port: int, work: Path) -> list[str]:
 
 
 def _caddy(root: Path, port: int, work: Path) -> list[str]:
-    config = _write(
+    config = write_lines(
         work / "Caddyfile",
         "{\nadmin off\nauto_https off\n}",
         f'http://:{port} {{\nbind {HOST}\nroot * "{root}"\nfile_server browse\n}}',
@@ -127,10 +135,10 @@ def _command(kind: str, root: Path, port: int, work: Path) -> list[str]:
     if kind in ("rclone-dav", "rclone-http"):
         protocol = "webdav" if kind == "rclone-dav" else "http"
         options = [f"--addr={HOST}:{port}", "--dir-cache-time=0s"]
-        options += ["--config", _write(work / "rclone.conf")]
+        options += ["--config", write_lines(work / "rclone.conf")]
         return [require("rclone"), "serve", protocol, str(root), *options]
     if kind == "wsgidav":
-        config = _write(work / "wsgidav.yaml", "property_manager: true", "lock_storage: true")
+        config = write_lines(work / "wsgidav.yaml", "property_manager: true", "lock_storage: true")
         options = [f"--host={HOST}", f"--port={port}", f"--root={root}", "--auth=anonymous"]
         return [require("wsgidav"), "--config", config, *options]
     return [sys.executable, "-m", "http.server", "-b", HOST, "-d", str(root), str(port)]
@@ -157,33 +165,49 @@ def _lent_to_nobody(tree: Path) -> Iterator[None]:
 
 @contextmanager
 def serve(kind: str, root: str | os.PathLike[str], port: int = 0) -> Iterator[str]:
-    """Serve `root` with the backend `kind` and yield its URL, without a final slash."""
+    """Serve `root` with the backend `kind` and yield its URL, without a final slash.
+
+    The files of some `other_backends` lie below a prefix, which the URL leaves out.
+    """
     tree = Path(root).resolve(strict=True)
-    if kind not in (*KINDS, *APACHE):
+    if kind not in (*KINDS, *APACHE, *other_backends.KINDS):
         raise ValueError(f"unknown kind {kind!r}; choose from {', '.join(KINDS)}")
     if set(str(tree)) & set('"\\$\n{}*?['):
         raise ValueError(f"{tree} cannot be written safely in a server configuration")
     port = port or free_port()
     with ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=f"{kind}-")))
-        command = _command(kind, tree, port, work)
+        if kind in other_backends.KINDS:
+            behind = (
+                stack.enter_context(serve("tomcat-dav", tree)) if kind == "tomcat-apache" else ""
+            )
+            commands = other_backends.commands(kind, tree, port, work, behind)
+        else:
+            commands = [_command(kind, tree, port, work)]
         log = stack.enter_context((work / "log").open("ab"))
-        if kind in APACHE and os.geteuid() == 0:
+        if kind in (*APACHE, *other_backends.APACHE) and os.geteuid() == 0:
             stack.enter_context(_lent_to_nobody(work))
             stack.enter_context(_lent_to_nobody(tree))
         homes = ("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_CACHE_HOME")
-        process = subprocess.Popen(
-            command,
-            cwd=work,
-            env=os.environ | dict.fromkeys(homes, str(work)),
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            process_group=0,  # Apache signals its whole group when it stops
-        )
-        stack.callback(stop, process)
-        eventually(lambda: process.poll() is not None or answers_http(port), kind, timeout=60)
+        own = dict.fromkeys(homes, str(work)) | {"TREE": str(tree), "LC_ALL": "C.UTF-8"}
+        for command in commands:
+            process = subprocess.Popen(
+                command,
+                cwd=work,
+                env=os.environ | own,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                process_group=0,  # Apache signals its whole group when it stops
+            )
+            stack.callback(stop, process)
+        eventually(lambda: process.poll() is not None or answers_http(port), kind, timeout=90)
         if process.poll() is not None:
             output = (work / "log").read_text(errors="replace")
             raise RuntimeError(f"{kind} did not start:\n{output[-2000:]}")
-        yield f"http://{HOST}:{port}"
+        url = f"http://{HOST}:{port}"
+        if kind == "sabre-nginx":
+            eventually(lambda: Client(url).request("HEAD", "/").status != 502, "php-fpm")
+        elif kind == "s3":
+            other_backends.fill_bucket(url, tree)
+        yield url

@@ -9,8 +9,9 @@ from pathlib import Path
 from tests.support.backends import serve
 from tests.support.client import Client
 from tests.support.gateway import Gateway
+from tests.support.other_backends import LOGIN, LOGINS, PREFIX
 from tests.support.peers import Relay
-from tests.support.trees import read_tree, write_tree
+from tests.support.trees import read_tree, write_lines, write_tree
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,12 @@ def run_site(folder: Path, kind: str, files, policy, *, mounts=None, **settings)
     """Each of `mounts` gives its `backend` as a path on the server. The default is / at /."""
     root = write_tree(folder / kind / "files", files)
     with serve(kind, root) as url, Relay(url) as relay:
+        base, usual = relay.url + PREFIX.get(kind, ""), {}
+        if kind in LOGINS:
+            secret = write_lines(folder / kind / "password", LOGIN[1])
+            usual = {"login": {"user": LOGIN[0], "password_file": secret}}
         mounts = [
-            mount | {"backend": relay.url + mount.get("backend", "/")}
+            usual | mount | {"backend": base + mount.get("backend", "/")}
             for mount in mounts or [{"path": "/"}]
         ]
         with Gateway(folder / kind / "gateway", policy, mounts=mounts, **settings) as gateway:

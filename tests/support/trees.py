@@ -33,3 +33,10 @@ def read_tree(root: Path) -> dict[str, bytes | None]:
         elif all(child.name == ".DAV" for child in path.iterdir()):
             entries[f"{name}/"] = None
     return entries
+
+
+def write_lines(path: Path, *lines: str) -> str:
+    """For a server's configuration."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return str(path)
