@@ -2,8 +2,8 @@
 
 Invariants:
 - A path is a tuple of decoded names. It is decoded once, and only `encode` writes it back.
-- A name in a request is never empty, `.` or `..`, and holds no slash, backslash or control
-  character, so no backend can read one path as another.
+- A name in a request is never empty, `.` or `..`, and holds no slash or NUL. A byte that is not
+  UTF-8 is a surrogate. What else a backend may make of a name is the matter of `dav.names`.
 - The client's spelling is kept. Comparing by Unicode form or letter case is `fold`'s job.
 """
 
@@ -23,7 +23,8 @@ _ORIGIN = re.compile(r"(https?)://([^/?#]*)", re.IGNORECASE)
 _PLAIN = re.compile(r"[A-Za-z0-9._~/-]*").fullmatch
 _SIMPLE_CASE = re.compile(r"[\x00-\xb4\xb6-\xde\xe0-\xff]*").fullmatch  # Latin-1 but for µ and ß
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})").search
-_BAD_CHARACTER = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
+_NOT_TEXT = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
+_IN_NO_NAME = re.compile(r"[\x00/\ud800-\udc7f\udd00-\udfff]").search
 
 
 class Target(NamedTuple):
@@ -36,8 +37,13 @@ class Target(NamedTuple):
 
 
 def is_name(name: str) -> bool:
-    """Whether `name` is one segment that a request may use."""
-    return name not in ("", ".", "..") and not _BAD_CHARACTER(name)
+    """Whether `name` is one segment of plain text, as a user's name or a setting must be."""
+    return name not in ("", ".", "..") and not _NOT_TEXT(name)
+
+
+def is_segment(name: str) -> bool:
+    """Whether a file can have this name, and so a request may use it."""
+    return name not in ("", ".", "..") and not _IN_NO_NAME(name)
 
 
 def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
@@ -64,12 +70,9 @@ def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
 def _decode(raw: str, reason: Reason) -> str:
     if _BAD_ESCAPE(raw):
         raise Refusal(reason, "A % in a name must be sent as %25.")
-    try:
-        name = unquote_to_bytes(raw.encode("utf-8", "surrogateescape")).decode("utf-8")
-    except UnicodeError:
-        raise Refusal(reason, "A name must be UTF-8.") from None
-    if _BAD_CHARACTER(name):
-        raise Refusal(reason, "A name may not hold a slash, a backslash or a control character.")
+    name = decode_name(raw)
+    if _IN_NO_NAME(name):
+        raise Refusal(reason, "A name may not hold a slash or a NUL character.")
     return name
 
 
@@ -104,8 +107,8 @@ def parse_path(text: str) -> Segments:
     names = tuple(name for name in text.split("/") if name)
     if not text.startswith("/"):
         raise ValueError(f"the path {text!r} does not start with /")
-    if not all(map(is_name, names)):
-        raise ValueError(f"the path {text!r} holds ., .., a backslash or a control character")
+    if not all(is_segment(name) and is_name(name.replace("\\", "-")) for name in names):
+        raise ValueError(f"the path {text!r} holds ., .. or a control character")
     return names
 
 

@@ -31,6 +31,7 @@ class Reason(StrEnum):
     KEY_SCOPE = "key_scope", 403
     PROTECTED_CONTENT = "protected_content", 403
     SHEDS_RULE = "sheds_rule", 403
+    CLOSED_HISTORY = "closed_history", 403
     WALK_TOO_LARGE = "walk_too_large", 403
     NOT_PERMITTED = "not_permitted", 403
     FOREIGN_ORIGIN = "foreign_origin", 403

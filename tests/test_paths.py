@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.paths import Target, encode, fold, is_name, parse_href, parse_path, parse_target
+from gateway.paths import Target, encode, fold, is_segment, parse_href, parse_path, parse_target
 from gateway.refusals import Refusal
 
-names = st.text(min_size=1, max_size=8).filter(is_name)
+names = st.text(min_size=1, max_size=8).filter(is_segment)
 paths = st.lists(names, max_size=4).map(tuple)
 noise = st.lists(st.sampled_from([*"/.%\\?#;+ aé", "%2e", "%2F", "%25", "%00", "%FF", ".."]))
 
@@ -19,6 +19,8 @@ noise = st.lists(st.sampled_from([*"/.%\\?#;+ aé", "%2e", "%2F", "%25", "%00", 
         ("/a%20b+c;d", Target(("a b+c;d",))),
         ("/%252e%252e/%252F", Target(("%2e%2e", "%2F"))),
         ("/%E6%97%A5%23%3F", Target(("日#?",))),
+        ("/a%5Cb/c\\d/%0A%7F", Target(("a\\b", "c\\d", "\n\x7f"))),
+        ("/gr%FCn/%C0%AF", Target(("gr\udcfcn", "\udcc0\udcaf"))),
         ("/...", Target(("...",))),
         ("HTTP://gw:80/a", Target(("a",), False, "", "gw:80")),
         ("https://gw", Target((), True, "", "gw")),
@@ -32,8 +34,7 @@ def test_a_target_is_decoded_once(raw, target):
     "raw",
     [
         *("", "a", "*", "ftp://gw/a", "http:///a", "/a#b", "/a/../b", "/a/.", "/%2e%2E/b"),
-        *("/.%2e", "/a%2Fb", "/a%5Cb", "/a\\b", "/a%00", "/a%0A", "/a%7F", "/a%", "/a%c"),
-        *("/%FF", "/%C0%AF", "/%ED%A0%80", "/a\udcff", "/a" * 300),
+        *("/.%2e", "/a%2Fb", "/a%00", "/a%", "/a%c", "/a" * 300),
     ],
 )
 def test_an_ambiguous_target_is_refused_with_a_reason(raw):
@@ -51,12 +52,12 @@ def test_the_codec_round_trips(path, slash):
 
 
 @given(noise)
-def test_whatever_is_accepted_has_one_spelling_and_only_plain_names(pieces):
+def test_whatever_is_accepted_has_one_spelling_and_only_names_that_a_file_can_have(pieces):
     try:
         target = parse_target("/" + "".join(pieces))
     except Refusal:
         return
-    assert all(map(is_name, target.path))
+    assert all(map(is_segment, target.path))
     assert parse_target(encode(target.path)).path == target.path
 
 

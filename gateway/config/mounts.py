@@ -16,7 +16,9 @@ from pydantic import (
 
 from gateway.config.fields import Duration, FilePath, Keyword, Many, Section, Size, read_secret
 from gateway.dav.dialects import DIALECTS
+from gateway.dav.forwarded import may_be_forwarded
 from gateway.dav.methods import METHODS
+from gateway.dav.traits import Trait
 from gateway.paths import RESERVED, Segments, is_name, parse_href, parse_path
 from gateway.policy import permissions
 from gateway.problems import Mistake, suggest
@@ -86,6 +88,13 @@ def _dialect(name: str) -> str:
     return name
 
 
+def _forwarded_header(name: str) -> str:
+    if not _TOKEN(name) or not may_be_forwarded(name):
+        hint = "a client could use it to name another path, method or user; remove it"
+        raise Mistake(f"the header {name!r} cannot be forwarded", hint)
+    return name
+
+
 def _authority_file(path: Any) -> Any:
     try:
         ssl.create_default_context(cafile=path)
@@ -96,7 +105,7 @@ def _authority_file(path: Any) -> Any:
 
 
 class BackendLogin(Section):
-    """The gateway's own Basic login at the backend."""
+    """The gateway's own login at the backend: Basic or Digest, as the backend asks."""
 
     user: str
     password_file: FilePath | None = None
@@ -123,10 +132,18 @@ class MountSettings(Section):
     path: Annotated[Segments, PlainValidator(_public_path), _TEXT]
     backend: Annotated[BackendUrl, PlainValidator(parse_backend), _TEXT]
     dialect: Annotated[str, Keyword, AfterValidator(_dialect)] = "auto"
-    """The kind of server; `auto` asks it at start."""
+    """The kind of server; `auto` tells it by what it writes."""
     names: Annotated[Literal["auto", "posix", "windows"], Keyword] = "auto"
-    """`windows` refuses names that Windows takes for another file's."""
+    """`windows` refuses names that Windows takes for another file's; `posix` rules that out."""
+    facts: dict[str, bool] = Field(default_factory=dict)
+    """What is true or false of the backend, as `davgate doctor --write` prints it."""
+    history: Annotated[Literal["closed", "open"], Keyword] = "closed"
+    """`open` leaves folders of old versions and trash to the policy alone."""
     login: BackendLogin | None = None
+    pass_login: bool = False
+    """Log in to the backend with each user's own Basic name and password."""
+    forward_headers: Many[Annotated[str, AfterValidator(_forwarded_header)]] = ()
+    """Further request headers that the backend may see."""
     ca_file: Annotated[FilePath, AfterValidator(_authority_file)] | None = None
     """Trust this CA alone for an https backend."""
     user_header: Annotated[str, AfterValidator(_header_name)] | None = None
@@ -134,11 +151,11 @@ class MountSettings(Section):
     index_files: Many[str] | None = None
     """Files that the backend serves for their folder, if not the dialect's."""
     hides_dotfiles: bool | None = None
-    """Whether folders may hold dot-files that PROPFIND leaves out. Default: by dialect."""
+    """Whether folders may hold dot-files that PROPFIND leaves out. Default: as measured."""
     methods: dict[str, Many[str]] = Field(default_factory=dict)
     """Further methods to forward, each with the permissions it needs on the whole subtree."""
     spool: bool | None = None
-    """Receive an upload whole before passing it on. Default: if the dialect writes in place."""
+    """Receive an upload whole before passing it on. Default: if the backend may write in place."""
     max_upload: Size | None = None
     sandbox: bool = True
     """Keep uploaded pages from scripting against the gateway's origin."""
@@ -150,6 +167,15 @@ class MountSettings(Section):
         if names and not all(map(is_name, names)):
             raise Mistake("an index file must be a plain name", "write it like index.html")
         return names
+
+    @field_validator("facts")
+    @classmethod
+    def _known_facts(cls, facts: dict[str, bool]) -> dict[str, bool]:
+        keys = [trait.value for trait in Trait]
+        for key in facts:
+            if key not in keys:
+                raise Mistake(f"unknown fact {key!r}", suggest(key, keys))
+        return facts
 
     @field_validator("methods")
     @classmethod

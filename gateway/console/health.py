@@ -7,7 +7,8 @@ from typing import Any
 from gateway.console.request import ConsoleRequest
 from gateway.paths import encode
 from gateway.store.recent_refusals import KEPT
-from gateway.upstream.mounts import Mount
+from gateway.upstream.mount import Mount
+from gateway.upstream.survey import check_health
 
 _SEARCHED = ("request_id", "user", "key", "client_ip", "path", "destination", "reason", "rule")
 
@@ -45,13 +46,13 @@ async def status(request: ConsoleRequest) -> dict[str, Any]:
 
 
 async def _backend(mount: Mount) -> dict[str, Any]:
-    fault, url = await mount.detect(), mount.settings.backend
+    fault, url = await check_health(mount), mount.settings.backend
     return {
         "mount": mount.label,
         "url": url.origin + encode(url.prefix, slash=True),
         "up": fault is None,
         "problem": fault and (fault.detail or str(fault)),
-        "server": mount.profile.server,
+        "server": mount.profile.observed.server,
         "webdav": mount.profile.dav,
         "locks": mount.profile.locks,
         "sandbox": mount.settings.sandbox,

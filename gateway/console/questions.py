@@ -162,7 +162,10 @@ async def folder_as(
     view = policy.view(who.caller, who.context._replace(method="PROPFIND"))
     # A copy, as what is asked on another's behalf is no part of this request's own record.
     record, services = replace(request.record), request.services
-    access = Access(view, who.identity, request.store, services.cache, record, services.mounts)
+    login = request.access.login
+    access = Access(
+        view, who.identity, request.store, services.cache, record, services.mounts, login
+    )
     shown = await EntryFilter(access, path).names(path, listed)
     facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
     if policy.uses_files and listed:
@@ -188,7 +191,7 @@ def _row(
     access: Access, path: Segments, files: tuple[FileFacts, ...], *, folder: bool, visible: bool
 ) -> dict[str, Any]:
     verdict = access.judge(path, unowned(files) if folder else files)
-    if verdict.visible and not visible:  # a macOS sidecar, which tells of something hidden
+    if verdict.visible and not visible:  # a macOS sidecar, or a name with other readings
         verdict = verdict.limited(~READ, False, Reason.PROTECTED_CONTENT)
     reason, rule = verdict.grounds(verdict.allowed & -verdict.allowed if visible else LIST)
     return {

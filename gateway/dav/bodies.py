@@ -1,7 +1,10 @@
 """XML request bodies, checked before any backend's parser sees them."""
 
+import secrets
 from typing import NoReturn
 from xml.parsers import expat
+
+from lxml import etree
 
 from gateway.dav.headers import parse_mark
 from gateway.refusals import Reason, Refusal
@@ -74,3 +77,50 @@ def _read(body: bytes, max_depth: int) -> _BodyReader:
 
 def _refuse_doctype(*declaration: object) -> NoReturn:
     raise Refusal(Reason.BAD_BODY, "An XML body may not have a DOCTYPE.")
+
+
+def asking_for_type(body: bytes) -> bytes:
+    """A checked PROPFIND body that also asks whether each resource is a folder."""
+    root = _tree(body)
+    wanted = None if root is None else root.find("{DAV:}prop")
+    if root is None or wanted is None or wanted.find("{DAV:}resourcetype") is not None:
+        return body
+    etree.SubElement(wanted, "{DAV:}resourcetype")
+    return _in_encoding_of(root)
+
+
+def with_portable_owner(body: bytes) -> bytes:
+    """A checked LOCK body in which the owner's elements declare their own namespaces.
+
+    Go's servers copy the owner's markup into their answer, where its prefixes mean nothing.
+    """
+    root = _tree(body)
+    owner = None if root is None else root.find("{DAV:}owner")
+    if root is None or owner is None or not len(owner):
+        return body
+    markup = "".join(etree.tostring(child, encoding="unicode") for child in owner)
+    del owner[:]
+    mark = secrets.token_hex(16)  # lxml would drop a declaration that an ancestor repeats
+    owner.text = (owner.text or "") + mark
+    encoding = _encoding(root)
+    text = _in_encoding_of(root).decode(encoding).replace(mark, markup)
+    return text.encode(encoding, "xmlcharrefreplace")
+
+
+def _tree(body: bytes) -> etree._Element | None:
+    """None for what expat took and libxml2 does not, which is then the backend's to judge."""
+    try:
+        return etree.fromstring(body, etree.XMLParser(resolve_entities=False, no_network=True))
+    except etree.XMLSyntaxError:
+        return None
+
+
+def _in_encoding_of(root: etree._Element) -> bytes:
+    """The client's Content-Type goes with the body, and may name its charset."""
+    data = etree.tostring(root, encoding=_encoding(root), xml_declaration=True)
+    assert isinstance(data, bytes)
+    return data
+
+
+def _encoding(root: etree._Element) -> str:
+    return root.getroottree().docinfo.encoding or "utf-8"

@@ -1,130 +1,203 @@
-"""What is peculiar to each server. Every default is the cautious choice."""
+"""Servers whose habits were measured, and how to tell them by what they write.
+
+A Server header names only the outermost program, so it never suffices for a server that is also
+used as a proxy. Every default is the cautious choice.
+"""
 
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from gateway.dav.traits import Trait
+
+
+class Fingerprint(NamedTuple):
+    """What a backend wrote. A part is empty if it could not be had."""
+
+    server: str = ""
+    multistatus: str = ""  # the start of its answer to the gateway's own PROPFIND
+    page: str = ""  # the format of its page for a folder
+    etag: str = ""  # of a file
 
 
 @dataclass(frozen=True, slots=True)
 class Dialect:
     name: str
-    # Found in the Server header, or failing that in the Allow header of OPTIONS.
-    signature: str = ""
+    # A pattern for each part. Without one for `server`, any proxy may stand in front.
+    marks: Fingerprint = field(default_factory=Fingerprint)
+    # What cannot be probed without writing, or before the server holds a file.
+    facts: Mapping[Trait, bool] = field(default_factory=dict)
     # Its answers were measured: a listing names only the folder's children, hrefs are paths,
     # a validator marks a file, and a request's body is never read as the next request.
     known: bool = False
-    index_files: tuple[str, ...] = ("index.html", "index.htm", "index.txt", "default.htm")
-    # A final dot or space, a colon or a short name may lead to another file.
-    windows_names: bool = True
-    # Names that the server turns into other names.
-    rewrites: str = r"[\u2400-\u2421\u201b]|^ | $|%2[fF]"
-    # It cuts a Destination at an encoded `?` or `;`.
-    cuts_destination: bool = True
-    # It serves /file for /file/anything.
-    extra_path: bool = True
+    index_files: tuple[str, ...] = (
+        *("index.html", "index.htm", "index.txt", "default.htm", "index.xhtml", "default.html"),
+    )
     # COPY, MOVE and DELETE of a folder need the final slash.
     folder_slash: bool = True
     # The Destination of a folder needs the final slash too.
     destination_slash: bool = False
     # It misreads some URLs in an If header, so they are left out where they say nothing.
     misreads_if_tags: bool = False
-    # A cut upload leaves a partial file in place of the old one.
-    writes_in_place: bool = True
-    # COPY and MOVE onto a folder write into it instead of replacing it.
-    merges: bool = True
-    # MKCOL reports success for a folder that exists.
-    repeats_mkcol: bool = True
-    # PROPFIND leaves out dot-files, so a walk cannot see all that a folder holds.
-    hides_dotfiles: bool = True
+    # When it serves a file under another name, it says so in Content-Location.
+    names_variants: bool = False
     # A listing may embed files of the folder, such as README.html.
     inlines: bool = True
+    # A listing loads icons or styles from outside the mount.
+    loads_assets: bool = True
     # A generated listing may carry Last-Modified.
     dates_listings: bool = True
-    # Without WebDAV it answers every method as GET, so a PUT would seem to succeed.
-    gets_anything: bool = False
 
 
+UNKNOWN = Dialect("unknown")
 _PLAIN = Dialect(
     "plain",
     known=True,
     index_files=("index.html", "index.htm"),
-    windows_names=False,
-    rewrites="",
-    cuts_destination=False,
-    extra_path=False,
     folder_slash=False,
-    writes_in_place=False,
-    merges=False,
-    repeats_mkcol=False,
-    hides_dotfiles=False,
     inlines=False,
+    loads_assets=False,
     dates_listings=False,
 )
+# These hold or not with the server's version, and probing them costs nothing.
+_LEFT_OPEN = (Trait.MISSING_AS_207, Trait.GUESSES_CHARSET)
 
 
-def _measured(name: str, signature: str, **quirks: Any) -> Dialect:
-    return replace(_PLAIN, name=name, signature=signature, **quirks)
+def _known(name: str, marks: Fingerprint, *has: Trait, **habits: Any) -> Dialect:
+    facts = {trait: trait in has for trait in Trait if trait not in _LEFT_OPEN}
+    return replace(_PLAIN, name=name, marks=marks, facts=facts, **habits)
 
 
-UNKNOWN = Dialect("unknown")
+def _library(name: str, multistatus: str, **facts: bool) -> Dialect:
+    """Many products are built on it, so little is known of each."""
+    marks = Fingerprint(multistatus=multistatus)
+    return Dialect(name, marks, {Trait(key): value for key, value in facts.items()})
+
+
+_GO = r'\?><D:multistatus xmlns:D="DAV:"><D:response>.*<D:collection xmlns:D="DAV:"/>'
 
 DIALECTS = {
     dialect.name: dialect
     for dialect in (
-        _measured("apache", r"^Apache(/|$)", folder_slash=True, inlines=True),
-        _measured(
+        _known(
+            "apache",
+            Fingerprint(
+                r"^Apache(/|$)",
+                r'<D:response [^>]*xmlns:lp\d="http://apache.org/dav/props/"',
+                "^apache-",
+                r'^(W/)?"([0-9a-f]+-){1,2}[0-9a-f]{13}"$',
+            ),
+            folder_slash=True,
+            names_variants=True,
+            inlines=True,
+            loads_assets=True,
+        ),
+        _known(
             "nginx",
-            r"^(nginx|openresty)",
+            Fingerprint(
+                r"^(nginx|openresty)",
+                r'" \?>\n<D:multistatus xmlns:D="DAV:">\n.*\n<D:resourcetype><D:collection/><',
+                "^nginx",
+                r'^"[0-9a-f]{8}-[0-9a-f]+"$',
+            ),
+            Trait.HIDES_DOTFILES,
+            Trait.IGNORES_CONDITIONS,
             folder_slash=True,
             destination_slash=True,
             misreads_if_tags=True,
-            hides_dotfiles=True,
         ),
-        _measured(
+        _known(
             "lighttpd",
-            r"^lighttpd",
+            Fingerprint(
+                r"^lighttpd",
+                r'<D:multistatus xmlns:D="DAV:" xmlns:ns0="urn:uuid:c2f41010-[^>]*>\n',
+                "^lighttpd",
+                r'^"-?\d{1,10}"$',
+            ),
+            Trait.EXTRA_PATH,
+            Trait.MERGES,
             folder_slash=True,
             misreads_if_tags=True,
-            extra_path=True,
-            merges=True,
             inlines=True,
         ),
-        _measured(
+        _known(
             "caddy",
-            r"^Caddy",
+            Fingerprint(r"^Caddy", "", "^caddy", r'^"[0-9a-z]{7,20}"$'),
+            Trait.WRITES_IN_PLACE,
+            Trait.GETS_ANYTHING,
             index_files=("index.html", "index.txt"),
-            writes_in_place=True,
-            gets_anything=True,
         ),
-        _measured(
+        _known(
             "rclone",
-            r"^rclone|^OPTIONS, LOCK, DELETE, PROPPATCH, COPY, MOVE, UNLOCK, PROPFIND$",
+            Fingerprint(r"^rclone|^$", _GO, "^rclone"),
+            Trait.MAPS_PICTURES,
+            Trait.WRITES_IN_PLACE,
+            Trait.REPEATS_MKCOL,
+            Trait.IGNORES_CONDITIONS,
             index_files=(),
-            rewrites=r"[\u2400-\u2421\u201b]|^\uff0e{1,2}$|\uff0f",
-            writes_in_place=True,
-            repeats_mkcol=True,
             dates_listings=True,
         ),
-        _measured(
+        _known(
             "wsgidav",
-            r"^WsgiDAV",
+            Fingerprint(r"^WsgiDAV", r"<\?xml version='1.0' encoding='(?i:utf-8)'\?>"),
+            Trait.CUTS_DESTINATION,
+            Trait.WRITES_IN_PLACE,
             index_files=(),
-            rewrites=r"%2[fF]",
-            cuts_destination=True,
-            writes_in_place=True,
+            loads_assets=True,
         ),
-        _measured("python", r"^SimpleHTTP"),
+        _known("python", Fingerprint(r"^SimpleHTTP", "", "^python")),
         Dialect(
             "iis",
-            r"^Microsoft-IIS",
+            Fingerprint(r"^Microsoft-IIS", r'xmlns:\w+="DAV:"', "^iis"),
+            {Trait.WINDOWS_NAMES: True, Trait.HIDES_DOTFILES: False},
             index_files=("Default.htm", "Default.asp", "index.htm", "index.html", "iisstart.htm"),
+        ),
+        _library("go", _GO, hides_dotfiles=False, computes_properties=False),
+        _library("sabre", r'xmlns:s="http://sabredav.org/ns"', hides_dotfiles=False),
+        _library("subversion", r'="http://subversion.tigris.org/xmlns/', hides_dotfiles=False),
+        _library(
+            "tomcat",
+            r"<D:status>HTTP/1.1 200 </D:status>",
             hides_dotfiles=False,
+            computes_properties=False,
+        ),
+        _library(
+            "copyparty",
+            r'\?>\n<D:multistatus xmlns:D="DAV:"><D:response>.*<D:collection xmlns:D="DAV:"/>',
+            trims_new_names=True,
         ),
         UNKNOWN,
     )
 }
 
 
-def recognise(signature: str) -> Dialect:
-    matching = (d for d in DIALECTS.values() if d.signature and re.search(d.signature, signature))
-    return next(matching, UNKNOWN)
+def recognise(seen: Fingerprint) -> Dialect:
+    makers = [dialect for dialect in DIALECTS.values() if _made(dialect.marks, seen)]
+    for dialect in makers:
+        if re.search(dialect.marks.server, seen.server):
+            return dialect
+    # Behind another program, only what the server itself lists and computes still holds.
+    for dialect in filter(lambda dialect: dialect.known and seen.multistatus, makers):
+        own = (Trait.HIDES_DOTFILES, Trait.COMPUTES_PROPERTIES)
+        return replace(
+            UNKNOWN,
+            name=f"{dialect.name} behind a proxy",
+            facts={trait: dialect.facts[trait] for trait in own},
+            destination_slash=dialect.destination_slash,
+            misreads_if_tags=dialect.misreads_if_tags,
+        )
+    return UNKNOWN
+
+
+def _made(marks: Fingerprint, seen: Fingerprint) -> bool:
+    def found(pattern: str, text: str) -> bool:
+        return bool(pattern and re.search(pattern, text, re.DOTALL))
+
+    by_page = found(marks.page, seen.page)
+    if not seen.multistatus:
+        return by_page or found(marks.etag, seen.etag)
+    # Go's WebDAV package writes the same for every program that uses it.
+    shared = marks.multistatus == _GO and marks.server
+    named = by_page or bool(seen.server and found(marks.server, seen.server))
+    return found(marks.multistatus, seen.multistatus) and (named or not shared)

@@ -101,4 +101,6 @@ def write_if(clauses: list[IfClause], url: Callable[[Target], str]) -> str:
 def _own_url(value: str) -> Target:
     if value.startswith("//"):
         raise Refusal(Reason.BAD_HEADER, "A URL in a header may not start with //.")
-    return parse_target(value, Reason.BAD_HEADER)
+    target = parse_target(value, Reason.BAD_HEADER)
+    # KDE leaves the user's name and password in the URL.
+    return target._replace(authority=target.authority.rpartition("@")[2])

@@ -48,18 +48,21 @@ def _choose(start: bytes, charset: str | None) -> str:
     for mark, codec in _MARKS.items():
         if start.startswith(mark):
             return codec
-    if not charset:
-        declared = _DECLARED.match(start)
-        charset = declared[1].decode() if declared else "utf-8"
-    try:
-        codec = codecs.lookup(charset).name
-    except (LookupError, ValueError):
-        codec = ""
-    if codec == "ascii":
+    declared = _DECLARED.match(start)
+    codec = _codec(charset or "") or _codec(declared[1].decode() if declared else "")
+    if codec in ("", "ascii"):
         return "utf-8"
     if not _SUPPORTED.fullmatch(codec):
-        raise unfilterable(f"the charset {charset[:40]!r} is not supported")
+        raise unfilterable(f"the charset {codec!r} is not supported")
     return codec
+
+
+def _codec(label: str) -> str:
+    """A label that names no charset counts as none, as in a browser."""
+    try:
+        return codecs.lookup(label).name
+    except (LookupError, ValueError):
+        return ""
 
 
 def to_utf8(text: str) -> bytes:

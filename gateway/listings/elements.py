@@ -2,7 +2,7 @@
 
 The structure of RFC 4918 section 14 is an allow-list: other elements, attributes, comments and
 free text go. Inside properties it is the other way round, since they belong to the clients:
-only what is known to name or count other resources is touched.
+only hrefs are touched, and what `properties` withholds of a folder.
 """
 
 import re
@@ -15,6 +15,7 @@ from lxml import etree
 from gateway.listings.errors import unfilterable
 from gateway.listings.links import resolve
 from gateway.listings.prefixes import Prefixes
+from gateway.listings.properties import NOTHING, Disclosure
 from gateway.listings.xmltext import legal, repair
 from gateway.paths import Segments, Target, encode, within
 
@@ -25,23 +26,6 @@ MULTISTATUS, RESPONSE, HREF = DAV + "multistatus", DAV + "response", DAV + "href
 PROPSTAT, PROP, STATUS = DAV + "propstat", DAV + "prop", DAV + "status"
 ERROR, LOCATION, LOCKROOT = DAV + "error", DAV + "location", DAV + "lockroot"
 
-# Properties that are computed from a folder's children, hidden ones too; and Microsoft's
-# `parentname`, which is a backend URL outside any href.
-_WITHHELD = frozenset(
-    {
-        DAV + "childcount",
-        DAV + "haschildren",
-        DAV + "hassubs",
-        DAV + "objectcount",
-        DAV + "visiblecount",
-        DAV + "parentname",
-        DAV + "quota-used-bytes",
-        DAV + "quotaused",
-        "{http://owncloud.org/ns}size",
-        "{http://nextcloud.org/ns}contained-file-count",
-        "{http://nextcloud.org/ns}contained-folder-count",
-    }
-)
 _NAMES = (DAV + "displayname", DAV + "name")
 _LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
 _STATUS = re.compile(r"\s*HTTP/[\d.]+ +([1-5][0-9][0-9])\b")
@@ -99,11 +83,18 @@ class Entry:
     """A child of the root, with its hrefs made public, waiting for a verdict on `paths`."""
 
     def __init__(
-        self, root: XmlElement, envelope: Envelope, base: Segments, prefixes: Prefixes
+        self,
+        root: XmlElement,
+        envelope: Envelope,
+        base: Segments,
+        prefixes: Prefixes,
+        shown: Disclosure = NOTHING,
     ) -> None:
         self.paths: list[Segments] = []
         self.folders: list[bool] = []
         self.unmapped = 0
+        self.undescribed: list[Segments] = []  # every status about them is 404
+        self._shown = shown
         self._root, self._envelope = root, envelope
         self._base, self._prefixes = base, prefixes
         self._hangs_on: list[XmlElement] = []  # for each path, what goes if it is hidden
@@ -116,6 +107,11 @@ class Entry:
             self._properties(root, folder=False)
         else:
             self._error(root)
+
+    @property
+    def texts(self) -> list[str]:
+        """For each of `paths`, the markup that describes it."""
+        return [self._envelope.content(self._root), *[""] * len(self.paths)][: len(self.paths)]
 
     def write(self, keep: Sequence[bool]) -> str:
         for node, kept in zip(self._hangs_on, keep, strict=True):
@@ -143,6 +139,9 @@ class Entry:
         for href, target in found:
             folder = target.slash if collection is None else collection
             self._ask(target.path, folder, href if separable else response)
+        statuses = (*response.iterfind(STATUS), *response.iterfind(f"{PROPSTAT}/{STATUS}"))
+        if set(map(_code, statuses)) == {404}:
+            self.undescribed += [target.path for _, target in found]
         self._subject = found[0][1].path
         self._details(parts, folder=self.folders[0])
 
@@ -170,9 +169,9 @@ class Entry:
 
     def _properties(self, prop: XmlElement, *, folder: bool) -> None:
         for node in _only(prop, None):
-            if not node.text and not len(node):
+            if not node.text and not len(node) and not node.attrib:
                 continue  # only a property's name, as in a 404 or a reply to PROPPATCH
-            if node.tag in _WITHHELD or (folder and node.tag == DAV + "getcontentlength"):
+            if not self._shown.shows(node.tag, self._subject, folder=folder):
                 _remove(node)
             elif node.tag in _NAMES and self._subject == self._prefixes.public:
                 _set_text(node, legal("".join(self._subject[-1:])))

@@ -14,14 +14,15 @@ from hashlib import sha256
 from itertools import chain, compress
 from typing import NamedTuple
 
-from selectolax.lexbor import LexborHTMLParser
+from selectolax.lexbor import LexborHTMLParser, LexborNode
 
 from gateway.listings.charsets import to_utf8
 from gateway.listings.layouts import LAYOUTS, STOCK_SCRIPTS, STYLE, SYMBOLS, Layout
 from gateway.listings.links import Children, resolve, unescape
-from gateway.listings.model import Index
+from gateway.listings.model import Child, Index
 from gateway.listings.page import HTML, breadcrumbs, label, render_page
 from gateway.listings.prefixes import Prefixes
+from gateway.listings.rows import size_and_date
 from gateway.paths import Segments, encode, show
 
 # As servers write them, even inside a comment, and even after an unfinished one.
@@ -41,14 +42,20 @@ class _List(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class _OwnPage(Index):
-    children: Children
+    links: Children
+    source: str  # the backend's page
 
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
     ) -> tuple[bytes, str]:
-        entries = compress(zip(self.names, self.folders, strict=True), keep)
-        added = ((name, True) for name in extra)
-        return render_page(self.children.folder, (*entries, *added)), HTML
+        details = _details(self.source, self.links)
+        entries = (
+            Child(name, is_folder, "" if is_folder else size, date)
+            for name, is_folder in compress(zip(self.names, self.folders, strict=True), keep)
+            for size, date in [details.get(name, ("", ""))]
+        )
+        added = (Child(name, True) for name in extra)
+        return render_page(self.links.folder, (*entries, *added)), HTML
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +70,7 @@ class _KnownPage(_OwnPage):
     ) -> tuple[bytes, str]:
         if extra:
             return _OwnPage._write(self, keep, inlined, extra)
-        layout, folder = self.layout, self.children.folder
+        layout, folder = self.layout, self.links.folder
         path = label(show((*folder, "")))
         rows = self._rows(keep)
         folders = sum(compress(self.folders, keep))
@@ -93,7 +100,7 @@ class _KnownPage(_OwnPage):
             fields = row.groupdict()
             fields["icon"] = "folder" if is_folder else "file"
             if fields["href"].startswith("/"):
-                fields["href"] = encode((*self.children.folder, name), is_folder)
+                fields["href"] = encode((*self.links.folder, name), is_folder)
             rows.append(entry.format_map(fields))
         return rows
 
@@ -102,7 +109,7 @@ class _KnownPage(_OwnPage):
         return {
             place: text
             for place, text in self.embedded.items()
-            if all(_is_harmless(href, shown, self.children) for href in _links(text))
+            if all(_is_harmless(href, shown, self.links) for href in _links(text))
         }
 
 
@@ -114,8 +121,8 @@ def parse_html(text: str, folder: Segments, prefixes: Prefixes) -> Index:
     if any(found.layout.around for found in lists):
         # Links outside the lists may come from a file that the caller cannot download.
         entries = (zip(found.names, found.folders, strict=True) for found in lists)
-        return _own_page(chain.from_iterable(entries), children)
-    return _own_page(_child_links(text, children), children)
+        return _own_page(chain.from_iterable(entries), children, text)
+    return _own_page((entry for entry, _ in _child_links(text, children)), children, text)
 
 
 def _find_lists(text: str, children: Children) -> list[_List]:
@@ -182,6 +189,7 @@ def _known_page(text: str, found: _List, children: Children) -> Index | None:
         found.names,
         found.folders,
         children,
+        text,
         layout,
         found.rows,
         borrowed,
@@ -190,14 +198,19 @@ def _known_page(text: str, found: _List, children: Children) -> Index | None:
     )
 
 
-def _own_page(entries: Iterable[tuple[str, bool]], children: Children) -> Index:
+def _own_page(entries: Iterable[tuple[str, bool]], children: Children, text: str) -> Index:
     folders: dict[str, bool] = {}
     for name, is_folder in entries:
         folders[name] = is_folder or folders.get(name, False)
-    return _OwnPage("html", list(folders), list(folders.values()), children)
+    return _OwnPage("html", list(folders), list(folders.values()), children, text)
 
 
-def _child_links(text: str, children: Children) -> Iterator[tuple[str, bool]]:
+def _details(text: str, children: Children) -> dict[str, tuple[str, str]]:
+    found = ((name, size_and_date(link)) for (name, _), link in _child_links(text, children))
+    return {name: details for name, details in found if any(details)}
+
+
+def _child_links(text: str, children: Children) -> Iterator[tuple[tuple[str, bool], LexborNode]]:
     """The children that a page of unknown design links to."""
     page = LexborHTMLParser(to_utf8(text))
     based_here = all(
@@ -214,7 +227,7 @@ def _child_links(text: str, children: Children) -> Iterator[tuple[str, bool]]:
         # Another site's page is no entry, nor is the start of a name that has a raw ? or #.
         certain = path == href or (entry[1] and href.startswith(path))
         if certain or node.text().strip().removesuffix("/") == entry[0]:
-            yield entry
+            yield entry, node
 
 
 def _links(markup: str) -> Iterator[str]:

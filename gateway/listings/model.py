@@ -3,6 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Child(NamedTuple):
+    """An entry of a folder. Its size and date are text for people, and empty if unknown."""
+
+    name: str
+    is_folder: bool
+    size: str = ""
+    date: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +23,10 @@ class Index(ABC):
     names: list[str]
     folders: list[bool]
     inlines: bool = field(default=False, kw_only=True)  # it embeds the content of some file
+
+    @property
+    def children(self) -> list[Child]:
+        return list(map(Child, self.names, self.folders))
 
     def render(
         self, keep: Sequence[bool], *, inlined: bool, extra: Sequence[str] = ()

@@ -6,17 +6,25 @@ The output does not depend on how the input was split. The closing tag comes fro
 alone, so a document that was cut short or went wrong never looks complete.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 
 from gateway.listings.charsets import Decoder
 from gateway.listings.elements import MULTISTATUS, Entry, Envelope, read_envelope
 from gateway.listings.errors import unfilterable
 from gateway.listings.framing import Framer
+from gateway.listings.model import Child
+from gateway.listings.page import date_in_words, size_in_words
 from gateway.listings.prefixes import Prefixes
+from gateway.listings.properties import NOTHING, Disclosure
 from gateway.listings.scan import Run, Scanner
 from gateway.listings.xmltext import DECLARATION
 from gateway.paths import Segments
+
+_LENGTH = re.compile(r"[<:]getcontentlength[^<>]*>\s*([0-9]{1,19})\s*<").search
+_MODIFIED = re.compile(r"[<:]getlastmodified[^<>]*>([^<]{1,80})<").search
 
 
 class Batch:
@@ -24,18 +32,29 @@ class Batch:
 
     `paths` holds each response's href, followed by any other resource that the response names,
     such as a lock's root. `unmapped` counts entries that were dropped without a verdict,
-    because their href is unreadable or outside the mount.
+    because their href is unreadable or outside the mount. `undescribed` holds the paths about
+    which every status is 404.
     """
 
     def __init__(self, before: str, parts: list[Entry | Run], after: bytes = b"") -> None:
         self._before, self._parts, self._after = before, parts, after
         self.paths: list[Segments] = [path for part in parts for path in part.paths]
         self.unmapped = sum(part.unmapped for part in parts)
+        self.undescribed = {path for part in parts for path in part.undescribed}
 
     @cached_property
     def folders(self) -> list[bool]:
         """For each of `paths`, whether it is a collection."""
         return [folder for part in self._parts for folder in part.folders]
+
+    def children(self, depth: int, *, details: bool) -> list[Child]:
+        """The entries whose paths have `depth` names. `details` adds their sizes and dates."""
+        texts = (text for part in self._parts for text in part.texts) if details else repeat("")
+        return [
+            _described(path[-1], is_folder, text) if details else Child(path[-1], is_folder)
+            for path, is_folder, text in zip(self.paths, self.folders, texts, strict=False)
+            if len(path) == depth
+        ]
 
     def emit(self, keep: Sequence[bool]) -> bytes:
         """The next piece of the answer, given a verdict for each of `paths`. Call it once."""
@@ -47,6 +66,16 @@ class Batch:
             texts.append(part.write(keep[start:end]))
             start = end
         return "".join(texts).encode() + self._after
+
+
+def _described(name: str, is_folder: bool, markup: str) -> Child:
+    size, date = _LENGTH(markup), _MODIFIED(markup)
+    return Child(
+        name,
+        is_folder,
+        size_in_words(int(size[1])) if size and not is_folder else "",
+        date_in_words(date[1]) if date else "",
+    )
 
 
 class MultistatusFilter:
@@ -62,8 +91,10 @@ class MultistatusFilter:
         *,
         charset: str | None = None,
         entry_limit: int,
+        shown: Disclosure = NOTHING,
         full: bool = False,
     ) -> None:
+        self._shown = shown
         self._prefixes, self._base, self._limit, self._full = prefixes, base, entry_limit, full
         self._decoder = Decoder(charset)
         self._framer = Framer(entry_limit)
@@ -111,4 +142,6 @@ class MultistatusFilter:
             if child is None:
                 return
             scanned = scanner.learn(child) if scanner else None
-            yield scanned or Entry(envelope.parse(child), envelope, self._base, self._prefixes)
+            yield scanned or Entry(
+                envelope.parse(child), envelope, self._base, self._prefixes, self._shown
+            )

@@ -1,13 +1,16 @@
 """Our own index page, for folders above mounts and for pages that we do not know.
 
-It holds nothing but names, has no script, and makes the browser fetch nothing else.
+It holds only names, sizes and dates, has no script, and makes the browser fetch nothing else.
 """
 
 import re
 from collections.abc import Iterable
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from html import escape
 
 from gateway.listings.charsets import to_utf8
+from gateway.listings.model import Child
 from gateway.paths import Segments, encode, show
 
 HTML = "text/html; charset=utf-8"
@@ -30,10 +33,13 @@ _STYLE = (
     "h1 a{font-weight:400;padding:0 .15em}h1 a:hover{text-decoration:underline}"
     "a{color:inherit;text-decoration:none}"
     "ul{list-style:none;margin:0;padding:0;border-top:1px solid #8884}"
-    "li{border-bottom:1px solid #8884}"
-    "li a{display:flex;align-items:center;gap:.75rem;padding:.5rem;"
+    "li{display:flex;align-items:center;border-bottom:1px solid #8884}"
+    "li span{flex:none;padding:.5rem;font-size:.875rem;opacity:.75;text-align:right;"
+    "font-variant-numeric:tabular-nums}li .size{min-width:4.5rem}li .date{min-width:9.5rem}"
+    "@media(max-width:34rem){li .date{display:none}}"
+    "li a{flex:1;min-width:0;display:flex;align-items:center;gap:.75rem;padding:.5rem;"
     "white-space:pre-wrap;overflow-wrap:anywhere}"
-    "li a:hover,li a:focus{background:#8882}"
+    "li:hover,li:focus-within{background:#8882}"
     "p{margin:1rem .5rem;opacity:.7}"
 )
 # Control characters, and those that reverse text so that `gpj.exe` reads as `exe.jpg`.
@@ -45,14 +51,31 @@ def label(text: str) -> str:
     return escape(_UNSHOWABLE.sub("\ufffd", text))
 
 
-def render_page(folder: Segments, entries: Iterable[tuple[str, bool]]) -> bytes:
-    """A page for `folder` from (name, is_folder) pairs, folders first."""
+def size_in_words(size: int) -> str:
+    power = min(max(size.bit_length() - 1, 0) // 10, 6)
+    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB" if power else f"{size} B"
+
+
+def date_in_words(http_date: str) -> str:
+    """Empty if it is no date."""
+    try:
+        moment = parsedate_to_datetime(http_date)
+        utc = moment.astimezone(UTC) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        return ""
+    return f"{utc:%Y-%m-%d %H:%M} UTC"
+
+
+def render_page(folder: Segments, entries: Iterable[Child]) -> bytes:
+    """A page for `folder`, with folders first."""
     here = encode(folder, slash=True)
-    ordered = sorted(set(entries), key=lambda entry: (not entry[1], entry[0].casefold(), entry[0]))
+    ordered = sorted(set(entries), key=lambda child: (not child[1], child[0].casefold(), child[0]))
     rows = [_row(encode(folder[:-1], slash=True), "up", "..")] if folder else []
-    for name, is_folder in ordered:
+    for name, is_folder, size, date in ordered:
         href = here + encode((name,), is_folder)[1:]
-        rows.append(_row(href, "folder", name + "/") if is_folder else _row(href, "file", name))
+        cells = f'<span class="size">{label(size)}</span><span class="date">{label(date)}</span>'
+        icon, text = ("folder", name + "/") if is_folder else ("file", name)
+        rows.append(_row(href, icon, text, cells if size or date else ""))
     return to_utf8(
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -72,5 +95,5 @@ def breadcrumbs(folder: Segments) -> str:
     return '<a href="/">/</a>' + "".join(links)
 
 
-def _row(href: str, icon: str, text: str) -> str:
-    return f'<li><a href="{href}"><i class="{icon}"></i>{label(text)}</a></li>\n'
+def _row(href: str, icon: str, text: str, cells: str = "") -> str:
+    return f'<li><a href="{href}"><i class="{icon}"></i>{label(text)}</a>{cells}</li>\n'

@@ -45,12 +45,13 @@ class Run:
     """Consecutive entries that the scan has cut out."""
 
     unmapped = 0
+    undescribed = ()
 
     def __init__(self, paths: list[Segments], folders: list[bool], texts: list[str]) -> None:
-        self.paths, self.folders, self._texts = paths, folders, texts
+        self.paths, self.folders, self.texts = paths, folders, texts
 
     def write(self, keep: Sequence[bool]) -> str:
-        return "".join(compress(self._texts, keep))
+        return "".join(compress(self.texts, keep))
 
 
 class Scanner:
@@ -122,7 +123,7 @@ def _compile(envelope: Envelope, markup: tuple[str, ...], slash: bool) -> _Shape
         entry = Entry(root, envelope, (), Prefixes((), ()))
     except Refusal:
         return None
-    if entry.paths != [("sample",)] or entry.write([True]) != before:
+    if entry.paths != [("sample",)] or entry.undescribed or entry.write([True]) != before:
         return None
     href = f"([^<]*/)({_NAME})"
     pattern = rf"\s*+{re.escape(opening)}{href}({ending}{_TEXT.join(map(re.escape, rest))})"

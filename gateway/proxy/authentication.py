@@ -1,9 +1,13 @@
 """The second step: who is calling, and the policy as it applies to them now."""
 
+from gateway.identity.access_keys import is_secret
+from gateway.identity.credentials import Basic, parse_authorization
 from gateway.identity.model import Identity
 from gateway.policy import Caller, Context, Policy
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest
+from gateway.refusals import Refusal
+from gateway.upstream.digest import Credentials
 
 _NO_PASSWORDS: frozenset[str] = frozenset()
 
@@ -29,7 +33,9 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
         record.time, client.ip, record.method, client.protocol, record.user_agent, passwords
     )
     view = policy.view(Caller(identity.name, identity.groups), context)
-    access = Access(view, identity, services.store, services.cache, record, services.mounts)
+    mounts = services.mounts
+    login = _own_login(request, identity) if mounts.pass_logins else None
+    access = Access(view, identity, services.store, services.cache, record, mounts, login)
     return AuthenticatedRequest(
         services,
         request.http,
@@ -42,6 +48,19 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
         context,
         access,
     )
+
+
+def _own_login(request: ParsedRequest, identity: Identity) -> Credentials | None:
+    """A key or a folder's password is the gateway's secret, and goes to no backend."""
+    if identity.name is None or identity.key is not None:
+        return None
+    try:
+        sent = parse_authorization(request.headers.get("Authorization", ""))
+    except Refusal:  # the caller was known by other means
+        return None
+    if not isinstance(sent, Basic) or is_secret(sent.password):
+        return None
+    return Credentials(sent.name, sent.password)
 
 
 async def _matched_passwords(

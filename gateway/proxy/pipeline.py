@@ -26,7 +26,6 @@ from gateway.proxy.transfer.error_pages import refuse
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
-from gateway.upstream.headers import RequestHeaders
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.spool import Spool
 
@@ -53,7 +52,6 @@ class Gateway:
         emit: Callable[[Record], None],
         console: ConsoleHandler | None = None,
     ) -> None:
-        user_headers = (mount.user_header for mount in settings.mounts if mount.user_header)
         self.in_flight = 0
         self._emit = emit
         self._console = console
@@ -66,7 +64,6 @@ class Gateway:
             store,
             mounts,
             DecisionCache(store.decisions),
-            RequestHeaders((*authenticator.private_headers, *user_headers)),
             Spool(settings.state_dir / "spool", settings.limits.spool // settings.workers),
         )
 

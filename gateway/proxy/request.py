@@ -13,6 +13,7 @@ from multidict import CIMultiDictProxy
 
 from gateway.config.settings import Settings
 from gateway.dav.dialects import Dialect
+from gateway.dav.traits import Trait
 from gateway.forwarding import Client
 from gateway.identity.authenticator import Authenticator
 from gateway.paths import Segments, Target
@@ -24,7 +25,6 @@ from gateway.proxy.response import ResponseWriter
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
-from gateway.upstream.headers import RequestHeaders
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spool import Spool
@@ -38,7 +38,6 @@ class Services:
     store: Store
     mounts: Mounts
     cache: DecisionCache
-    request_headers: RequestHeaders
     spool: Spool
 
 
@@ -117,9 +116,13 @@ class RoutedRequest(AuthenticatedRequest):
     def dialect(self) -> Dialect:
         return self.backend.mount.profile.dialect
 
+    def backend_may(self, trait: Trait) -> bool:
+        """True also where it is unknown."""
+        return trait in self.backend.mount.profile.possible
+
     def forwarded_headers(self) -> str:
-        return self.services.request_headers.lines(self.http.headers)
+        return self.backend.mount.request_headers.lines(self.http.headers)
 
     def listing_headers(self) -> str:
         """The client's headers, less those that would keep us from reading the answer whole."""
-        return self.services.request_headers.lines(self.http.headers, listing=True) + READABLE
+        return self.backend.mount.request_headers.lines(self.http.headers, listing=True) + READABLE

@@ -6,8 +6,10 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from gateway.dav.methods import METHODS, READS
-from gateway.dav.names import check_names
+from gateway.dav.names import LOOKUP, NEW_NAME, is_plain
+from gateway.dav.traits import Trait
 from gateway.policy.permissions import LIST
+from gateway.proxy.checks.spelling import check_spelling
 from gateway.proxy.methods import access_file
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.methods.copy import copy
@@ -25,8 +27,9 @@ from gateway.proxy.methods.put import put
 from gateway.proxy.methods.unlock import unlock
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, RoutedRequest
 from gateway.refusals import Reason
-from gateway.upstream.mounts import Mount
-from gateway.upstream.session import BackendSession
+from gateway.upstream.mount import Mount
+from gateway.upstream.session import BackendChanged, BackendSession
+from gateway.upstream.survey import LIFETIME, keep_current
 
 MethodHandler = Callable[[RoutedRequest], Awaitable[web.StreamResponse]]
 
@@ -41,6 +44,7 @@ _HANDLERS: dict[str, MethodHandler] = {
     "LOCK": lock,
     "UNLOCK": unlock,
 }
+_CREATING = ("PUT", "MKCOL", "LOCK")
 _TRACEPARENT = re.compile(r"00-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}").fullmatch
 _TRACE_ID = re.compile(r"[0-9a-f]{32}").fullmatch
 
@@ -51,22 +55,28 @@ def route(request: AuthenticatedRequest) -> RoutedRequest | None:
     if mount is None:
         return None
     request.record.mount = mount.label
-    return request.routed(BackendSession(mount, _tracing_headers(request), request.record.user))
+    caller = _tracing_headers(request), request.record.user, request.access.login
+    return request.routed(BackendSession(mount, *caller))
 
 
-async def dispatch(request: RoutedRequest) -> web.StreamResponse:
-    mount, record = request.backend.mount, request.record
-    if not mount.profile.detected:
-        await mount.detect()
+async def dispatch(request: RoutedRequest, again: bool = True) -> web.StreamResponse:
+    backend, record, path = request.backend, request.record, request.target.path
+    mount = backend.mount
+    if record.time - mount.surveyed > LIFETIME or not again:
+        await keep_current(backend)
     if record.method == "OPTIONS":
         return options(request, mount)
-    dialect = mount.profile.dialect
-    if dialect.windows_names or dialect.rewrites:
-        check_names(request.target.path[len(mount.path) :], dialect)
     try:
+        if not (mount.profile.literal and is_plain("/".join(path))):
+            use = NEW_NAME if record.method in _CREATING else LOOKUP
+            await check_spelling(request, backend, path, use)
         return await _handler(request, mount)(request)
+    except BackendChanged:  # only GET and HEAD raise it, before they answer
+        if not again:
+            raise
+        return await dispatch(request, again=False)
     finally:
-        record.backend_ms = request.backend.seconds * 1000
+        record.backend_ms = backend.seconds * 1000
 
 
 def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
@@ -92,7 +102,7 @@ def _lacks(request: RoutedRequest, mount: Mount) -> bool:
     """Whether a server without WebDAV surely lacks this method. Some do take PUT or DELETE."""
     if request.method == "PROPFIND":
         return not request.services.mounts.below(request.target.path)
-    return mount.profile.dialect.gets_anything
+    return Trait.GETS_ANYTHING in mount.profile.certain
 
 
 async def serve_outside_mounts(request: AuthenticatedRequest) -> web.StreamResponse:

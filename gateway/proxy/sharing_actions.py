@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from gateway.dav.names import check_names
+from gateway.dav.names import LOOKUP
 from gateway.paths import Segments, show
 from gateway.policy import Caller
 from gateway.policy.language.conditions import parse_visibility
 from gateway.policy.permissions import LIST, MODIFY
+from gateway.proxy.checks.spelling import check_spelling
 from gateway.proxy.checks.subtree import Need, require_below
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.refusals import Reason, Refusal
@@ -14,6 +15,7 @@ from gateway.sharing import Actor, Marking, RuleBook
 from gateway.store.runtime_rules import StoredRule
 from gateway.upstream.probes import Kind, kind_of
 from gateway.upstream.session import BackendSession
+from gateway.upstream.survey import keep_current
 
 
 def rulebook_for(request: AuthenticatedRequest) -> RuleBook:
@@ -32,6 +34,17 @@ def note_managed(request: AuthenticatedRequest) -> None:
     """The rule book let the caller through. A later refusal overrides this."""
     reason = Reason.ADMIN if request.access.admin else Reason.ALLOW_RULE
     request.record.decision, request.record.reason = "allow", reason
+
+
+async def checked_backend(request: AuthenticatedRequest, path: Segments) -> BackendSession | None:
+    """For a path that did not come through `routing`. None if no mount has it."""
+    mount = request.services.mounts.find(path)
+    if mount is None:
+        return None
+    backend = request.access.backend(mount)
+    await keep_current(backend)
+    await check_spelling(request, backend, path, LOOKUP)
+    return backend
 
 
 async def set_mark(
@@ -82,8 +95,9 @@ class SharingActions:
 
     async def visibility(self, path: Segments) -> Marking:
         access = self._request.access
+        backend = await checked_backend(self._request, path)
         access.demand_visible(path, await access.verdict(path, LIST))
-        kind = await kind_of(self._backend(path), path)
+        kind = Kind.MISSING if backend is None else await kind_of(backend, path)
         if kind is Kind.MISSING:
             raise access.missing(path)
         possible = await access.store.files.facts(path)
@@ -93,12 +107,8 @@ class SharingActions:
 
     async def set_visibility(self, path: Segments, mark: str) -> None:
         mark = parse_visibility(mark)
+        backend = await checked_backend(self._request, path)
         await self._request.access.require(path, MODIFY)
-        await set_mark(self._request, self._backend(path), path, mark)
-
-    def _backend(self, path: Segments) -> BackendSession:
-        record, mount = self._request.record, self._request.services.mounts.find(path)
-        if mount is None:
+        if backend is None:
             raise self._request.access.missing(path)
-        check_names(path[len(mount.path) :], mount.profile.dialect)
-        return BackendSession(mount, f"X-Request-Id: {record.request_id}\r\n", record.user)
+        await set_mark(self._request, backend, path, mark)

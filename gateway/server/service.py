@@ -71,7 +71,7 @@ class Service:
         await self._run(authenticator.start, authenticator.close)
         self._watch(logins, lambda _: None)
 
-        self._mounts = mounts = Mounts(settings.mounts)
+        self._mounts = mounts = Mounts(settings.mounts, authenticator.private_headers)
         await self._run(mounts.start, mounts.close)
         console = Console(authenticator, self.samples)
         self._gateway = gateway = Gateway(

@@ -7,33 +7,8 @@ from functools import lru_cache
 from aiohttp import hdrs
 from multidict import CIMultiDict, CIMultiDictProxy, istr
 
+from gateway.dav.forwarded import HOP_BY_HOP, is_forwarded
 from gateway.memo import Memo
-
-_HOP_BY_HOP = "connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
-
-_NEVER_SENT = re.compile(
-    "|".join(
-        (
-            _HOP_BY_HOP,
-            # CGI reads _ and . as -, so such a name could pose as any header below.
-            r".*[^a-z0-9-].*",
-            # Credentials.
-            "authorization|cookie2?|pw|x-folder-password|x-api-key",
-            # Claims of who or where the client is.
-            r"forwarded(-.*)?|x-forwarded(-.*)?|(x-)?(remote|auth|webauth|authenticated)-.*",
-            r"x-(user|username|email|groups?|roles?|consumer|authentik|pomerium)(-.*)?",
-            r"(x-)?(ssl|oidc)-.*|x-(amzn-oidc|goog-authenticated|goog-iap|ms-client)-.*",
-            r"(.*-)?(real|client|connecting|originating)-ip|cf-access-.*|x-host|x-scheme",
-            r"front-end-https|x-url-scheme",
-            # Ways to make the backend act on another method or path.
-            r"x-(http-)?method(-override)?|x-(original|rewrite|accel|envoy)-.*|x-sendfile.*",
-            r"x-destination|file-path|oc-chunked|referer|x-msdavext.*",
-            # Read by the gateway, and written again in its own spelling if at all.
-            "host|content-length|expect|destination|if|depth|overwrite|traceparent",
-            "x-request-id|x-visibility|x-expected-entity-length",
-        )
-    )
-).fullmatch
 
 # They would get us a part of a listing, a compressed one, another format, or none.
 _NOT_FOR_LISTINGS = frozenset(
@@ -44,7 +19,7 @@ _NOT_FOR_LISTINGS = frozenset(
 _NEVER_RETURNED = re.compile(
     "|".join(
         (
-            _HOP_BY_HOP,
+            HOP_BY_HOP,
             # The backend's session and login belong to the gateway.
             "set-cookie2?|www-authenticate|authentication-info",
             # These speak for the origin, which is ours.
@@ -65,9 +40,10 @@ _MEMO_SIZE = 2048
 
 
 class RequestHeaders:
-    """The client's headers that the backend may see. `private` names more to hold back."""
+    """The client's headers that one backend may see: the usual ones and `more`, less `private`."""
 
-    def __init__(self, private: Iterable[str]) -> None:
+    def __init__(self, private: Iterable[str], more: Iterable[str] = ()) -> None:
+        self._more = frozenset(map(str.lower, more))
         self._private = frozenset(name.lower().replace("_", "-") for name in private)
         self._passes: Memo[str, bool] = Memo(_MEMO_SIZE)
 
@@ -85,7 +61,8 @@ class RequestHeaders:
         return "".join(lines)
 
     def _judge(self, name: str) -> bool:
-        passed = name.lower() not in self._private and not _NEVER_SENT(name.lower())
+        key = name.lower()
+        passed = key not in self._private and (key in self._more or is_forwarded(key))
         return self._passes.keep(name, passed) if len(name) <= 64 else passed
 
 

@@ -42,6 +42,7 @@ class ResponseParser:
         "buffered",
         "chunks",
         "complete",
+        "continued",
         "headers",
         "reusable",
         "status",
@@ -53,6 +54,7 @@ class ResponseParser:
         self.chunks: list[bytes] = []
         self.buffered = 0
         self.complete = False
+        self.continued = False  # an interim answer has come
         self.reusable = False
         self._bodiless = bodiless
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
@@ -113,6 +115,7 @@ class ResponseParser:
         status = self._parser.get_status_code()
         fields, self._fields = self._fields, []
         if status < 200:
+            self.continued = True
             return
         # All at once, so that no Python runs for a field unless it is not UTF-8.
         names, values = map(_name, fields[::2]), list(map(bytes.rstrip, fields[1::2]))

@@ -7,6 +7,7 @@ decodes a body. Only a request that changes nothing is ever sent twice.
 import asyncio
 import ssl
 from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from gateway.config.mounts import BackendUrl, Timeouts
@@ -18,6 +19,7 @@ from gateway.upstream.parser import ResponseParser
 # Below any server's own keep-alive time (Apache, lighttpd: 5 s), so that we close first.
 MAX_IDLE = 2.0
 _SWEEP = 0.2
+_CONTINUE_SECONDS = 1.0
 
 
 class Stream(NamedTuple):
@@ -30,11 +32,12 @@ class Stream(NamedTuple):
 class Reply:
     """A response whose head has arrived. `close` it, as `with` does."""
 
-    __slots__ = ("_connection", "_pool", "_response", "headers", "on_close", "status")
+    __slots__ = ("_connection", "_pool", "_response", "body_sent", "headers", "on_close", "status")
 
     def __init__(self, pool: "Pool", connection: Connection, response: ResponseParser) -> None:
         self.status = response.status
         self.headers = response.headers
+        self.body_sent = True  # false if the answer came in place of 100 Continue
         self.on_close: Callable[[], None] | None = None
         self._pool = pool
         self._connection: Connection | None = connection
@@ -94,11 +97,15 @@ class Pool:
         headers: str,
         body: bytes | Stream | None = None,
         last: bool = False,
+        expect: bool = False,
     ) -> Reply:
         """`headers` is whole lines, each ending in CRLF, without those that frame the body.
 
-        With `last`, no other request follows this one on its connection.
+        With `last`, no other request follows this one on its connection. With `expect`, a
+        streamed body is left untouched if the backend refuses the request at once.
         """
+        if expect:
+            headers += "Expect: 100-continue\r\n"
         if last:
             headers += "Connection: close\r\n"
         head = f"{method} {target} HTTP/1.1\r\n{headers}{_framing(body)}\r\n"
@@ -117,7 +124,8 @@ class Pool:
                     self.loop.call_soon(connection.write, message)
                 else:
                     connection.write(message)
-                if isinstance(body, Stream):
+                withheld = expect and await _refuses_at_once(connection, response, patience)
+                if isinstance(body, Stream) and not withheld:
                     await self._pump(connection, response, body)
                 while not response.status:
                     await connection.wait(patience)
@@ -129,7 +137,10 @@ class Pool:
                 raise
             if last or (body is not None and response.status >= 300):
                 response.reusable = False  # the backend may have left the body unread
-            return Reply(self, connection, response)
+            reply = Reply(self, connection, response)
+            if withheld:
+                reply.body_sent = False
+            return reply
 
     async def _pump(self, connection: Connection, response: ResponseParser, body: Stream) -> None:
         chunked, unsent = body.length is None, body.length or 0
@@ -206,6 +217,17 @@ class Pool:
             self._sweeper.cancel()
         for connection in (*self._idle, *self._busy):
             connection.drop()
+
+
+async def _refuses_at_once(
+    connection: Connection, response: ResponseParser, patience: float
+) -> bool:
+    """A server need not answer Expect at all (RFC 9110 10.1.1)."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_CONTINUE_SECONDS):
+            while not (response.status or response.continued):
+                await connection.wait(patience)
+    return response.status >= 300
 
 
 def _framing(body: bytes | Stream | None) -> str:

@@ -1,9 +1,12 @@
 """Read-only questions about what a backend holds. An unclear answer is never taken for a no."""
 
-from collections.abc import AsyncGenerator
+import re
+from collections.abc import AsyncGenerator, AsyncIterator
 from enum import Enum, auto
 
 from gateway.listings.errors import unfilterable
+from gateway.listings.model import Child
+from gateway.listings.multistatus import Batch
 from gateway.paths import Segments, decode_name, fold_path
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
@@ -12,9 +15,21 @@ from gateway.upstream.session import READABLE, BackendSession
 
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 
+_DESCRIPTION = ("Last-Modified", "Content-Length")
 _ENTRY_LIMIT = 1024 * 1024
-_ASK_TYPE = b'<?xml version="1.0"?><propfind xmlns="DAV:"><prop><resourcetype/></prop></propfind>'
+_ASK = (
+    b'<?xml version="1.0"?><propfind xmlns="DAV:">'
+    b"<prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>"
+)
 _XML = "Content-Type: application/xml; charset=utf-8\r\n"
+
+
+class AboutAnotherPath(Refusal):
+    """The backend took the name for another one."""
+
+    def __init__(self) -> None:
+        fault = unfilterable("the backend answered PROPFIND about another path")
+        super().__init__(fault.reason, fault.message, detail=fault.detail)
 
 
 class Kind(Enum):
@@ -29,7 +44,7 @@ async def kind_of(backend: BackendSession, path: Segments) -> Kind:
         return Kind.FOLDER
     if not mount.profile.dav:
         return await _kind_by_head(backend, path)
-    with await _propfind(backend, path, slash=False, depth=0) as reply:
+    with await propfind(backend, path, slash=False, depth=0) as reply:
         if reply.status == 207:
             return await _kind_in(reply, backend, path)
         if reply.status in (404, 410):
@@ -52,30 +67,51 @@ async def is_missing(backend: BackendSession, path: Segments) -> bool:
 
 async def _kind_in(reply: Reply, backend: BackendSession, path: Segments) -> Kind:
     kinds, wanted = set(), fold_path(path)
-    async for batch in batches(reply, xml_filter(reply, backend.mount, path, _ENTRY_LIMIT)):
+    async for batch in entries_in(reply, backend, path):
         for entry, folder in zip(batch.paths, batch.folders, strict=True):
             if fold_path(entry) == wanted:
-                kinds.add(folder)
+                found = Kind.FOLDER if folder else Kind.FILE
+                kinds.add(Kind.MISSING if entry in batch.undescribed else found)
     if not kinds:
-        raise unfilterable("the backend answered PROPFIND about another path")
-    return Kind.FOLDER if True in kinds else Kind.FILE
+        raise AboutAnotherPath
+    if kinds == {Kind.MISSING}:  # old nginx says so inside a 207, but so may one that has no data
+        return await _kind_by_head(backend, path)
+    return Kind.FOLDER if Kind.FOLDER in kinds else Kind.FILE
 
 
 async def _kind_by_head(backend: BackendSession, path: Segments) -> Kind:
     known = backend.mount.profile.dialect.known
-    with await backend.send("HEAD", path, False, READABLE) as bare:
-        if adds_slash(bare, path):
-            return Kind.FOLDER
-    if bare.status == 200 and known:
+    bare = await head(backend, path)
+    if adds_slash(bare, path):
+        return Kind.FOLDER
+    # A file may be redirected to where it is stored, or an index file to its folder.
+    if (bare.status == 200 and known) or bare.status in REDIRECTS:
         return Kind.FILE
     if bare.status not in (200, 404, 405, 410):
         raise _unclear("HEAD", bare)
     # Some servers know a folder only with its slash; others serve a file with one, too.
-    with await backend.send("HEAD", path, True, READABLE) as slashed:
-        tag = slashed.headers.get("ETag")
-    if slashed.status == 200 and (tag is None or tag != bare.headers.get("ETag")):
+    slashed = await head(backend, path, slash=True)
+    if slashed.status == 200 and not (bare.status == 200 and is_same_file(bare, slashed)):
         return Kind.FOLDER
     return Kind.FILE if bare.status == 200 else Kind.MISSING
+
+
+async def head(backend: BackendSession, path: Segments, slash: bool = False) -> Reply:
+    with await backend.send("HEAD", path, slash, READABLE) as reply:
+        return reply
+
+
+def describes_alike(one: Reply, other: Reply) -> bool:
+    """Whether nothing that both answers say of their content tells them apart."""
+    names = [name for name in _DESCRIPTION if name in one.headers and name in other.headers]
+    # Apache calls a tag weak in a file's first second, and adds to it when it negotiates.
+    tags = (re.split('[;"]', each.headers.get("ETag", '"'))[1:2] for each in (one, other))
+    same_tag = "ETag" not in one.headers or "ETag" not in other.headers or next(tags) == next(tags)
+    return same_tag and all(one.headers[name] == other.headers[name] for name in names)
+
+
+def is_same_file(one: Reply, other: Reply) -> bool:
+    return "ETag" in one.headers and one.headers["ETag"] == other.headers.get("ETag")
 
 
 def adds_slash(reply: Reply, path: Segments) -> bool:
@@ -88,26 +124,32 @@ def adds_slash(reply: Reply, path: Segments) -> bool:
 
 
 async def children_of(
-    backend: BackendSession, folder: Segments
-) -> AsyncGenerator[list[tuple[str, bool]], None]:
-    """The names in a folder and whether each is a folder, in batches: all of them, or Refusal."""
+    backend: BackendSession, folder: Segments, *, details: bool = False
+) -> AsyncGenerator[list[Child], None]:
+    """What is in a folder, in batches: all of them, or Refusal."""
     depth, wanted = len(folder) + 1, fold_path(folder)
-    with await _propfind(backend, folder, slash=True, depth=1) as reply:
+    with await propfind(backend, folder, slash=True, depth=1) as reply:
         if reply.status != 207:
             raise _unclear("PROPFIND", reply)
-        async for batch in batches(reply, xml_filter(reply, backend.mount, folder, _ENTRY_LIMIT)):
+        async for batch in entries_in(reply, backend, folder):
             if batch.unmapped or any(
                 fold_path(path[: depth - 1]) != wanted[: len(path)] or len(path) > depth
                 for path in batch.paths
             ):
                 raise unfilterable("the backend listed an entry that is not in the folder")
-            entries = zip(batch.paths, batch.folders, strict=True)
-            yield [(path[-1], is_folder) for path, is_folder in entries if len(path) == depth]
+            if folder in batch.undescribed and await kind_of(backend, folder) is Kind.MISSING:
+                raise _unclear("PROPFIND", reply)
+            backend.mount.saw_listed(path for path in batch.paths if len(path) == depth)
+            yield batch.children(depth, details=details)
 
 
-async def _propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:
+def entries_in(reply: Reply, backend: BackendSession, base: Segments) -> AsyncIterator[Batch]:
+    return batches(reply, xml_filter(reply, backend.mount, base, _ENTRY_LIMIT))
+
+
+async def propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:
     headers = f"{READABLE}{_XML}Depth: {depth}\r\n"
-    return await backend.send("PROPFIND", path, slash, headers, _ASK_TYPE)
+    return await backend.send("PROPFIND", path, slash, headers, _ASK)
 
 
 def _unclear(method: str, reply: Reply) -> Refusal:

@@ -1,50 +1,124 @@
-"""What one backend is: its dialect and WebDAV classes, from its own answers and the settings."""
+"""What one backend is like: what was observed, what its dialect suggests, and the settings."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from gateway.config.mounts import MountSettings
-from gateway.dav.dialects import DIALECTS, UNKNOWN, Dialect, recognise
+from gateway.dav.dialects import DIALECTS, UNKNOWN, Dialect
+from gateway.dav.traits import OF_THE_URL, OF_WINDOWS, Trait
+from gateway.paths import Segments
+
+
+class Fact(NamedTuple):
+    value: bool | None  # None: unknown
+    evidence: str
+
+
+Facts = Mapping[Trait, Fact]
+
+
+class Sample(NamedTuple):
+    """Something that the backend holds, to ask for by other spellings."""
+
+    path: Segments
+    is_folder: bool
 
 
 @dataclass(frozen=True, slots=True)
-class Profile:
-    dialect: Dialect
+class Observations:
     detected: bool = False
     server: str = ""
     dav: bool = True
     classes: tuple[str, ...] = ("1, 2",)  # its DAV headers
+    dialect: Dialect = UNKNOWN
+    facts: Facts = field(default_factory=dict)
+    sample: Sample | None = None
+    # The suffixes that it was seen to add, if there is also one that it was seen not to add.
+    suffixes: tuple[str, ...] = ()
+    own_port: int | None = None  # in its redirects, which may not be the port that we connect to
+
+    def with_facts(self, facts: Facts) -> "Observations":
+        """A trait that was seen stays: a probe can miss one, if its sample goes at that moment."""
+        seen = {trait: fact for trait, fact in self.facts.items() if fact.value}
+        return replace(self, facts={**self.facts, **facts, **seen})
+
+    def in_doubt(self) -> "Observations":
+        """What is safe to go on with once the backend may be another one."""
+        seen = {trait: fact for trait, fact in self.facts.items() if fact.value}
+        return replace(self, dialect=UNKNOWN, facts=seen)
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    observed: Observations
+    dialect: Dialect
+    facts: Facts
+    certain: frozenset[Trait]  # true
+    possible: frozenset[Trait]  # true or unknown
+    literal: bool  # a plain name needs no question to the backend
+
+    @classmethod
+    def of(cls, settings: MountSettings, observed: Observations) -> "Profile":
+        dialect = DIALECTS.get(settings.dialect, observed.dialect)
+        if settings.index_files is not None:
+            dialect = replace(dialect, index_files=settings.index_files)
+        facts = {trait: _judged(trait, dialect, settings, observed) for trait in Trait}
+        facts |= overrides(settings)
+        certain = frozenset(trait for trait, fact in facts.items() if fact.value)
+        possible = frozenset(trait for trait, fact in facts.items() if fact.value is not False)
+        aliases = Trait.ADDS_SUFFIXES in possible or Trait.FOLDS_CASE in certain
+        return cls(observed, dialect, facts, certain, possible, dialect.known and not aliases)
+
+    @property
+    def dav(self) -> bool:
+        return self.observed.dav
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Class 2 implies 1, but nginx says only `2`, and clients then deny that it is WebDAV."""
+        stated = self.observed.classes
+        if not self.dav or _has_class(stated, "1"):
+            return stated
+        return (", ".join(("1", *stated[:1])), *stated[1:])
 
     @property
     def locks(self) -> bool:
         return _has_class(self.classes, "2")
 
 
-def undetected(settings: MountSettings) -> Profile:
-    return Profile(_adjusted(UNKNOWN, settings))
+def overrides(settings: MountSettings) -> dict[Trait, Fact]:
+    return {trait: Fact(value, f"the setting `{key}`") for trait, value, key in _set(settings)}
 
 
-def detected(
-    settings: MountSettings, server: str, allow: str, classes: tuple[str, ...], dav: bool
-) -> Profile:
-    dialect = _adjusted(recognise(server or allow), settings, "(Win" in server)
-    # Class 2 implies class 1, but nginx says only `2`, and clients then deny that it is WebDAV.
-    stated = _has_class(classes, "1")
-    classes = classes if stated else (", ".join(("1", *classes[:1])), *classes[1:])
-    return Profile(dialect, True, server, dav, classes if dav else ())
+def _set(settings: MountSettings) -> Iterator[tuple[Trait, bool, str]]:
+    if settings.names == "posix":
+        yield from ((trait, False, "names") for trait in OF_WINDOWS)
+    elif settings.names == "windows":
+        yield Trait.WINDOWS_NAMES, True, "names"
+    if settings.hides_dotfiles is not None:
+        yield Trait.HIDES_DOTFILES, settings.hides_dotfiles, "hides_dotfiles"
+    yield from ((Trait(key), value, "facts") for key, value in settings.facts.items())
+
+
+def _judged(
+    trait: Trait, dialect: Dialect, settings: MountSettings, observed: Observations
+) -> Fact:
+    seen = observed.facts.get(trait, Fact(None, "not seen yet"))
+    declared = settings.dialect != "auto"
+    expected = dialect.facts.get(trait)
+    if seen.value or expected is None:
+        return seen
+    if not declared:
+        folds = observed.facts.get(Trait.FOLDS_CASE)
+        on_windows = trait is Trait.WINDOWS_NAMES and folds is not None and folds.value
+        # One dot-file in a listing shows that they are listed. No other probe outweighs a dialect.
+        refuted = seen.value is False and (not expected or trait is Trait.HIDES_DOTFILES)
+        if refuted or (not expected and (trait in OF_THE_URL or on_windows)):
+            return seen
+    source = "the setting `dialect`" if declared else f"it writes as {dialect.name} does"
+    return Fact(expected, source)
 
 
 def _has_class(headers: tuple[str, ...], name: str) -> bool:
     return any(name in map(str.strip, header.split(",")) for header in headers)
-
-
-def _adjusted(dialect: Dialect, settings: MountSettings, windows: bool = False) -> Dialect:
-    dialect = DIALECTS.get(settings.dialect, dialect)
-    if settings.names != "auto":
-        dialect = replace(dialect, windows_names=settings.names == "windows")
-    elif windows:
-        dialect = replace(dialect, windows_names=True)
-    if settings.index_files is not None:
-        dialect = replace(dialect, index_files=settings.index_files)
-    if settings.hides_dotfiles is not None:
-        dialect = replace(dialect, hides_dotfiles=settings.hides_dotfiles)
-    return dialect

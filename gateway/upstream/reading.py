@@ -7,8 +7,9 @@ from email.message import Message
 
 from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch, MultistatusFilter
+from gateway.listings.properties import NOTHING, Disclosure
 from gateway.paths import Segments
-from gateway.upstream.mounts import Mount
+from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply
 
 # About 130 entries: a third of a millisecond for the fast scan, and ten for the full parser.
@@ -55,11 +56,15 @@ async def read_whole(reply: Reply, limit: int) -> bytes:
     return b"".join(blocks)
 
 
-def xml_filter(reply: Reply, mount: Mount, base: Segments, entry_limit: int) -> MultistatusFilter:
+def xml_filter(
+    reply: Reply, mount: Mount, base: Segments, entry_limit: int, shown: Disclosure = NOTHING
+) -> MultistatusFilter:
     header = Message()
     header["Content-Type"] = reply.headers.get("Content-Type", "")
     charset = header.get_content_charset()
-    return MultistatusFilter(mount.prefixes, base, charset=charset, entry_limit=entry_limit)
+    return MultistatusFilter(
+        mount.prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown
+    )
 
 
 async def batches(reply: Reply, xml: MultistatusFilter) -> AsyncGenerator[Batch, None]:

@@ -288,6 +288,8 @@ def test_propfind_at_every_depth(site, ana, base):
                 assert reply.names == SHOWN
             elif site.kind in ("rclone-dav", "wsgidav"):
                 assert reply.names == SHOWN | {"sub/inner.txt"}
+            elif (site.kind, depth) == ("nginx-dav", None):  # it takes no Depth for 0
+                assert reply.names == set()
             else:
                 assert reply.status == 403
 
@@ -311,6 +313,4 @@ def test_an_error_does_not_name_a_hidden_child(site, ana, base):
     direct = site.direct.lock(f"/{PLACES[base]}/locked/", "infinity")
     assert NAME in direct.text
     assert ana.lock(f"{base}/locked/", "infinity").status == direct.status
-    # lighttpd deletes a folder whatever is locked in it.
-    status = {"apache-dav": 424, "lighttpd-dav": 204, "wsgidav": 207}[site.kind]
-    assert ana.delete(f"{base}/locked/").status == status
+    assert ana.delete(f"{base}/locked/").status == 403

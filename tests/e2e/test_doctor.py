@@ -59,7 +59,8 @@ def test_it_finds_multiviews_and_keeps_a_backends_text_off_the_terminal(scratch)
     with Scripted() as backend:
         backend.on("OPTIONS", "/", response(200, headers={"DAV": "1", "Server": "odd\u202e"}))
         backend.on("PROPFIND", "/", multistatus("/", "/report.pdf"))
-        backend.on("GET", "/report", response(200, "the file"))
+        for name in ("/report", "/report.pdf"):
+            backend.on("GET", name, response(200, "the file"))
         output = Gateway(scratch, backend=backend.url).cli("doctor").stdout
     assert "MultiViews is on" in output
     assert "no locks" in output

@@ -10,10 +10,12 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from zoneinfo import ZoneInfo
 
 from gateway.dav.headers import parse_destination, parse_if, write_if
-from gateway.paths import encode, is_name, parse_href, parse_target
+from gateway.dav.names import DESTINATION, is_plain, readings
+from gateway.paths import encode, is_segment, parse_href, parse_target
 from gateway.policy.language.conditions import PARSERS
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
+from gateway.upstream.digest import Credentials, best_digest, parse_challenges
 from tests.listings import samples
 from tests.listings.invariants import check_index, check_mender, check_multistatus
 
@@ -43,13 +45,13 @@ def _refused(parse, *arguments):
 
 def _check_forwarded(raw, target):
     """A backend that decodes what we send finds the names that the client sent."""
-    assert all(map(is_name, target.path))
+    assert all(map(is_segment, target.path))
     sent = encode(target.path, target.slash)
     assert re.fullmatch(r"(?:/(?:[\w.~-]|%[0-9A-F]{2})+)*/?", sent, re.ASCII)
     assert parse_target(sent)[:2] == parse_href(sent)[:2] == target[:2]
     path = raw if raw.startswith("/") else raw.partition("//")[2].removeprefix(target.authority)
     written = unquote_to_bytes(os.fsencode(path.partition("?")[0])).split(b"/")
-    assert [name for name in written if name] == [name.encode() for name in target.path]
+    assert [name for name in written if name] == list(map(os.fsencode, target.path))
 
 
 def paths(data):
@@ -81,6 +83,22 @@ def if_header(data):
         # Read as simply as a server might, every tag is one that we wrote.
         outside = re.sub(r'\((?:<[^>]*>|\[(?:"[^"]*"|[^]"])*\]|[^()<\[])*\)', "", sent)
         assert re.fullmatch(r"(?: *<http://backend/[\w.~%/-]*>)* *", outside)
+
+
+def names(data):
+    target = _refused(parse_target, _text(data))
+    others = target and _refused(readings, target.path, DESTINATION)
+    if others:
+        assert not is_plain("/".join(target.path))
+        assert all(is_segment(name) for other in others for name in other)
+
+
+def challenges(data):
+    if digest := best_digest(parse_challenges([_text(data)])):
+        answer = digest.answer(Credentials("ana", "secret"), "GET", "/a", 1, "c")
+        [(scheme, fields)] = parse_challenges([answer])
+        assert (scheme, fields["nonce"], fields["realm"]) == ("digest", digest.nonce, digest.realm)
+        assert not re.search("[\r\n\0]", answer)
 
 
 def conditions(data):
@@ -118,6 +136,12 @@ TARGETS = {
             f'<http://{HOST}/a> ([W/"b"]) </c> (<urn:d>)',
         ],
         [*_URL, *'<>()[]"', "Not", "W/"],
+    ),
+    "names": Target(names, ["/a;b/c.%20", "/%2561/%EF%BD%81:b%5Cc%FC"], [*_URL, ";", "%20", "+"]),
+    "challenges": Target(
+        challenges,
+        ['Basic realm="a", Digest realm="b\\"c", nonce=d, qop="auth,auth-int", algorithm=SHA-256'],
+        ["Digest ", "nonce=", "algorithm=MD5-sess", "stale=true", "opaque=", '"', "\\"],
     ),
     "conditions": Target(
         conditions,

@@ -5,6 +5,7 @@ import json
 import pytest
 from selectolax.lexbor import LexborHTMLParser
 
+from gateway.listings.model import Child
 from gateway.listings.page import render_page
 from gateway.refusals import Refusal
 from tests.listings.invariants import filter_index, listed
@@ -38,7 +39,7 @@ def test_iis_loses_the_date_and_size_that_precede_a_hidden_link():
 def test_an_unknown_page_gives_only_its_links():
     index, page = filter_index(UNKNOWN)
     assert index.format == "html"
-    assert page.encode() == render_page(("pub", "d"), [("sub", True), ("a b.txt", False)])
+    assert page.encode() == render_page(("pub", "d"), [Child("sub", True), Child("a b.txt", False)])
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,7 @@ def test_only_links_to_children_are_entries(link, names):
 
 def test_names_are_text_in_our_own_page():
     name = '"><img src=x onerror=alert(1)>&amp;'
-    page = render_page((name,), [(name, False), ("gpj.\u202eexe\udcff", False)]).decode()
+    page = render_page((name,), [Child(name, False), Child("gpj.\u202eexe\udcff", False)]).decode()
     parsed = LexborHTMLParser(page)
     assert not parsed.css("img, script")
     assert [link.text() for link in parsed.css("li a")] == ["..", name, "gpj.\ufffdexe\ufffd"]

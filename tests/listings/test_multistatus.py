@@ -212,9 +212,14 @@ def test_the_encoding_is_that_of_the_mark_then_the_header_then_the_xml(
     assert check_multistatus(body, range(len(body)), charset=charset).hrefs == ["/pub/d/%C3%A9"]
 
 
-@pytest.mark.parametrize("charset", ["utf-7", "unicode_escape", "zlib", "nonsense", "a\0"])
+@pytest.mark.parametrize("charset", ["utf-7", "unicode_escape", "zlib"])
 def test_an_encoding_that_can_disguise_markup_is_refused(charset):
     assert filtered(entry("/inner/a"), charset=charset) is None
+
+
+@pytest.mark.parametrize("charset", ["nonsense", "a\0"])
+def test_a_label_that_names_no_encoding_is_ignored(charset):
+    assert filtered(entry("/inner/é"), charset=charset).paths == [("pub", "é")]
 
 
 @pytest.mark.parametrize(

@@ -136,8 +136,8 @@ def test_an_index_does_not_depend_on_its_chunks(server, coding):
 
 def test_lighttpd_embeds_files_only_for_those_who_may_download_them(scratch, monkeypatch):
     options = 'dir-listing.show-header = "enable"', 'dir-listing.show-readme = "enable"'
-    write = backends._write
-    monkeypatch.setattr(backends, "_write", lambda path, *lines: write(path, *lines, *options))
+    write = backends.write_lines
+    monkeypatch.setattr(backends, "write_lines", lambda path, *lines: write(path, *lines, *options))
     files = {"HEADER.txt": "Welcome", "README.txt": "Notes", "secret.txt": ""}
     with backends.serve("lighttpd-dav", write_tree(scratch / "d", files).parent) as url:
         body = Client(url).get("/d/").body

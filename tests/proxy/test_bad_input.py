@@ -39,17 +39,10 @@ BAD_PATHS = [
     "/../b",
     "/a%2Fb",
     "/a/..%2fb",
-    "/a%5Cb",
-    "/a\\b",
     "/a%00",
-    "/a%0Ab",
-    "/a%7F",
     "/a%",
     "/p%c",
     "/%zz",
-    "/%FF",
-    "/%C0%AF",
-    "/%ED%A0%80",
     "/a/#b",
     pytest.param("/a" * 300, id="too deep"),
 ]
@@ -60,7 +53,24 @@ def test_target(refusal, target):
     assert refusal("GET", target) == (400, "bad_target")
 
 
-@pytest.mark.parametrize("destination", [*BAD_PATHS, "relative.txt", "/caf\udce9", "", None])
+@pytest.mark.parametrize("name", ["..%5Cb", "..;", "..%20", "%252e%252e", "..%C0%AFb", "%C0%AE."])
+def test_a_name_that_may_lead_out_of_its_folder(gateway, backend, name):
+    backend.clear()
+    reply = gateway.client("ana").get(f"/a/{name}/c")
+    assert (reply.status, gateway.record(reply)["reason"]) == (400, "unsafe_name")
+    assert not [request for request in backend.requests if request.target.endswith("/c")]
+
+
+@pytest.mark.parametrize("name", ["a%0Ab", "a%7F", "a%09/b"])
+def test_a_new_name_with_a_control_character(gateway, backend, name):
+    backend.clear()
+    ana = gateway.client("ana")
+    for reply in (ana.put(f"/{name}", "x"), ana.mkcol(f"/{name}"), ana.move("/a", f"/{name}")):
+        assert (reply.status, gateway.record(reply)["reason"]) == (400, "unsafe_name")
+    assert backend.writes == []
+
+
+@pytest.mark.parametrize("destination", [*BAD_PATHS, "relative.txt", "", None])
 def test_destination(refusal, destination):
     assert refusal("MOVE", "/a.txt", {"Destination": destination})[0] == 400
 
@@ -75,6 +85,7 @@ def test_destination(refusal, destination):
         ("DELETE", {"If": "(<unclosed"}),
         ("DELETE", {"If": "</a/../b> (<opaquelocktoken:1>)"}),
         ("PUT", {"X-Expected-Entity-Length": "many", "Transfer-Encoding": "chunked"}),
+        ("PUT", {"Range": "bytes=1-1/2", "Content-Length": 0}),
         ("PUT", {"Content-Range": "bytes 0-0/2", "Content-Length": 0}),
     ],
     ids=str,

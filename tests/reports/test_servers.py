@@ -83,10 +83,11 @@ def test_a_missing_overwrite_header_means_yes_on_every_server(site, ana, top):
     assert site.files()["inner/b.txt"] == b"a"
 
 
-def test_a_missing_depth_header_is_spelled_out(site, ana, top):
-    """Left to itself, nginx takes it for 0."""
-    ana.propfind(f"{top}/docs/", depth=None)
-    assert site.relay.received("PROPFIND")[0].headers["Depth"] == "infinity"
+def test_a_propfind_without_depth_is_answered_as_it_is_directly(site, ana, top):
+    """webdav4 sends none for a file, and nginx refuses `infinity` even there."""
+    reply = ana.propfind(f"{top}/a.txt", depth=None)
+    assert "Depth" not in site.relay.received("PROPFIND")[-1].headers
+    assert reply.status == site.direct.propfind("/inner/a.txt", depth=None).status
 
 
 @pytest.mark.parametrize("destination", ["shelf", "shelf/"])

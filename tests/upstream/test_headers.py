@@ -21,9 +21,31 @@ def test_credentials_claims_and_overrides_are_held_back(name):
     assert sent((name, "x"), ("Translate", "f")) == "Translate: f\r\n"
 
 
+@pytest.mark.parametrize("name", ["x-amz-copy-source", "X-Copy-From", "Invented-Tomorrow"])
+def test_a_header_that_is_on_no_list_is_held_back(name):
+    assert sent((name, "/secret")) == ""
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("Range", "If-Range", "If-Match", "Content-Type", "Lock-Token", "Timeout", "User-Agent"),
+        *("X-OC-Mtime", "OC-Checksum", "Content-MD5", "Want-Digest", "Translate", "Brief"),
+        *("X-Office-Major-Version", "X-Apple-Realm-Support"),
+    ],
+)
+def test_what_real_clients_use_passes(name):
+    assert sent((name, "x")) == f"{name}: x\r\n"
+
+
+def test_a_mount_adds_to_the_list_but_cannot_add_what_is_private():
+    headers = CIMultiDictProxy(CIMultiDict({"x-tenant": "1", "X-Who": "2", "X-Other": "3"}))
+    assert RequestHeaders(["X-Who"], ["X-Tenant", "X-Who"]).lines(headers) == "x-tenant: 1\r\n"
+
+
 def test_repeats_survive_and_what_connection_names_does_not():
-    pairs = ("X-A", "1"), ("X-B", "2"), ("X-A", "3"), ("Connection", "close, x-b")
-    assert sent(*pairs) == "X-A: 1\r\nX-A: 3\r\n"
+    pairs = ("Prefer", "1"), ("Brief", "t"), ("Prefer", "3"), ("Connection", "close, brief")
+    assert sent(*pairs) == "Prefer: 1\r\nPrefer: 3\r\n"
 
 
 def test_a_listing_is_asked_for_whole():

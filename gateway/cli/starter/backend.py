@@ -12,7 +12,8 @@ from gateway.paths import encode
 from gateway.problems import Mistake
 from gateway.refusals import Reason
 from gateway.telemetry.lines import printable
-from gateway.upstream.mounts import Mount
+from gateway.upstream.mount import Mount
+from gateway.upstream.survey import check_health
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +57,7 @@ def probe(config: Path) -> tuple[bool, str]:
 async def _probe(config: Path) -> tuple[bool, str]:
     mount = Mount(load_settings(config).mounts[0])
     try:
-        fault = await mount.detect()
+        fault = await check_health(mount)
     finally:
         mount.pool.close()
     if fault is None:

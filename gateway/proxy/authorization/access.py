@@ -1,25 +1,31 @@
 """The one place where a request's rights are judged: direct access, listings and the API."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
+from gateway.dav.traits import Trait
 from gateway.identity.model import Identity
 from gateway.paths import Segments, show
-from gateway.policy import Decision, FileFacts, View
-from gateway.policy.permissions import ALL, COPY, CREATE, DOWNLOAD, LIST, READ, names
+from gateway.policy import NO_FACTS, Decision, FileFacts, View
+from gateway.policy.permissions import ALL, BITS, COPY, CREATE, DOWNLOAD, LIST, READ, names
 from gateway.proxy.authorization.decision_cache import DecisionCache
 from gateway.proxy.authorization.key_scope import KeyScope
+from gateway.proxy.authorization.readings import Readings, is_ordinary, readings_of
 from gateway.proxy.authorization.sidecars import is_folder_sidecar, subject_of
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
+from gateway.upstream.digest import Credentials
+from gateway.upstream.folders import list_folder
+from gateway.upstream.mount import Mount
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.probes import Kind, kind_of
 from gateway.upstream.session import BackendSession
 
 _names = lru_cache(maxsize=ALL + 1)(names)
+_LONGEST_LOOK = 1024 * 1024  # bytes of a listing that is read to learn that it hides nothing
 
 
 def unowned(files: tuple[FileFacts, ...]) -> tuple[FileFacts, ...]:
@@ -29,7 +35,7 @@ def unowned(files: tuple[FileFacts, ...]) -> tuple[FileFacts, ...]:
 class Access:
     """Lives for one request, and notes in its record what was asked and why it was answered so."""
 
-    __slots__ = ("_cache", "_mounts", "_record", "identity", "scope", "store", "view")
+    __slots__ = ("_cache", "_mounts", "_record", "identity", "login", "scope", "store", "view")
 
     def __init__(
         self,
@@ -39,7 +45,9 @@ class Access:
         cache: DecisionCache,
         record: Record,
         mounts: Mounts | None = None,
+        login: Credentials | None = None,
     ) -> None:
+        self.login = login  # the caller's own, for a backend that has accounts
         self.view = view
         self.identity = identity
         self.store = store
@@ -67,10 +75,18 @@ class Access:
             return f"user:{self.identity.name}"
         return f"address:{self._record.client_ip}"
 
-    async def verdict(self, path: Segments, asked: int) -> Verdict:
+    def backend(self, mount: Mount) -> BackendSession:
+        """For the gateway's own questions on this caller's behalf."""
+        record = self._record
+        return BackendSession(
+            mount, f"X-Request-Id: {record.request_id}\r\n", record.user, self.login
+        )
+
+    async def verdict(self, path: Segments, asked: int, as_written: bool = False) -> Verdict:
         """Exact for the permissions in `asked`, where LIST stands for visibility too.
 
-        The store is consulted only if it could change that much of the answer.
+        It holds under every reading of the path, unless `as_written`. The store is consulted only
+        if it could change that much of the answer.
         """
         key = self.view.key(path)
         decision = self._cache.remembered(key)
@@ -88,8 +104,43 @@ class Access:
             verdict = await self._as_sidecar(path, asked, verdict)
         wanting = asked & ~verdict.allowed & ~(LIST if verdict.visible else 0)
         if wanting and wanting & verdict.window_would_add:
-            return await self.with_own_upload(path, verdict)
-        return verdict
+            verdict = await self.with_own_upload(path, verdict)
+        if as_written or is_ordinary(path):
+            return verdict
+        return await self._under_every_reading(path, asked, verdict)
+
+    async def _under_every_reading(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
+        try:
+            found = self._readings(path)
+        except Refusal:
+            return verdict.under([(path, verdict.limited(0, False, Reason.UNSAFE_NAME))])
+        if found is None:
+            return verdict
+        readings = [(each, await self.verdict(each, asked, True)) for each in found.others]
+        for root in found.histories:  # which may hold a copy of anything below `root`
+            held = sum(bit for bit in BITS.values() if self._proves_as_written(root, bit))
+            held = held if held & LIST else 0
+            readings.append((path, verdict.limited(held, bool(held), Reason.CLOSED_HISTORY)))
+        return verdict.under(readings)
+
+    def _readings(self, path: Segments) -> Readings | None:
+        if self._mounts is None or self.admin or is_ordinary(path):
+            return None
+        return readings_of(self._mounts, path)
+
+    def misread(self, folder: Segments, children: Sequence[str]) -> set[str]:
+        """Those of `children` whose verdict may be narrower than the policy's decision."""
+        mount = self._mounts.find(folder) if self._mounts and not self.admin else None
+        if mount is None or not mount.may_misread(folder, "/".join(children)):
+            return set()
+
+        def has_readings(path: Segments) -> bool:
+            try:
+                return self._readings(path) is not None
+            except Refusal:
+                return True
+
+        return {name for name in children if has_readings((*folder, name))}
 
     async def _by_facts(self, path: Segments, asked: int) -> Verdict:
         """Only a file has an owner, and the store cannot tell one from a folder or a free name."""
@@ -104,10 +155,7 @@ class Access:
         )
         if not differs & asked:
             return verdict
-        backend = BackendSession(
-            mount, f"X-Request-Id: {self._record.request_id}\r\n", self._record.user
-        )
-        return verdict if await kind_of(backend, path) is Kind.FILE else other
+        return verdict if await kind_of(self.backend(mount), path) is Kind.FILE else other
 
     def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
         """The verdict when the facts are at hand, with no window and no I/O."""
@@ -128,7 +176,7 @@ class Access:
 
     async def _as_sidecar(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
         folder, name = path[:-1], path[-1]
-        if is_folder_sidecar(name) and not self.shows_all(folder, 1):
+        if is_folder_sidecar(name) and verdict.allowed and not await self.hides_nothing(folder):
             # Finder looks at the one it writes. To a reader it is missing, as in the listing.
             seen = self._record.method != "GET"
             return verdict.limited(~(DOWNLOAD | COPY), seen, Reason.PROTECTED_CONTENT)
@@ -136,6 +184,30 @@ class Access:
             main = await self.verdict((*folder, subject), asked & READ)
             return verdict.limited(main.allowed | ~READ, main.visible, Reason.PROTECTED_CONTENT)
         return verdict
+
+    async def hides_nothing(self, folder: Segments) -> bool:
+        """Whether all that is in `folder` now is visible: by the policy's proof, or by looking."""
+        if self.shows_all(folder, 1):
+            return True
+        mount = self._mounts.find(folder) if self._mounts else None
+        if mount is None or not (await self.verdict(folder, LIST)).allowed & LIST:
+            return False
+        # A page may leave out dot-files that PROPFIND lists.
+        unlisted = not mount.profile.dav or Trait.HIDES_DOTFILES in mount.profile.possible
+        if unlisted and not self.proves_dotted(folder, LIST):
+            return False
+        children = await list_folder(self.backend(mount), folder, _LONGEST_LOOK)
+        if children is None:
+            return False
+        listed = [child.name for child in children if not is_folder_sidecar(child.name)]
+        listed += filter(None, map(subject_of, tuple(listed)))
+        facts: Sequence[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
+        if self.view.varies_below(folder, 1):
+            facts = await self.store.files.children(folder, listed, self.began)
+        visible = self.view.folder(folder)
+        return not self.misread(folder, listed) and all(
+            visible(name, file) for name, files in zip(listed, facts, strict=True) for file in files
+        )
 
     async def with_own_upload(self, path: Segments, verdict: Verdict) -> Verdict:
         if not path or not verdict.allowed & CREATE:
@@ -145,21 +217,32 @@ class Access:
 
     def proves(self, path: Segments, permissions: int, depth: int | None = None) -> bool:
         """Whether `permissions` are held on all that could be below `path`."""
-        if self.scope is not None and permissions & ~self.scope.permissions(path):
-            return False
-        return self.view.proves(path, permissions, depth)
+        return self._holds(path, permissions, lambda at: self.view.proves(at, permissions, depth))
 
     def proves_dotted(self, path: Segments, permissions: int) -> bool:
         """Like `proves`, for the children whose names start with a dot and all below them."""
-        if self.scope is not None and permissions & ~self.scope.permissions(path):
-            return False
-        return self.view.proves_dotted(path, permissions)
+        return self._holds(path, permissions, lambda at: self.view.proves_dotted(at, permissions))
 
     def shows_all(self, path: Segments, depth: int | None) -> bool:
         """Whether all that could be below `path` is visible."""
-        if self.scope is not None and not self.scope.permissions(path) & LIST:
+        return self.proves(path, LIST, depth)
+
+    def _holds(self, path: Segments, permissions: int, proof: Callable[[Segments], bool]) -> bool:
+        """Whether `proof` succeeds under every reading of `path`."""
+        try:
+            found = self._readings(path)
+        except Refusal:
             return False
-        return self.view.shows_all(path, depth)
+        others, histories = found or ((), ())
+        return all(
+            self._in_scope(each, permissions) and proof(each) for each in (path, *others)
+        ) and all(self._proves_as_written(root, permissions | LIST) for root in histories)
+
+    def _proves_as_written(self, path: Segments, permissions: int) -> bool:
+        return self._in_scope(path, permissions) and self.view.proves(path, permissions, None)
+
+    def _in_scope(self, path: Segments, permissions: int) -> bool:
+        return self.scope is None or not permissions & ~self.scope.permissions(path)
 
     async def require(self, path: Segments, needs: int) -> Verdict:
         return self.demand(path, needs, await self.verdict(path, needs))
@@ -172,7 +255,8 @@ class Access:
             reason, rule = verdict.grounds(missing & -missing)
             wanted = " and ".join(_names(missing))
             message = f"This needs the permission to {wanted}."
-            raise self.refusal(reason, message, f"lacks {wanted} on {show(path)}", rule)
+            detail = f"lacks {wanted} on {show(path)}{_because(verdict, missing & -missing)}"
+            raise self.refusal(reason, message, detail, rule)
         self._allow(*verdict.grounds(needs & -needs))
         return verdict
 
@@ -201,7 +285,7 @@ class Access:
     def hidden(self, verdict: Verdict, permission: int, detail: str) -> Refusal:
         """For want of `permission`, the caller is told that nothing is there."""
         reason, rule = verdict.grounds(permission)
-        return self.absence(reason, detail, rule)
+        return self.absence(reason, detail + _because(verdict, permission), rule)
 
     def missing(self, path: Segments) -> Refusal:
         """The backend has nothing there.
@@ -242,3 +326,13 @@ class Access:
         record = self._record
         if record.decision != "allow":
             record.decision, record.reason, record.rule = "allow", reason, rule
+
+
+def _because(verdict: Verdict, permission: int) -> str:
+    """For the log, where the rules for the path as written do not explain a refusal."""
+    reading = verdict.refusing_reading(permission)
+    if reading is None:
+        return ""
+    if reading[1].narrowed is Reason.CLOSED_HISTORY:
+        return "; it holds old versions or trash: see the mount's `history`"
+    return f"; the backend may read it as {show(reading[0])}: see `davgate doctor`"

@@ -66,9 +66,10 @@ class EntryFilter:
         keep = await self._by_policy(parent, folder, names)
         if folder.filtered and "/." in "/" + "/".join(names):
             await self._hide_sidecars(parent, folder, names, keep)
-        if folder.own_uploads:
+        misread = self._access.misread(parent, names)
+        if misread or folder.own_uploads:
             for index, name in enumerate(names):
-                if name in folder.own_uploads and not keep[index]:
+                if name in (misread if keep[index] else folder.own_uploads):
                     keep[index] = (await self._access.verdict((*parent, name), LIST)).visible
         return keep
 
@@ -94,7 +95,7 @@ class EntryFilter:
         subjects: dict[int, str] = {}
         for index, name in enumerate(names):
             if is_folder_sidecar(name):
-                keep[index] = False
+                keep[index] = keep[index] and await self._access.hides_nothing(parent)
             elif keep[index] and (subject := subject_of(name)):
                 subjects[index] = subject
         if subjects:

@@ -8,7 +8,9 @@
 | `mount_points` | no mount is moved, replaced or deleted |
 | `origin` | no other site makes a browser write |
 | `reservation` | one who may only create replaces nothing |
+| `spelling` | a name is no alias that the verdict has missed |
 | `subtree` | the permissions hold on all that a folder contains |
+| `suffixes` | a name without its extension opens no withheld file |
 | `upload_window` | one who may only create can finish their own upload |
 
 Must keep: a check that cannot tell refuses. Only the audit log may name a hidden path.

@@ -1,6 +1,8 @@
 """Some servers serve /file for /file/anything. The path that was judged must be the one served."""
 
+from gateway.dav.traits import Trait
 from gateway.paths import Segments, show
+from gateway.proxy.authorization.readings import is_ordinary
 from gateway.proxy.authorization.sidecars import is_sidecar
 from gateway.proxy.request import RoutedRequest
 from gateway.upstream.probes import Kind, kind_of
@@ -16,7 +18,7 @@ async def check_ancestors(
     another mount than the request's.
     """
     access, backend = request.access, backend or request.backend
-    if not backend.mount.profile.dialect.extra_path:
+    if Trait.EXTRA_PATH not in backend.mount.profile.possible:
         return
     for length in range(len(path) - 1, len(backend.mount.path), -1):
         ancestor = path[:length]
@@ -24,7 +26,9 @@ async def check_ancestors(
         held = decision.allowed & ~decision.varies
         if access.scope is not None:
             held &= access.scope.permissions(ancestor)
-        # More than the policy's decision stands between a caller and a sidecar.
+        # More than the policy's decision stands between a caller and a sidecar or an alias.
+        if not is_ordinary(ancestor):
+            held &= (await access.verdict(ancestor, needs)).allowed
         if is_sidecar(ancestor[-1]) or needs & ~held:
             kind = await kind_of(backend, ancestor)
             if kind is Kind.FILE:

@@ -2,12 +2,16 @@
 
 from gateway.dav.headers import is_own, parse_if, write_if
 from gateway.dav.methods import READS
+from gateway.dav.names import LOOKUP
 from gateway.paths import Target, show, within
 from gateway.policy.permissions import LIST
+from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import refuse_if_missing
+from gateway.proxy.checks.spelling import check_spelling
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import is_missing
+from gateway.upstream.survey import keep_current
 
 
 async def if_header(request: RoutedRequest) -> str:
@@ -51,6 +55,15 @@ async def _is_here(request: RoutedRequest, resource: Target) -> bool:
         return False
     if any(within(path, resource.path) for path in request.paths):
         return True
-    if not (await request.access.verdict(resource.path, LIST)).visible:
+    backend = request.backend.to(mount)
+    await keep_current(backend)
+    try:
+        await check_spelling(request, backend, resource.path, LOOKUP)
+        if not (await request.access.verdict(resource.path, LIST)).visible:
+            return False
+        await check_ancestors(request, resource.path, LIST, backend)
+    except Refusal as refusal:
+        if refusal.reason not in (Reason.UNSAFE_NAME, Reason.NOT_FOUND):
+            raise
         return False
-    return not await is_missing(request.backend.to(mount), resource.path)
+    return not await is_missing(backend, resource.path)

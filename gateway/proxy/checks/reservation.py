@@ -2,19 +2,24 @@
 
 Invariant: one who may only create holds the path alone, on every replica, from finding it free
 until the write has ended. Conditional requests cannot do this: several servers ignore them.
+The same goes for every other name under which the backend may store what is written.
 """
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
-from gateway.paths import Segments
-from gateway.policy.permissions import CREATE, MODIFY
+from gateway.dav.names import NEW_NAME, is_plain, may_be_shortened, unsafe_name
+from gateway.dav.traits import Trait
+from gateway.paths import Segments, fold_path, show
+from gateway.policy.permissions import CREATE, DELETE, LIST, MODIFY
+from gateway.proxy.authorization.readings import other_paths
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.refusals import Reason, Refusal
 from gateway.store.leases import Lease
+from gateway.upstream.mount import Mount
 from gateway.upstream.probes import Kind, kind_of
 from gateway.upstream.session import BackendSession
 
@@ -24,24 +29,43 @@ class Reservation:
     kind: Kind | None  # None: nothing depended on it, so the backend was not asked
     verdict: Verdict
     exclusive: bool
-    hold: Lease
+    holds: tuple[Lease, ...]
+    # The other names that the write may land on, and what is there.
+    others: Mapping[Segments, Kind]
 
     @property
     def must_be_new(self) -> bool:
         return self.exclusive and self.kind is Kind.MISSING
 
+    @property
+    def alone(self) -> bool:
+        return any(hold.exclusive for hold in self.holds)
+
     def check_held(self) -> None:
-        if self.exclusive and self.hold.lost:
+        if any(hold.lost for hold in self.holds):
             message = "The gateway cannot be sure that this name is still free."
             raise Refusal(Reason.STORE_UNAVAILABLE, message, detail="the path's lease ran out")
 
 
-async def may_write(request: AuthenticatedRequest, path: Segments) -> Verdict:
+async def may_write(
+    request: AuthenticatedRequest, path: Segments, as_written: bool = False
+) -> Verdict:
     """Refuse, without asking the backend, one who could neither create nor modify."""
-    verdict = await request.access.verdict(path, CREATE | MODIFY)
+    verdict = await request.access.verdict(path, CREATE | MODIFY, as_written)
     if not verdict.allowed & (CREATE | MODIFY):
         request.access.demand(path, CREATE, verdict)
     return verdict
+
+
+def other_new_names(
+    request: AuthenticatedRequest, mount: Mount, path: Segments, use: frozenset[Trait]
+) -> list[Segments]:
+    """Where else the backend may store what is written to `path`."""
+    if may_be_shortened("".join(path[-1:])) and Trait.ALTERS_NEW_NAMES in mount.profile.possible:
+        raise unsafe_name("The file server may shorten so long a name.", [Trait.ALTERS_NEW_NAMES])
+    if is_plain("/".join(path)):
+        return []
+    return other_paths(request.services.mounts, mount, path, use)
 
 
 @asynccontextmanager
@@ -52,15 +76,27 @@ async def reserve(
     *,
     ask: bool,
     replace: bool = True,
+    use: frozenset[Trait] = NEW_NAME,
 ) -> AsyncIterator[Reservation]:
     """With `ask`, `kind` is always known. Without `replace`, a taken path is 412."""
     access, leases = request.access, request.services.store.leases
     verdict = await may_write(request, path)
     exclusive = verdict.own_upload or not verdict.allowed & MODIFY
     await check_ancestors(request, path, MODIFY, backend)
-    async with leases.hold(path, access.creator, exclusive=exclusive) as hold:
+    others = other_new_names(request, backend.mount, path, use)
+    # Whether each name is to be held alone. Leases ignore case, so two readings may share one.
+    alone = {fold_path(path): exclusive}
+    for other in others:
+        there = await may_write(request, other)
+        limited = there.own_upload or not there.allowed & MODIFY
+        alone[fold_path(other)] = limited or alone.get(fold_path(other), False)
+    async with AsyncExitStack() as stack:
+        holds = [
+            await stack.enter_async_context(leases.hold(name, access.creator, exclusive=only))
+            for name, only in sorted(alone.items())
+        ]
         kind, needs = None, CREATE | MODIFY
-        if ask or exclusive or not verdict.allowed & CREATE:
+        if ask or exclusive or others or not verdict.allowed & CREATE:
             kind = await kind_of(backend, path)
             needs = CREATE if kind is Kind.MISSING or not replace else MODIFY
             if exclusive:  # another writer may have ended our window while we waited
@@ -68,5 +104,26 @@ async def reserve(
         access.demand(path, needs, verdict)
         if not replace and kind in (Kind.FILE, Kind.FOLDER):
             raise Refusal(Reason.PRECONDITION_FAILED, "Something is already at that path.")
-        await leases.close_window(path, unless=access.creator)
-        yield Reservation(kind, verdict, exclusive, hold)
+        kinds = {other: await _require_other(request, backend, path, other) for other in others}
+        for each in (path, *others):
+            await leases.close_window(each, unless=access.creator)
+        yield Reservation(kind, verdict, exclusive, tuple(holds), kinds)
+
+
+async def _require_other(
+    request: RoutedRequest, backend: BackendSession, path: Segments, other: Segments
+) -> Kind:
+    access, kind = request.access, await kind_of(backend, other)
+    try:
+        await access.require(other, CREATE if kind is Kind.MISSING else MODIFY)
+        if kind is Kind.FOLDER and request.destination is not None:
+            await access.require(other, DELETE)
+            if not access.proves(other, LIST | CREATE | MODIFY | DELETE):
+                message = "The file server may take this name for a folder's."
+                raise access.refusal(
+                    Reason.PROTECTED_CONTENT, message, f"{show(other)} is a folder"
+                )
+    except Refusal as refusal:
+        refusal.detail = f"the backend may store {show(path)} under another name: {refusal.detail}"
+        raise
+    return kind

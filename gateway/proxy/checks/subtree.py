@@ -4,15 +4,21 @@ from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
+from gateway.dav.names import LOOKUP, check_names
+from gateway.dav.traits import Trait
 from gateway.paths import MAX_DEPTH, Segments, show
 from gateway.policy import NO_FACTS, FileFacts
-from gateway.policy.permissions import names
+from gateway.policy.permissions import DELETE, LIST, names
 from gateway.proxy.authorization.access import unowned
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.refusals import Reason, Refusal
+from gateway.upstream.folders import UNLISTABLE
 from gateway.upstream.probes import children_of
 from gateway.upstream.session import BackendSession
+
+# On all that goes with a folder. To a client, one whose entries are hidden looks empty.
+TO_REMOVE = DELETE | LIST
 
 _PROTECTED = "The folder holds something that you may not do this with."
 
@@ -71,27 +77,34 @@ class _Walk:
         folders: list[Segments] = []
         async with aclosing(children_of(self._backend, self._folder + inner)) as batches:
             try:
+                check_names(inner, profile.certain, LOOKUP)  # or another folder would be listed
                 async for batch in batches:
                     self._count(len(batch), len(inner))
+                    children = {child.name: child.is_folder for child in batch}
                     for need in needs:
-                        await self._judge(need, need.root + inner, dict(batch))
-                    folders += [(*inner, name) for name, is_folder in batch if is_folder]
+                        await self._judge(need, need.root + inner, children)
+                    folders += [(*inner, child.name) for child in batch if child.is_folder]
             except Refusal as refusal:
-                if refusal.reason not in (Reason.BACKEND_BROKEN, Reason.UNFILTERABLE):
+                if refusal.reason not in (*UNLISTABLE, Reason.UNSAFE_NAME):
                     raise
                 raise self._cannot_tell(f"{show(self._folder + inner)}: {refusal.detail}") from None
-        if profile.dialect.hides_dotfiles and not all(
+        if Trait.HIDES_DOTFILES in self._backend.mount.profile.possible and not all(
             self._access.proves_dotted(need.root + inner, need.permissions) for need in needs
         ):
             raise self._cannot_tell(
-                "the backend does not list dot-files, which a rule here could protect; "
-                "if none needs protecting, set `hides_dotfiles: false` on the mount"
+                "the backend may not list dot-files, which a rule here could protect; if it does "
+                "(see `davgate doctor --write`), or none needs protecting, set "
+                "`hides_dotfiles: false` on the mount"
             )
         return folders
 
     async def _judge(self, need: Need, parent: Segments, children: Mapping[str, bool]) -> None:
         """`children` says of each name whether it is a folder."""
         access, wanted = self._access, need.permissions
+        for name in sorted(access.misread(parent, list(children))):
+            verdict = await access.verdict((*parent, name), wanted)
+            if wanted & ~verdict.allowed:
+                raise _Lacking(need, (*parent, name), verdict)
         doubtful = []
         for name in children:
             verdict = access.judge((*parent, name), (NO_FACTS,))

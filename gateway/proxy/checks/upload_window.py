@@ -1,8 +1,10 @@
 """The time in which one who may only create can still finish what they have sent."""
 
+from gateway.dav.names import LOOKUP
 from gateway.paths import Segments
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.request import AuthenticatedRequest
+from gateway.upstream.probes import is_missing
 
 
 def wants_window(request: AuthenticatedRequest, verdict: Verdict) -> bool:
@@ -12,6 +14,10 @@ def wants_window(request: AuthenticatedRequest, verdict: Verdict) -> bool:
 
 
 async def open_window(request: AuthenticatedRequest, path: Segments) -> None:
-    services = request.services
-    seconds = services.settings.upload_window
-    await services.store.leases.open_window(path, request.access.creator, seconds)
+    """A verdict needs the window under every reading. One that is taken gets none."""
+    services, access = request.services, request.access
+    mount, seconds = services.mounts.find(path), services.settings.upload_window
+    assert mount is not None
+    for each in (path, *mount.readings(path, LOOKUP)):
+        if each == path or await is_missing(access.backend(mount), each):
+            await services.store.leases.open_window(each, access.creator, seconds)

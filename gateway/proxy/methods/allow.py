@@ -2,7 +2,7 @@
 
 from gateway.dav.methods import METHODS
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.mounts import Mount
+from gateway.upstream.mount import Mount
 
 _PLAIN = ("OPTIONS", "GET", "HEAD")
 

@@ -10,7 +10,7 @@ from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import needs_slash, source_kind
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.mount_points import check_no_mounts
-from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
 from gateway.proxy.transfer import relay
@@ -25,9 +25,9 @@ async def delete(request: RoutedRequest) -> web.StreamResponse:
     check_no_mounts(request, path)
     await check_ancestors(request, path, DELETE)
     headers = f"{request.forwarded_headers()}Depth: {depth}\r\n{await if_header(request)}"
-    kind = await source_kind(request, ask=not access.proves(path, DELETE))
+    kind = await source_kind(request, ask=not access.proves(path, TO_REMOVE))
     if kind is not Kind.FILE:
-        await require_below(request, backend, path, Need(path, DELETE))
+        await require_below(request, backend, path, Need(path, TO_REMOVE))
     begins: list[Begin] = [partial(store.rules.begin_delete, path)]
     if tracks_files(request):
         begins.append(partial(store.files.begin_delete, path))

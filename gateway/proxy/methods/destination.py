@@ -6,22 +6,31 @@ from functools import partial
 from typing import NamedTuple
 
 from gateway.dav.headers import parse_depth, parse_overwrite
-from gateway.dav.names import check_destination
+from gateway.dav.names import DESTINATION
+from gateway.dav.traits import Trait
 from gateway.paths import RESERVED, Segments, Target, fold_path, within
 from gateway.policy.permissions import CREATE, DELETE
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import needs_slash
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.mount_points import check_no_mounts
-from gateway.proxy.checks.reservation import Reservation, may_write, reserve
-from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.checks.reservation import Reservation, may_write, other_new_names, reserve
+from gateway.proxy.checks.spelling import check_spelling
+from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.tracked_write import Begin, rule_changes, send_tracked, tracks_files
+from gateway.proxy.tracked_write import (
+    Begin,
+    at_other_names,
+    rule_changes,
+    send_tracked,
+    tracks_files,
+)
 from gateway.proxy.transfer import relay
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind
 from gateway.upstream.session import BackendSession
+from gateway.upstream.survey import keep_current
 
 
 class Destination(NamedTuple):
@@ -38,7 +47,7 @@ class Plan(NamedTuple):
     destination: Destination
     at_destination: BackendSession  # for questions about the destination
     headers: str
-    subtree: tuple[Need, Need]
+    subtree: tuple[Need, ...]
     proven: bool  # the policy alone shows that `subtree` holds
 
 
@@ -51,11 +60,15 @@ def read_destination(request: RoutedRequest) -> Destination:
 async def make_plan(request: RoutedRequest, destination: Destination, needs: int) -> Plan:
     """For a caller who holds `needs` on the source."""
     source, path = request.target.path, destination.target.path
-    await may_write(request, path)
+    await may_write(request, path, as_written=True)
     at_destination = _check_ends(request, path)
+    await keep_current(at_destination)
+    await check_spelling(request, at_destination, path, DESTINATION)
+    await may_write(request, path)
     await check_ancestors(request, source, needs)
     headers = request.forwarded_headers() + await if_header(request)
-    subtree = Need(source, needs), Need(path, CREATE)
+    others = other_new_names(request, at_destination.mount, path, DESTINATION)
+    subtree = Need(source, needs), *(Need(each, CREATE) for each in (path, *others))
     proven = all(request.access.proves(*need) for need in subtree)
     return Plan(destination, at_destination, headers, subtree, proven)
 
@@ -67,17 +80,18 @@ async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> As
     if kind is not Kind.FILE:
         await require_below(request, request.backend, request.target.path, *plan.subtree)
     # A server that merges writes into a folder even with Overwrite: F.
-    ask = request.dialect.merges or (
+    ask = request.backend_may(Trait.MERGES) or (
         overwrite and not await _may_replace_anything(request, target.path)
     )
     async with reserve(
-        request, at_destination, target.path, ask=ask, replace=overwrite
+        request, at_destination, target.path, ask=ask, replace=overwrite, use=DESTINATION
     ) as reserved:
         if reserved.kind is Kind.FOLDER:
             await _require_replacing(request, at_destination, target.path)
         headers = plan.headers + _instructions(plan, kind, reserved)
         send = partial(relay.ask, request, headers, slash=needs_slash(request.target, kind))
-        begins = await rule_changes(request, at_destination) + _file_changes(request, reserved)
+        begins = await rule_changes(request, at_destination, reserved)
+        begins += _file_changes(request, at_destination, reserved)
         reserved.check_held()
         with await send_tracked(request, begins, send) as reply:
             yield reply
@@ -92,7 +106,6 @@ def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession
     if not other.shares_backend(mount):
         message = "The two folders are on different file servers. Download and upload instead."
         raise Refusal(Reason.CROSS_BACKEND, message)
-    check_destination(destination[len(other.path) :], other.profile.dialect)
     check_no_mounts(request, destination)
     if request.method == "MOVE" or request.services.mounts.below(source):
         check_no_mounts(request, source)
@@ -106,7 +119,7 @@ def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession
 
 async def _may_replace_anything(request: RoutedRequest, path: Segments) -> bool:
     access = request.access
-    if not access.proves(path, DELETE):
+    if not access.proves(path, TO_REMOVE):
         return False
     return bool((await access.verdict(path, DELETE)).allowed & DELETE)
 
@@ -116,8 +129,8 @@ async def _require_replacing(
 ) -> None:
     access, store = request.access, request.services.store
     await access.require(folder, DELETE)
-    await require_below(request, at_destination, folder, Need(folder, DELETE))
-    if request.dialect.merges:
+    await require_below(request, at_destination, folder, Need(folder, TO_REMOVE))
+    if request.backend_may(Trait.MERGES):
         # What is in the folder may survive, and a file may land inside it under its own name.
         if tracks_files(request) or store.rules.snapshot.rules:
             raise Refusal(Reason.CONFLICT, "A folder is already there. Delete it first.")
@@ -129,15 +142,23 @@ def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
     at_destination, (to, depth, overwrite) = plan.at_destination, plan.destination
     wanted = kind is Kind.FOLDER and at_destination.mount.profile.dialect.destination_slash
     slash = to.slash or wanted or reserved.kind is Kind.FOLDER
-    flag = "T" if overwrite and not reserved.must_be_new else "F"
+    # Where the path is free, anything in the way is under another name, which nobody meant.
+    keeps = reserved.must_be_new or (reserved.others and reserved.kind is Kind.MISSING)
+    flag = "T" if overwrite and not keeps else "F"
     url = at_destination.mount.url(to.path, slash)
     return f"Destination: {url}\r\nDepth: {depth}\r\nOverwrite: {flag}\r\n"
 
 
-def _file_changes(request: RoutedRequest, reserved: Reservation) -> list[Begin]:
+def _file_changes(
+    request: RoutedRequest, at_destination: BackendSession, reserved: Reservation
+) -> list[Begin]:
     if not tracks_files(request):
         return []
     files, owner = request.services.store.files, request.access.identity.name
     source, destination = request.paths
     begin = files.begin_move if request.method == "MOVE" else files.begin_copy
-    return [partial(begin, source, destination, owner, new=reserved.kind is Kind.MISSING)]
+    elsewhere = partial(files.begin_copy, source, owner=owner, new=True)
+    return [
+        *at_other_names(at_destination, reserved, elsewhere),  # first, while the source has marks
+        partial(begin, source, destination, owner, new=reserved.kind is Kind.MISSING),
+    ]

@@ -1,19 +1,25 @@
 """GET and HEAD without a final slash: a file, unless it turns out to be a folder."""
 
+from urllib.parse import urlsplit
+
 from aiohttp import hdrs, web
 
+from gateway.dav.traits import Trait
 from gateway.paths import Segments, encode
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.suffixes import is_withheld_page
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import redirect
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, kind_of
+from gateway.upstream.session import BackendChanged
 
 _CONTENT = (200, 203, 206, 304)
+_EXTRA_PATH = Trait.EXTRA_PATH  # looking up an enum's member is slow
 
 
 async def get_file(request: RoutedRequest) -> web.StreamResponse:
@@ -22,11 +28,11 @@ async def get_file(request: RoutedRequest) -> web.StreamResponse:
     if not verdict.allowed & DOWNLOAD:
         return await _without_download(request, verdict)
     access.demand(path, DOWNLOAD, verdict)
-    dialect = request.dialect
-    if dialect.extra_path:
+    profile = request.backend.mount.profile
+    if _EXTRA_PATH in profile.possible:
         await check_ancestors(request, path, DOWNLOAD)
     # An unknown server may answer a folder's bare name with a listing or an archive.
-    sure = dialect.known or sees_whole_mount(request)
+    sure = profile.dialect.known or sees_whole_mount(request)
     if not sure and await kind_of(request.backend, path) is Kind.FOLDER:
         return await to_folder(request)
     return await fetch(request, path)
@@ -37,19 +43,37 @@ def sees_whole_mount(request: RoutedRequest) -> bool:
     return mount.prefixes.same and request.access.proves(mount.path, LIST | DOWNLOAD)
 
 
-async def fetch(request: RoutedRequest, path: Segments) -> web.StreamResponse:
-    """Serve a file that the caller may download."""
-    method, headers = request.record.method, request.forwarded_headers()
+async def fetch(
+    request: RoutedRequest, path: Segments, by_folder: bool = False
+) -> web.StreamResponse:
+    """Serve a file that the caller may download. `by_folder` asks for it as an index file."""
+    method, headers, backend = request.record.method, request.forwarded_headers(), request.backend
+    mount = backend.mount
     if "If" in request.http.headers:
         headers += await if_header(request)
-    with await request.backend.send(method, path, False, headers) as reply:
+    with await backend.send(method, path[:-1] if by_folder else path, by_folder, headers) as reply:
+        if backend.doubts != mount.doubts:
+            raise BackendChanged
+        if "." not in path[-1]:
+            await _refuse_withheld_page(request, reply, path)
         if request.policy.uses_files and method == "GET":
             await _judge_again(request, path)
         found = reply.headers
         dated = hdrs.ETAG in found or hdrs.LAST_MODIFIED in found
         if reply.status in _CONTENT and dated and hdrs.CONTENT_LOCATION not in found:
+            if mount.last_file is None or not mount.profile.literal:
+                mount.saw_file(path)
             return await relay.pass_through(request, reply)
         return await _unusual(request, reply, path)
+
+
+async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segments) -> None:
+    """A known server may be set to add .html, which shows only once it holds such a file."""
+    may_be_page = reply.status not in (200, 206) or "html" in reply.headers.get("Content-Type", "")
+    unchecked = may_be_page and reply.status != 404 and request.dialect.known
+    if unchecked and await is_withheld_page(request, request.backend, path):
+        request.record.detail = "the backend adds a suffix to this name"
+        raise request.access.missing(path)
 
 
 async def _judge_again(request: RoutedRequest, path: Segments) -> None:
@@ -88,9 +112,15 @@ async def _unusual(request: RoutedRequest, reply: Reply, path: Segments) -> web.
 
 
 def _is_elsewhere(request: RoutedRequest, location: str) -> bool:
-    scheme, separator, rest = location.partition("://")
-    host = request.backend.mount.settings.backend.host
-    return scheme in ("http", "https") and bool(separator) and host not in rest.partition("/")[0]
+    mount = request.backend.mount
+    try:
+        url = urlsplit(location)
+        port = url.port or {"http": 80, "https": 443}.get(url.scheme)
+    except ValueError:
+        return False
+    ours = mount.settings.backend
+    is_own = url.hostname == ours.host and port in (ours.port, mount.profile.observed.own_port)
+    return url.scheme in ("http", "https") and bool(url.hostname) and not is_own
 
 
 async def _without_download(request: RoutedRequest, verdict: Verdict) -> web.StreamResponse:

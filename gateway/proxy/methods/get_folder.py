@@ -1,4 +1,4 @@
-"""GET and HEAD of a folder: its filtered index, or its index file."""
+"""GET and HEAD of a folder: its filtered index, its index file, or our own page."""
 
 import asyncio
 import re
@@ -9,8 +9,10 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from gateway.dav.traits import Trait
 from gateway.listings.errors import unfilterable
 from gateway.listings.index import parse_index
+from gateway.listings.model import Child
 from gateway.listings.page import render_page
 from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, LIST
@@ -21,10 +23,17 @@ from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import HTML, own_headers
 from gateway.refusals import Reason, Refusal
+from gateway.upstream.folders import (
+    UNLISTABLE,
+    index_file,
+    is_stored_file,
+    list_by_propfind,
+    may_be_file,
+)
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import Kind, children_of, kind_of
+from gateway.upstream.probes import REDIRECTS, Kind, head, kind_of
 from gateway.upstream.reading import read_whole
-from gateway.upstream.session import READABLE
+from gateway.upstream.session import BackendChanged
 
 # Any other parameter may ask for an archive, a search, or a page that counts hidden rows.
 _SORT_KEY = re.compile(r"(?:C|O|sort|order)=[A-Za-z_]{1,20}").fullmatch
@@ -43,32 +52,56 @@ async def get_folder(request: RoutedRequest) -> web.StreamResponse:
     access.demand_visible(path, verdict)
     await check_ancestors(request, path, LIST | DOWNLOAD)
     query = _sort_query(request.target.query)
-    if verdict.allowed & DOWNLOAD and _nothing_to_hide(request):
+    readable = bool(verdict.allowed & DOWNLOAD)
+    if readable and _nothing_to_hide(request):
         return await _as_it_is(request, query)
+    try:
+        return await _filtered(request, query)
+    except Refusal as refusal:
+        if refusal.reason is not Reason.UNFILTERABLE or request.response.streaming:
+            raise
+        if (page := await _page_by_propfind(request)) is not None:
+            return page
+        if readable and sees_whole_mount(request) and not request.services.mounts.below(path):
+            return await _as_it_is(request, query)
+        raise
+
+
+async def _filtered(request: RoutedRequest, query: str) -> web.StreamResponse:
     # Also for HEAD: only the filtered body can say what its headers are.
-    headers = request.listing_headers()
+    path, headers = request.target.path, request.listing_headers()
     with await request.backend.send("GET", path, True, headers, query=query) as reply:
         if reply.status == 200:
             return await _listing_or_file(request, reply)
-        if reply.status == 404 and request.services.mounts.below(path):
-            return await own_page(request)
         if reply.status == 207:
             return await relay.filtered(request, reply, "1")
         if reply.status < 300:
             raise unfilterable(f"the backend answered GET of a folder with {reply.status}")
-        return await relay.outcome(request, reply)
+        return await _without_index(request, reply)
 
 
 async def _as_it_is(request: RoutedRequest, query: str) -> web.StreamResponse:
-    path, method = request.target.path, request.method
+    backend, path, method = request.backend, request.target.path, request.method
     headers = request.forwarded_headers()
-    with await request.backend.send(method, path, True, headers, query=query) as reply:
-        if reply.status not in (200, 206, 304):
+    with await backend.send(method, path, True, headers, query=query) as reply:
+        if backend.doubts != backend.mount.doubts:
+            raise BackendChanged
+        if reply.status in (412, 416):
             return await relay.outcome(request, reply)
-        generated = (method, reply.status) == ("GET", 200) and not _may_be_file(request, reply)
+        if reply.status not in (200, 206, 304):
+            return await _without_index(request, reply)
+        generated = (method, reply.status) == ("GET", 200) and not may_be_file(backend, reply)
         if generated and unfiltered.can_escape(reply):
             return await unfiltered.escaped(request, reply)
         return await relay.pass_through(request, reply, _sandbox(request, reply))
+
+
+async def _without_index(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
+    if (page := await _page_by_propfind(request)) is not None:
+        return page
+    if reply.status == 404 and request.services.mounts.below(request.target.path):
+        return await own_page(request)
+    return await relay.outcome(request, reply)
 
 
 def _sort_query(query: str) -> str:
@@ -80,37 +113,31 @@ def _nothing_to_hide(request: RoutedRequest) -> bool:
     path = request.target.path
     if not request.backend.mount.prefixes.same or request.services.mounts.below(path):
         return False
+    # An unknown server's page may name anything that it holds, and icons lie outside the policy.
+    if not request.dialect.known or request.dialect.loads_assets:
+        return False
     if request.access.identity.name is None and not request.access.proves((), DOWNLOAD):
-        return False  # the page's icons and styles would each provoke a login prompt
-    if not request.dialect.known:  # its page may name anything that the server holds
-        return sees_whole_mount(request)
+        return False  # the browser's request for an icon would provoke a login prompt
     return request.access.proves(path, LIST | DOWNLOAD, 1)
 
 
 def _sandbox(request: RoutedRequest, reply: Reply) -> str:
     """Scripts may run only in a page that holds nothing written by a user."""
-    generated = not request.dialect.inlines and not _may_be_file(request, reply)
+    generated = not request.dialect.inlines and not may_be_file(request.backend, reply)
     return _SANDBOX_WITH_SCRIPTS if generated else relay.SANDBOX
 
 
-def _may_be_file(request: RoutedRequest, reply: Reply) -> bool:
-    return "ETag" in reply.headers or "Last-Modified" in reply.headers or not request.dialect.known
-
-
 async def _listing_or_file(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
-    path, dialect = request.target.path, request.dialect
-    may_be_file = _may_be_file(request, reply)
+    backend, path = request.backend, request.target.path
     # Some servers serve /file for /file/; lighttpd without validators, if it knows no type for it.
-    if (may_be_file or dialect.extra_path) and await kind_of(request.backend, path) is Kind.FILE:
+    doubtful = may_be_file(backend, reply) or request.backend_may(Trait.EXTRA_PATH)
+    if doubtful and await kind_of(backend, path) is Kind.FILE:
         raise request.access.missing(path)
-    if may_be_file:
-        for name in dialect.index_files:
-            with await request.backend.send("HEAD", (*path, name), False, READABLE) as index:
-                if index.status == 200:
-                    reply.close()
-                    return await _index_file(request, (*path, name))
-        if dialect.known and ("ETag" in reply.headers or not dialect.dates_listings):
-            raise unfilterable("the backend serves a file for this folder: set `index_files`")
+    if name := await index_file(backend, path, reply):
+        reply.close()
+        return await _index_file(request, (*path, name))
+    if is_stored_file(backend, reply):
+        raise unfilterable("the backend serves a file for this folder: set `index_files`")
     return await _listing(request, reply)
 
 
@@ -120,41 +147,45 @@ async def _index_file(request: RoutedRequest, index: Segments) -> web.StreamResp
     if verdict.allowed & DOWNLOAD:
         request.record.action = "download"
         access.demand(index, DOWNLOAD, verdict)
-        return await fetch(request, index)
+        known = request.dialect.known
+        by_folder = not known and (await head(request.backend, index)).status in REDIRECTS
+        return await fetch(request, index, by_folder)
     # The folder then looks as it would without that file, if the backend can list it otherwise.
+    if (page := await _page_by_propfind(request)) is not None:
+        return page
+    access.note(index, DOWNLOAD, verdict)
+    reason, rule = verdict.grounds(DOWNLOAD)
+    detail = f"lacks download on the index file {index[-1]}"
+    raise access.refusal(reason, "This folder cannot be listed.", detail, rule)
+
+
+async def _page_by_propfind(request: RoutedRequest) -> web.StreamResponse | None:
+    """None if the backend does not list a folder at this path that way."""
+    backend, path = request.backend, request.target.path
+    if not backend.mount.profile.dav:
+        return None
     try:
-        entries = await _entries_by_propfind(request)
+        if await kind_of(backend, path) is not Kind.FOLDER:
+            return None
+        limit = request.services.settings.limits.index_size
+        entries = await list_by_propfind(backend, path, limit, details=True)
     except Refusal as refusal:
-        if refusal.reason is not Reason.BACKEND_BROKEN:
+        if refusal.reason not in UNLISTABLE:
             raise
-        access.note(index, DOWNLOAD, verdict)
-        reason, rule = verdict.grounds(DOWNLOAD)
-        detail = f"lacks download on the index file {index[-1]}"
-        raise access.refusal(reason, "This folder cannot be listed.", detail, rule) from None
+        return None
     return await own_page(request, entries)
 
 
-async def _entries_by_propfind(request: RoutedRequest) -> list[tuple[str, bool]]:
-    if not request.backend.mount.profile.dav:
-        raise Refusal(Reason.BACKEND_BROKEN)
-    entries, size = [], 0
-    async for batch in children_of(request.backend, request.target.path):
-        entries += batch
-        size += sum(len(name) + _ROW_SIZE for name, _ in batch)
-        if size > request.services.settings.limits.index_size:
-            raise unfilterable("the folder's page would be larger than limits.index_size")
-    return entries
-
-
 async def own_page(
-    request: AuthenticatedRequest, entries: Sequence[tuple[str, bool]] = ()
+    request: AuthenticatedRequest, entries: Sequence[Child] = ()
 ) -> web.StreamResponse:
     """Our page of `entries` and of the mounts in the folder."""
     path = request.target.path
-    children = dict(entries) | dict.fromkeys(request.services.mounts.children(path), True)
+    mounted = (Child(name, True) for name in request.services.mounts.children(path))
+    children = {child.name: child for child in (*entries, *mounted)}
     keep = await EntryFilter(request.access, path).names(path, list(children))
     request.record.hidden = keep.count(False)
-    render = partial(render_page, path, compress(children.items(), keep))
+    render = partial(render_page, path, compress(children.values(), keep))
     page = await _without_stalling(len(children) * _ROW_SIZE, render)
     return await request.response.send(200, own_headers(HTML), page)
 
@@ -165,6 +196,9 @@ async def _listing(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
     reply.close()
     arguments = (body, reply.headers.get("Content-Type", ""), path, mount.prefixes)
     index = await _without_stalling(len(body), partial(parse_index, *arguments))
+    # The links on a page of unknown design may be fewer than the entries, or more.
+    if index.format == "html" and (own := await _page_by_propfind(request)) is not None:
+        return own
     entry_filter = EntryFilter(request.access, path)
     keep = await entry_filter.names(path, index.names)
     request.record.hidden = keep.count(False)

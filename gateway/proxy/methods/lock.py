@@ -1,9 +1,11 @@
 """LOCK."""
 
+from contextlib import suppress
 from functools import partial
 
 from aiohttp import web
 
+from gateway.dav.bodies import with_portable_owner
 from gateway.dav.headers import parse_depth
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.if_header import if_header
@@ -15,7 +17,10 @@ from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import read_xml
-from gateway.upstream.probes import Kind, kind_of
+from gateway.refusals import Refusal
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import Kind, head, kind_of
+from gateway.upstream.session import READABLE
 
 
 async def lock(request: RoutedRequest) -> web.StreamResponse:
@@ -32,7 +37,8 @@ async def lock(request: RoutedRequest) -> web.StreamResponse:
         if unproven and reserved.kind is Kind.FOLDER:
             await require_below(request, backend, path, Need(path, MODIFY))
         body = await read_xml(request)
-        new = reserved.kind is Kind.MISSING and body is not None
+        body = body and with_portable_owner(body)
+        new = body is not None and (reserved.kind or await kind_of(backend, path)) is Kind.MISSING
         begins: list[Begin] = []
         if new and tracked:
             files = request.services.store.files
@@ -43,4 +49,35 @@ async def lock(request: RoutedRequest) -> web.StreamResponse:
         ) as reply:
             if new and window and succeeded(reply):
                 await open_window(request, path)
-            return await relay.outcome(request, reply)
+            if body is None or not succeeded(reply):
+                return await relay.outcome(request, reply)
+            return await _deliver(request, reply, new)
+
+
+async def _deliver(request: RoutedRequest, reply: Reply, new: bool) -> web.StreamResponse:
+    """Nobody could release a lock whose token does not reach the client, so we do."""
+    token, delivered = reply.headers.get("Lock-Token", "").strip("<>"), False
+    try:
+        if new and token and await _create_empty(request, token):
+            reply.status = 201
+        response = await relay.outcome(request, reply)
+        delivered = request.http.transport is not None
+        return response
+    finally:
+        if token and not delivered:
+            path, slash, *_ = request.target
+            headers = f"{READABLE}Lock-Token: <{token}>\r\n"
+            with suppress(Refusal):
+                (await request.backend.send("UNLOCK", path, slash, headers)).close()
+
+
+async def _create_empty(request: RoutedRequest, token: str) -> bool:
+    """Apache and others only reserve the name, which RFC 4918 7.3 has done away with."""
+    backend, path = request.backend, request.target.path
+    if request.target.slash or (await head(backend, path)).status != 404:
+        return False
+    headers = (
+        f"{READABLE}If: <{backend.mount.url(path, False)}> (<{token}>)\r\nIf-None-Match: *\r\n"
+    )
+    with await backend.send("PUT", path, False, headers, b"") as reply:
+        return succeeded(reply)

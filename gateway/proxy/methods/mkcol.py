@@ -5,9 +5,12 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.bodies import check_xml
+from gateway.dav.names import NEW_NAME
+from gateway.dav.traits import Trait
 from gateway.policy.permissions import CREATE, LIST
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.reservation import other_new_names
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
@@ -28,9 +31,13 @@ async def mkcol(request: RoutedRequest) -> web.StreamResponse:
             access.demand_visible(path, seen)
             raise _exists(request)
     access.demand(path, CREATE, verdict)
+    for other in other_new_names(request, backend.mount, path, NEW_NAME):
+        await access.require(other, CREATE)
     await check_ancestors(request, path, CREATE)
     window, tracked = wants_window(request, verdict), tracks_files(request)
-    ask = window or tracked or request.dialect.repeats_mkcol or path == backend.mount.path
+    ask = (
+        window or tracked or request.backend_may(Trait.REPEATS_MKCOL) or path == backend.mount.path
+    )
     if request.services.mounts.below(path) or (
         ask and await kind_of(backend, path) is not Kind.MISSING
     ):

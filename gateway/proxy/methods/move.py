@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from gateway.dav.names import LOOKUP
 from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, MOVE, RENAME
 from gateway.proxy.checks.existence import source_kind
@@ -19,7 +20,8 @@ async def move(request: RoutedRequest) -> web.StreamResponse:
     destination = read_destination(request)
     needs, own_upload = await _require_source(request, destination.target.path)
     plan = await make_plan(request, destination, needs)
-    shed = None if access.admin else access.view.sheds(source)
+    sources = () if access.admin else (source, *request.backend.mount.readings(source, LOOKUP))
+    shed = next(filter(None, map(access.view.sheds, sources)), None)
     # To overwrite, rclone removes the destination before it looks for the source.
     ask = shed is not None or not plan.proven or destination.overwrite
     kind = await source_kind(request, ask=ask)

@@ -6,7 +6,7 @@ from gateway.proxy.methods.allow import allowed_methods
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.mounts import Mount
+from gateway.upstream.mount import Mount
 
 
 def options(request: AuthenticatedRequest, mount: Mount | None) -> web.Response:

@@ -4,7 +4,9 @@ from itertools import compress
 
 from aiohttp import web
 
+from gateway.dav.bodies import asking_for_type
 from gateway.dav.headers import parse_depth
+from gateway.dav.traits import Trait
 from gateway.listings import synthetic
 from gateway.listings.errors import unfilterable
 from gateway.policy.permissions import LIST
@@ -28,10 +30,14 @@ async def propfind(request: RoutedRequest) -> web.StreamResponse:
     if above_mounts and (depth == "infinity" or not request.backend.mount.profile.dav):
         return await _mount_points(request, depth)
     await check_ancestors(request, path, LIST)
-    headers = f"{request.listing_headers()}Depth: {depth}\r\n{await if_header(request)}"
+    headers = request.listing_headers() + await if_header(request)
+    if "Depth" in request.headers:  # servers that refuse `infinity` still answer without one
+        headers += f"Depth: {depth}\r\n"
+    if body is not None and request.backend_may(Trait.COMPUTES_PROPERTIES):
+        body = asking_for_type(body)  # which of its properties may be shown depends on it
     with await relay.ask(request, headers, body) as reply:
         if reply.status == 207:
-            if above_mounts or not _nothing_to_hide(request, depth):
+            if above_mounts or not _nothing_to_hide(request):
                 return await relay.filtered(request, reply, depth)
             if unfiltered.can_escape(reply):
                 return await unfiltered.escaped(request, reply)
@@ -77,12 +83,14 @@ def _should_log_in(request: AuthenticatedRequest) -> bool:
     return not answered
 
 
-def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
-    """Even Depth 0 needs the children shown: a folder's properties may count them."""
+def _nothing_to_hide(request: RoutedRequest) -> bool:
+    """Even Depth 0 needs all below shown: a folder's properties may count it."""
     return (
         request.dialect.known
         and request.backend.mount.prefixes.same
-        and request.access.shows_all(request.target.path, None if depth == "infinity" else 1)
+        and not request.backend_may(Trait.MISSING_AS_207)
+        and not request.backend_may(Trait.COMPUTES_PROPERTIES)
+        and request.access.shows_all(request.target.path, None)
     )
 
 

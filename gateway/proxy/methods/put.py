@@ -8,13 +8,14 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.headers import parse_mark
+from gateway.dav.traits import Trait
 from gateway.paths import show
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.tracked_write import Begin, send_tracked, succeeded, tracks_files
+from gateway.proxy.tracked_write import Begin, at_other_names, send_tracked, succeeded, tracks_files
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import upload
 from gateway.refusals import Reason, Refusal
@@ -38,6 +39,9 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
         )
         if reserved.kind is Kind.FOLDER:
             raise not_allowed(backend.mount, _IS_FOLDER)
+        if mark is not None and Kind.FILE in reserved.others.values():
+            message = "The file server may store this under another file's name and visibility."
+            raise Refusal(Reason.UNSAFE_NAME, message, detail="see `davgate doctor --write`")
         new = reserved.kind is Kind.MISSING
         body = await _receive(request, stack, reserved)
         if reserved.must_be_new and "If-None-Match" not in request.headers:
@@ -46,8 +50,12 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
         if tracked:
             files, owner = request.services.store.files, request.access.identity.name
             begins.append(partial(files.begin_put, path, owner, mark, new))
+            elsewhere = partial(files.begin_put, owner=owner, mark=mark, new=True)
+            begins += at_other_names(backend, reserved, elsewhere)
         send = partial(backend.send, "PUT", path, False, headers, body)
         reply = stack.enter_context(await send_tracked(request, begins, send))
+        if succeeded(reply):
+            backend.mount.saw_file(path)
         if mark is not None and succeeded(reply):
             request.record.change = {"visibility": mark, "path": show(path)}
         if window and succeeded(reply) and (new or _outlasted_window(request, reserved)):
@@ -60,9 +68,10 @@ def _check_request(request: RoutedRequest) -> str | None:
     mount = request.backend.mount
     if request.target.slash:
         raise not_allowed(mount, "A file's name does not end in a slash.")
-    if "Content-Range" in request.headers:
-        # Some servers would store the part as the whole file (RFC 9110 14.5).
-        raise Refusal(Reason.BAD_HEADER, "A PUT may not have Content-Range.")
+    for name in ("Content-Range", "Range", "X-Update-Range"):
+        if name in request.headers:
+            # Some servers would store the part as the whole file (RFC 9110 14.5).
+            raise Refusal(Reason.BAD_HEADER, f"A PUT may not have {name}. Send the whole file.")
     mark = request.header("X-Visibility")
     return None if mark is None else parse_mark(mark)
 
@@ -70,10 +79,10 @@ def _check_request(request: RoutedRequest) -> str | None:
 async def _receive(request: RoutedRequest, stack: AsyncExitStack, reserved: Reservation) -> Stream:
     settings = request.backend.mount.settings
     body = await upload(request, settings.max_upload)
-    if request.dialect.writes_in_place if settings.spool is None else settings.spool:
+    if request.backend_may(Trait.WRITES_IN_PLACE) if settings.spool is None else settings.spool:
         body = await stack.enter_async_context(request.services.spool.receive(body))
     reserved.check_held()
-    return Stream(_while_held(body, reserved), body.length) if reserved.exclusive else body
+    return Stream(_while_held(body, reserved), body.length) if reserved.alone else body
 
 
 async def _while_held(body: Stream, reserved: Reservation) -> AsyncIterator[bytes]:

@@ -5,17 +5,20 @@ caller may have all of it. XML is filtered, and any other body is replaced by ou
 """
 
 import re
+from functools import partial
 from urllib.parse import urljoin, urlsplit
 
 from aiohttp import hdrs, web
 from multidict import CIMultiDict, istr
 
 from gateway.dav.methods import READS
+from gateway.dav.traits import Trait
 from gateway.listings import synthetic
 from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch
+from gateway.listings.properties import Disclosure
 from gateway.paths import Target, encode, parse_href
-from gateway.policy.permissions import LIST
+from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.response import SMALL
@@ -113,13 +116,16 @@ async def _refuse_if_missing(request: RoutedRequest, status: int) -> None:
 
 async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> web.StreamResponse:
     """DAV XML without the entries that the caller may not see, as it streams."""
-    base, services = request.target.path, request.services
-    xml = xml_filter(reply, request.backend.mount, base, services.settings.limits.listing_entry)
+    base, services, mount = request.target.path, request.services, request.backend.mount
+    xml = xml_filter(reply, mount, base, services.settings.limits.listing_entry, _shown(request))
+    listing = request.method == "PROPFIND" and reply.status == 207
     entry_filter = EntryFilter(request.access, *request.paths)
     mounted = services.mounts.children(base) if depth == "1" else []
     covered = {(*base, name) for name in mounted}
 
     async def sift(batch: Batch) -> bytes:
+        if listing:
+            await _heed(request, batch)
         keep = await entry_filter.paths(batch.paths)
         request.record.hidden += keep.count(False) + batch.unmapped
         if covered:
@@ -143,6 +149,21 @@ async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> we
         return await request.response.send(reply.status, headers, held)
     await request.response.write(held)
     return request.response.streaming
+
+
+def _shown(request: RoutedRequest) -> Disclosure:
+    all_of = partial(request.access.proves, permissions=LIST | DOWNLOAD)
+    return Disclosure(all_of, stored=not request.backend_may(Trait.COMPUTES_PROPERTIES))
+
+
+async def _heed(request: RoutedRequest, batch: Batch) -> None:
+    """Take from a part of a PROPFIND's answer what it shows of the backend."""
+    backend, base = request.backend, request.target.path
+    doubtful = base in batch.undescribed and request.backend_may(Trait.MISSING_AS_207)
+    if doubtful and await is_missing(backend, base):
+        raise request.access.missing(base)
+    if request.backend_may(Trait.HIDES_DOTFILES):
+        backend.mount.saw_listed(path for path in batch.paths if path[:-1] == base != path)
 
 
 def filtered_headers(reply: Reply, content_type: str) -> CIMultiDict[str]:

@@ -43,6 +43,43 @@ def test_iis_keeps_its_look_and_loses_the_whole_row(ana, backend):
     assert not [trace for trace in ("secret", "73519", "11:59", "/inner") if trace in reply.text]
 
 
+@pytest.fixture
+def no_propfind(ana, backend):
+    """The backend says that the folder is one, but not what is in it."""
+
+    def answer(request, connection):
+        connection.read_body(request)
+        shallow = request.headers["Depth"] == "0"
+        connection.send(multistatus("/inner/d/") if shallow else response(403))
+
+    backend.on("PROPFIND", "/inner/d", answer)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        response(405),
+        response(403, "secret.txt", HTML),
+        response(200, "secret.txt", {"Content-Type": "text/plain"}),
+        response(200, "<a href='help'>secret.txt</a>", HTML),
+    ],
+    ids=["no index", "forbidden", "text", "an application"],
+)
+def test_without_a_usable_index_our_page_is_made_from_propfind(ana, backend, answer):
+    backend.on("GET", "/inner/d", answer)
+    listed = multistatus("/inner/d/", "/inner/d/sub/", "/inner/d/a.txt", "/inner/d/secret.txt")
+    backend.on("PROPFIND", "/inner/d", listed)
+    reply = ana.get("/files/d/")
+    assert reply.names == {"sub", "a.txt"}
+    assert b"secret" not in reply.whole
+
+
+def test_a_charset_that_does_not_exist_is_ignored(ana, backend):
+    backend.on("GET", "/inner/d", response(200, IIS, {"Content-Type": "text/html; charset=None"}))
+    assert ana.get("/files/d/").names == {"sub", "a b.txt"}
+
+
+@pytest.mark.usefixtures("no_propfind")
 def test_unknown_html_becomes_our_own_page(ana, backend):
     page = """<div class="their-look" data-names="secret.txt"><script>show("secret.txt")</script>
         <a href="secret.txt">one</a> <a href="sub/">next to secret.txt</a>
@@ -67,6 +104,7 @@ def test_unknown_html_becomes_our_own_page(ana, backend):
     ],
     ids=["archive", "text", "no type", "odd JSON", "cut JSON", "odd XML", "brotli", "cut gzip"],
 )
+@pytest.mark.usefixtures("no_propfind")
 def test_a_folder_answer_that_cannot_be_filtered_is_refused(ana, backend, body, headers):
     backend.on("GET", "/inner/d", response(200, body, headers))
     reply = ana.get("/files/d/")
@@ -146,6 +184,7 @@ def test_a_multistatus_that_cannot_be_read_is_never_a_whole_answer(ana, backend,
 
 
 @pytest.mark.parametrize("coding", ["identity", "gzip"])
+@pytest.mark.usefixtures("no_propfind")
 def test_an_index_may_be_as_large_as_the_limit_once_it_is_inflated(gateway, ana, backend, coding):
     def get(size):
         body = IIS.ljust(size).encode()

@@ -1,0 +1,47 @@
+"""What else a path may lead to on its backend, and so must be allowed with it."""
+
+import re
+from typing import NamedTuple
+
+from gateway.dav import names
+from gateway.dav.traits import Trait
+from gateway.paths import RESERVED, Segments
+from gateway.upstream.mount import Mount
+from gateway.upstream.mounts import Mounts
+
+# Of the plain names, only these can be folders of old versions or trash.
+_HISTORY_WORD = re.compile("trash|versions|meta|uploads").search
+
+
+class Readings(NamedTuple):
+    others: list[Segments]
+    # The folders whose old versions or trash lie at the path, under any of its readings.
+    histories: list[Segments]
+
+
+def is_ordinary(path: Segments) -> bool:
+    """Whether the path means only itself on every backend. False in doubt."""
+    text = "/".join(path)
+    return names.is_plain(text) and not _HISTORY_WORD(text.lower())
+
+
+def readings_of(mounts: Mounts, path: Segments) -> Readings | None:
+    """None if there are none. Raises Refusal if they cannot be judged."""
+    mount = mounts.find(path)
+    if mount is None:
+        return None
+    others = other_paths(mounts, mount, path, names.LOOKUP)
+    roots = (mount.history_root(each) for each in (path, *others))
+    histories = [root for root in roots if root is not None]
+    return Readings(others, histories) if others or histories else None
+
+
+def other_paths(
+    mounts: Mounts, mount: Mount, path: Segments, use: frozenset[Trait]
+) -> list[Segments]:
+    """No rule speaks of what the backend holds where another mount covers it."""
+    others = mount.readings(path, use)
+    if any(mounts.find(other) is not mount or other[:1] == (RESERVED,) for other in others):
+        causes = names.changing(path[len(mount.path) :], use & mount.profile.possible)
+        raise names.unsafe_name("The file server may take this name for another one.", causes)
+    return others

@@ -1,0 +1,125 @@
+"""Names for which the backend may act on a path that no verdict has covered.
+
+A verdict covers every reading of a name. What is left for this module is to keep the facts behind
+the readings fresh, and the aliases that cannot be listed: those must prove to be real names.
+"""
+
+import time
+from contextlib import suppress
+
+from gateway.dav import names
+from gateway.dav.methods import READS
+from gateway.dav.traits import Trait
+from gateway.paths import Segments, show
+from gateway.policy.permissions import LIST
+from gateway.proxy.authorization.readings import other_paths
+from gateway.proxy.checks.existence import is_listed
+from gateway.proxy.checks.suffixes import is_served_for_another
+from gateway.proxy.request import AuthenticatedRequest
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import AboutAnotherPath, Kind, kind_of
+from gateway.upstream.profile import Profile, overrides
+from gateway.upstream.session import BackendSession
+from gateway.upstream.spellings import PROBED
+from gateway.upstream.survey import probe_again, survey
+
+# Seconds for which a probe's answer stands, and before an unknown fact is looked for again.
+_FRESH, _RETRY = 1, 5
+
+
+async def check_spelling(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments, use: frozenset[Trait]
+) -> None:
+    """Comes before the verdict on `path`. One who has no right there causes no probe."""
+    mount, access = backend.mount, request.access
+    inner, decision = path[len(mount.path) :], access.view.decide(path)
+    concerned = bool(decision.allowed or decision.varies or decision.visible)
+    if not names.is_plain("/".join(inner)):
+        if concerned and not access.admin:
+            await _measure(request, backend, path)
+        names.check_names(inner, mount.profile.certain, use)
+        other_paths(request.services.mounts, mount, path, use)
+        await _check_creatable(request, backend, path)
+    if not concerned or access.admin:
+        return
+    for length in range(len(mount.path) + 1, len(path) + 1):
+        if await _is_alias(request, backend, path[:length]):
+            raise _alias(request, path, f"{show(path[:length])} is not listed under that name")
+    if inner and await is_served_for_another(request, backend, path):
+        raise _alias(request, path, "the backend adds a suffix to this name")
+
+
+def _alias(request: AuthenticatedRequest, path: Segments, detail: str) -> Refusal:
+    if request.method not in READS:
+        message = "The file server would take this name for another one."
+        return Refusal(Reason.UNSAFE_NAME, message, detail=detail)
+    request.record.detail = detail
+    return request.access.missing(path)
+
+
+async def _measure(request: AuthenticatedRequest, backend: BackendSession, path: Segments) -> None:
+    """A backend can be replaced without a sign, so a fact is measured when access hangs on it."""
+    mount, view = backend.mount, request.access.view
+    inner, profile = path[len(mount.path) :], mount.profile
+    traits = (names.changing(inner, names.LOOKUP) & PROBED) - profile.certain
+    traits -= overrides(mount.settings).keys()
+    if not traits or mount.settings.dialect != "auto":
+        return
+    others, ruled_otherwise = [], True
+    with suppress(Refusal):
+        others = [mount.path + each for each in names.readings(inner, names.LOOKUP)]
+        ruled_otherwise = any(
+            view.key(other) != view.key(path) or mount.history_root(other) is not None
+            for other in others
+        )
+    narrowed = request.policy.uses_files or request.access.scope is not None
+    if not (ruled_otherwise or narrowed or request.method not in READS):
+        return
+    now = time.time()
+    if traits & profile.possible:
+        if now - mount.surveyed > _RETRY:
+            await survey(backend, others)
+            return
+        traits -= profile.possible
+    if profile.dialect.known or not ruled_otherwise:
+        traits = frozenset(each for each in traits if now - mount.probed.get(each, 0) > _FRESH)
+    if traits:
+        await probe_again(backend, traits, others)
+
+
+async def _check_creatable(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments
+) -> None:
+    """Some names break listings or are stored as others. They may be used, but never made."""
+    mount = backend.mount
+    rewritten = names.trigger(mount.profile.certain & {Trait.MAPS_PICTURES})
+    for length in range(len(mount.path) + 1, len(path) + 1):
+        here = path[:length]
+        if names.CONTROL.search(here[-1]) or rewritten(here[-1]):
+            visible = (await request.access.verdict(here, LIST)).visible
+            if not (visible and await is_listed(request, backend, here)):
+                message = "A new name may not hold a control character, or a symbol for one."
+                raise Refusal(Reason.UNSAFE_NAME, message)
+
+
+async def _is_alias(request: AuthenticatedRequest, backend: BackendSession, path: Segments) -> bool:
+    """Whether something answers to this name that its folder does not list so."""
+    profile, name = backend.mount.profile, path[-1]
+    wild = _may_match_others(name, profile)
+    vanishes = not names.is_plain(name) and names.may_vanish(name, names.LOOKUP & profile.possible)
+    by_case = Trait.FOLDS_CASE in profile.certain and request.policy.options.case == "sensitive"
+    if not (wild or vanishes or by_case):
+        return False
+    try:
+        kind = await kind_of(backend, path)
+    except AboutAnotherPath:
+        return True
+    if kind is Kind.MISSING or (kind is Kind.FILE and not (wild or by_case)):
+        return False
+    return not await is_listed(request, backend, path)
+
+
+def _may_match_others(name: str, profile: Profile) -> bool:
+    short = Trait.WINDOWS_NAMES in profile.possible and names.SHORT_NAME.search(name)
+    wildcard = Trait.EXPANDS_WILDCARDS in profile.possible and names.WILDCARD.search(name)
+    return bool(short or wildcard)

@@ -1,0 +1,56 @@
+"""Some servers serve /page.html for /page. The file that was judged must be the one served."""
+
+from gateway.dav.methods import READS
+from gateway.dav.names import LOOKUP
+from gateway.dav.traits import Trait
+from gateway.paths import Segments
+from gateway.policy.permissions import ALL, DOWNLOAD, LIST, MANAGE
+from gateway.proxy.checks.existence import is_listed
+from gateway.proxy.request import AuthenticatedRequest
+from gateway.upstream.probes import describes_alike, head
+from gateway.upstream.session import BackendSession
+
+# Servers add these and no others, so a probe with another kind of file does not rule them out.
+_OF_PAGES = (".html", ".htm", ".php")
+
+
+async def is_served_for_another(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments
+) -> bool:
+    """Whether the backend would answer `path` with a sibling that may be more closely held."""
+    profile, reads = backend.mount.profile, request.method in ("GET", "HEAD")
+    adds = Trait.ADDS_SUFFIXES in profile.possible
+    if not adds and (profile.dialect.known or not reads):
+        return False
+    if reads and profile.dialect.names_variants:
+        return False
+    if request.access.proves(path[:-1], _needs(request), 1):
+        return False
+    if adds and not profile.observed.suffixes:
+        if (await head(backend, path)).status != 200:
+            return False
+        listed = await is_listed(request, backend, path)
+        if listed is not None or Trait.ADDS_SUFFIXES in profile.certain:
+            return not listed
+    return await is_withheld_page(request, backend, path)
+
+
+async def is_withheld_page(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments
+) -> bool:
+    """The same, for the suffixes that are usual or that the backend was seen to add."""
+    mount, needs = backend.mount, _needs(request)
+    held = (await request.access.verdict(path, needs)).allowed & needs
+    for stem in filter(None, (path, *mount.readings(path, LOOKUP))):
+        for suffix in dict.fromkeys((*mount.profile.observed.suffixes, *_OF_PAGES)):
+            longer = (*stem[:-1], stem[-1] + suffix)
+            if held & ~(await request.access.verdict(longer, needs)).allowed:
+                theirs = await head(backend, longer)
+                ours = await head(backend, path) if theirs.status == 200 else None
+                if ours is not None and ours.status == 200 and describes_alike(ours, theirs):
+                    return True
+    return False
+
+
+def _needs(request: AuthenticatedRequest) -> int:
+    return LIST | DOWNLOAD if request.method in READS else ALL & ~MANAGE

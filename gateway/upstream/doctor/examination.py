@@ -1,0 +1,192 @@
+"""One backend's profile, and what follows from it for its operator."""
+
+import string
+from contextlib import suppress
+from ipaddress import ip_address
+
+from gateway.dav.names import HABITS, LOOKUP, readings
+from gateway.dav.traits import OF_THE_URL, Trait
+from gateway.listings.index import parse_index
+from gateway.paths import Segments, encode
+from gateway.refusals import Refusal
+from gateway.upstream.doctor.experiments import Experiments
+from gateway.upstream.doctor.report import Report, ReportedFact
+from gateway.upstream.folders import list_folder
+from gateway.upstream.mount import Mount
+from gateway.upstream.profile import Facts, Sample, overrides
+from gateway.upstream.reading import read_whole
+from gateway.upstream.session import READABLE, BackendSession
+from gateway.upstream.spellings import PROBED, answers_any_name, finds
+from gateway.upstream.survey import survey
+
+# To deny one of these to a backend that has it opens a way around the policy.
+_ALIASING = {*HABITS, *OF_THE_URL, Trait.EXTRA_PATH, Trait.ADDS_SUFFIXES, Trait.WINDOWS_NAMES}
+# A running gateway measures these again and again, which a setting would stop.
+_MEASURED = PROBED | {Trait.ADDS_SUFFIXES, Trait.MISSING_AS_207, Trait.GETS_ANYTHING}
+_BLIND_SPOTS = (
+    "Symlinks and hard links serve a file under another path, with that path's rules.",
+    "Rewrite rules and precompressed siblings (NAME.gz) do the same.",
+    "Trash, version and snapshot folders under unusual names hold copies that the originals' "
+    "rules do not cover.",
+    "Direct access to the backend, by another address or protocol, bypasses the policy.",
+)
+
+
+async def examine(mount: Mount, index_limit: int, *, write: bool = False) -> Report:
+    report, backend = Report(mount.label, mount.url(mount.path, slash=True)), BackendSession(mount)
+    try:
+        if fault := await survey(backend):
+            raise fault
+        report.listing = await _listing(backend, index_limit)
+        report.warnings += await _history(backend, index_limit)
+        report.warnings += await _direct_access(mount)
+        sample = mount.profile.observed.sample
+        if write:
+            await _experiment(backend, report)
+        elif sample is not None:
+            report.leaks += await _unlisted_aliases(backend, sample)
+        elif await answers_any_name(backend, mount.path):
+            report.warnings.append("It answers for names that it lacks, so probes tell little.")
+    except Refusal as refusal:
+        report.error = refusal.detail or str(refusal)
+        if mount.settings.pass_login and mount.login is None and mount.logins.offered:
+            report.error += "; with `pass_login`, only `doctor` and the probes use it"
+        return report
+    _describe(mount, report)
+    return report
+
+
+async def _experiment(backend: BackendSession, report: Report) -> None:
+    mount, before = backend.mount, backend.mount.profile.facts
+    if not mount.profile.dav:
+        report.warnings.append("Nothing was written: without WebDAV there is no scratch folder.")
+        return
+    async with Experiments(backend) as experiments:
+        await experiments.run()
+        report.leaks += await _unlisted_aliases(backend, experiments.sample)
+    mount.learn(experiments.facts)
+    report.leaks += experiments.strays
+    report.warnings += experiments.troubles
+    report.settings = _worth_keeping(before, mount.profile.facts)
+
+
+def _worth_keeping(before: Facts, after: Facts) -> dict[str, bool]:
+    return {
+        trait.value: fact.value
+        for trait, fact in after.items()
+        if fact.value is not None and fact.value != before[trait].value and trait not in _MEASURED
+    }
+
+
+def _describe(mount: Mount, report: Report) -> None:
+    profile = mount.profile
+    report.server, report.dialect = profile.observed.server or None, profile.dialect.name
+    report.dav = ", ".join(profile.classes) or None
+    report.login = mount.logins.scheme if mount.login else None
+    for trait, (value, evidence) in profile.facts.items():
+        report.facts[trait.value] = ReportedFact(value, trait.meaning, evidence)
+    for trait, setting in overrides(mount.settings).items():
+        seen = profile.observed.facts.get(trait)
+        if seen is not None and seen.value and not setting.value:
+            text = f"{trait.meaning} That is ruled out by {setting.evidence}, but {seen.evidence}."
+            (report.leaks if trait in _ALIASING else report.warnings).append(text)
+    report.warnings += _from_profile(mount)
+    report.blind_spots += _BLIND_SPOTS
+
+
+async def _unlisted_aliases(backend: BackendSession, sample: Sample) -> list[str]:
+    """Spellings that lead to the sample by a habit for which the gateway has no readings."""
+    if sample.is_folder:
+        return []
+    *folder, name = sample.path
+    spellings = [f"{name}{mark}x" for mark in string.punctuation.replace("/", "")]
+    spellings += [f"{name}~", name[0] + "\u0301" + name[1:], name[0] + "-" + name[1:]]
+    leaks = []
+    for spelling in spellings:
+        path: Segments = (*folder, spelling)
+        foreseen = (name,) in readings((spelling,), LOOKUP) or "*" in spelling
+        if not foreseen and await finds(backend, path, sample.path):
+            leaks.append(
+                f"It serves {encode(sample.path)} for {encode(path)}, so a rule for one name "
+                "does not cover the other. Turn that off in the backend."
+            )
+    return leaks[:3]
+
+
+async def _listing(backend: BackendSession, limit: int) -> str:
+    mount = backend.mount
+    instead = "the gateway makes its own page" if mount.profile.dav else "it is refused"
+    with await backend.send("GET", mount.path, True, READABLE) as reply:
+        if reply.status != 200:
+            own = f", so {instead}" if mount.profile.dav else ""
+            return f"none: GET of the root gives {reply.status}{own}"
+        if "ETag" in reply.headers and mount.profile.dialect.known:
+            return "not seen: the root has an index file"
+        try:
+            body, kind = await read_whole(reply, limit), reply.headers.get("Content-Type", "")
+            index = parse_index(body, kind, mount.path, mount.prefixes)
+        except Refusal as refusal:
+            return f"cannot be filtered, so {instead}: {refusal.detail}"
+    unknown = "unknown HTML, shown as the gateway's own page"
+    return unknown if index.format == "html" else index.format
+
+
+def _from_profile(mount: Mount) -> list[str]:
+    profile = mount.profile
+    findings = (
+        (
+            not profile.dialect.known,
+            "This server is of no known kind, so some requests cost a further probe.",
+        ),
+        (not profile.dav, "It does not speak WebDAV: browsers and plain HTTP clients only."),
+        (profile.dav and not profile.locks, "It has no locks: Office and Finder will not save."),
+        (
+            profile.dav and Trait.HIDES_DOTFILES in profile.possible,
+            "PROPFIND may leave out dot-files, so a folder operation that the policy cannot prove "
+            "safe is refused. If no rule protects a dot-file, set `hides_dotfiles: false`.",
+        ),
+        (
+            profile.dav
+            and Trait.WRITES_IN_PLACE in profile.possible
+            and mount.settings.spool is False,
+            "It may write in place and `spool` is off: a cut upload destroys the old file.",
+        ),
+        (
+            Trait.ADDS_SUFFIXES in profile.certain,
+            "MultiViews is on, or something like it: a file is also served under its name without "
+            "the extension. The gateway checks for that, which costs requests. Turn it off.",
+        ),
+        (
+            Trait.FOLDS_CASE in profile.certain,
+            "Names ignore letter case. With `case: sensitive` in the policy, each request must "
+            "then list its folders.",
+        ),
+    )
+    return [text for found, text in findings if found]
+
+
+async def _history(backend: BackendSession, limit: int) -> list[str]:
+    mount = backend.mount
+    children = await list_folder(backend, mount.path, limit) or ()
+    found = [child.name for child in children if mount.is_history((*mount.path, child.name))]
+    if not found:
+        return []
+    closed = "They are closed to those from whom anything is hidden."
+    state = (
+        "`history` is open: forbid them in the policy."
+        if mount.settings.history == "open"
+        else closed
+    )
+    return [f"These may hold copies of protected files: {', '.join(sorted(found))}. {state}"]
+
+
+async def _direct_access(mount: Mount) -> list[str]:
+    url, target = mount.settings.backend, mount.target(mount.path, slash=True)
+    with await mount.pool.send("HEAD", target, mount.host + READABLE) as reply:
+        if reply.status == 401:
+            return []
+    local = url.host == "localhost"
+    with suppress(ValueError):
+        local = ip_address(url.host).is_loopback
+    who = "Any process on this machine" if local else f"Whoever can reach {url.authority}"
+    return [f"{who} has direct access to the backend: it asks for no login."]

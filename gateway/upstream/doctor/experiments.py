@@ -1,0 +1,244 @@
+"""What only writing can show. All of it happens in one scratch folder, which is then removed."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from itertools import count
+from typing import Self
+
+from gateway.dav.names import DESTINATION, readings
+from gateway.dav.traits import Trait
+from gateway.paths import Segments, encode, fold, show
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.folders import list_by_propfind
+from gateway.upstream.pool import Reply, Stream
+from gateway.upstream.probes import head, is_missing
+from gateway.upstream.profile import Fact, Sample
+from gateway.upstream.reading import read_whole
+from gateway.upstream.session import READABLE, BackendSession
+from gateway.upstream.spellings import PROBED, finds, probe_spellings, probe_suffixes
+
+_CONTENT = b"Written by davgate doctor.\n"
+_LIMIT = 1024 * 1024
+_CUT_AFTER = 4 * 1024 * 1024  # more than servers hold in memory
+_SETTLE_SECONDS = 0.5
+_LOCK = (
+    b'<?xml version="1.0"?><lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope>'
+    b"<locktype><write/></locktype></lockinfo>"
+)
+_XML = "Content-Type: application/xml; charset=utf-8\r\n"
+
+# Names that each habit would change. None can lead out of its folder.
+_NEW_NAMES = {
+    Trait.TRIMS_NEW_NAMES: (" a", "a ", "a\xa0", "\u3000a"),
+    Trait.ALTERS_NEW_NAMES: ("a:b", "a?b", "a*b", "a<b>", 'a"b', "a|b", "a\\b", "a."),
+    Trait.MAPS_PICTURES: ("a\u2401b", "a\u201bb"),
+    Trait.GUESSES_CHARSET: ("gr\udcfcn",),
+    Trait.CUTS_DESTINATION: ("a?b", "a;b"),
+}
+# No server should change these, beyond the habits that it has been seen to have.
+_OTHER_NAMES = (
+    "a b",
+    "a+b",
+    "a%41",
+    "a;b",
+    "a#b",
+    "a&b=c",
+    "a'b,c",
+    "a@b!$",
+    "a[b]{c}",
+    "\xe9\xdf",
+)
+
+
+class _CutOffError(Exception):
+    pass
+
+
+class Experiments:
+    """Use it with `async with`. Raises Refusal if the scratch folder cannot be made or removed."""
+
+    def __init__(self, backend: BackendSession) -> None:
+        self._backend = backend
+        self._root = (*backend.mount.path, f"davgate-doctor-{secrets.token_hex(6)}")
+        self._numbers = count(1)
+        self.sample = Sample((*self._root, "LongFileName.txt"), is_folder=False)
+        self.facts: dict[Trait, Fact] = {}
+        self.strays: list[str] = []  # names that were stored where no reading foresees
+        self.troubles: list[str] = []
+
+    async def __aenter__(self) -> Self:
+        await self._must("MKCOL", self._root)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with suppress(Refusal):
+            await self._send("DELETE", self._root, slash=True)
+        if not await is_missing(self._backend, self._root):
+            detail = f"the scratch folder {show(self._root)} could not be removed: delete it"
+            raise Refusal(Reason.BACKEND_BROKEN, detail=detail)
+
+    async def run(self) -> None:
+        await self._must("PUT", self.sample.path)
+        for step in (
+            *(self._spellings, self._dot_files, self._new_names, self._windows_names),
+            *(self._folders, self._conditions, self._locks, self._cut_upload),
+        ):
+            try:
+                await step()
+            except Refusal as refusal:  # what it would have shown stays unknown
+                self.troubles.append(f"An experiment failed: {refusal.detail or refusal}.")
+
+    async def _spellings(self) -> None:
+        page = (*self._root, "page.html")
+        await self._must("PUT", page)
+        self.facts |= await probe_spellings(self._backend, self.sample, PROBED) or {}
+        self.facts |= (await probe_suffixes(self._backend, [self.sample.path, page]))[0]
+
+    async def _dot_files(self) -> None:
+        folder = await self._new_folder()
+        await self._must("PUT", (*folder, ".dot"))
+        hidden = ".dot" not in await self._names(folder)
+        evidence = f"a dot-file was written, and PROPFIND {'left it out' if hidden else 'lists it'}"
+        self.facts[Trait.HIDES_DOTFILES] = Fact(hidden, evidence)
+
+    async def _new_names(self) -> None:
+        for trait, names in _NEW_NAMES.items():
+            fact = Fact(False, f"{len(names)} such names were stored as they are, or refused")
+            for name in names:
+                try:
+                    stored = await self._stored_as(name, copy=trait is Trait.CUTS_DESTINATION)
+                except Refusal as refusal:
+                    fact = Fact(None, f"{encode((name,))[1:]}: {refusal.detail}")
+                    continue
+                if stored not in (None, name):
+                    fact = Fact(
+                        True, f"{encode((name,))[1:]} was stored as {encode((stored,))[1:]}"
+                    )
+                    break
+            self.facts[trait] = fact
+        for name in _OTHER_NAMES:
+            with suppress(Refusal):
+                await self._stored_as(name, copy=False)
+
+    async def _stored_as(self, name: str, copy: bool) -> str | None:
+        """The name under which a new file is then found. None if the backend refused it."""
+        folder = await self._new_folder()
+        path = (*folder, name)
+        if copy:
+            await self._send("COPY", self.sample.path, self._to(path, False, "F"))
+        else:
+            await self._send("PUT", path, body=_CONTENT)
+        listed, foreseen = await self._names(folder), readings((name,), DESTINATION)
+        for other in foreseen:  # a listing may undo the change
+            if listed == [name] and other and await finds(self._backend, folder + other, path):
+                return other[0]
+        if not listed:
+            return None
+        if fold(listed[0]) == fold(name):
+            return name
+        if listed[0] not in (other[0] for other in foreseen if other):
+            self.strays.append(
+                f"It stores {encode((name,))[1:]} as {encode((listed[0],))[1:]}, so a rule for "
+                "one name does not cover the other. Turn that off in the backend."
+            )
+        return listed[0]
+
+    async def _windows_names(self) -> None:
+        """Samba makes short names that cannot be guessed, so only case can rule them out."""
+        if await finds(self._backend, (*self._root, "LONGFI~1.TXT"), self.sample.path):
+            self.facts[Trait.WINDOWS_NAMES] = Fact(True, "LONGFI~1.TXT finds LongFileName.txt")
+            return
+        folds = self.facts.get(Trait.FOLDS_CASE)
+        if folds and folds.value is False and await self._stored_as("aux.c", copy=False) == "aux.c":
+            self.facts[Trait.WINDOWS_NAMES] = Fact(False, "it minds case, and stored aux.c")
+
+    async def _folders(self) -> None:
+        source, target = await self._new_folder(), await self._new_folder()
+        status = (await self._send("MKCOL", target, slash=True)).status
+        self.facts[Trait.REPEATS_MKCOL] = Fact(status < 300, f"a second MKCOL gives {status}")
+        await self._must("PUT", (*source, "new"))
+        await self._must("PUT", (*target, "old"))
+        for method, overwrite in (("COPY", "F"), ("COPY", "T"), ("MOVE", "T")):
+            await self._send(method, source, self._to(target, True, overwrite), slash=True)
+            if len(await self._names(target)) > 1:
+                self.facts[Trait.MERGES] = Fact(True, f"{method} onto a folder kept what was in it")
+                return
+            await self._send("DELETE", target, slash=True)
+            await self._must("MKCOL", target)
+            await self._must("PUT", (*target, "old"))
+        self.facts[Trait.MERGES] = Fact(False, "COPY and MOVE onto a folder replace it, or fail")
+
+    async def _conditions(self) -> None:
+        path = await self._new_file()
+        status = (await self._send("PUT", path, "If-None-Match: *\r\n", _CONTENT)).status
+        evidence = f"PUT of an existing file with If-None-Match: * gives {status}"
+        self.facts[Trait.IGNORES_CONDITIONS] = Fact(status != 412, evidence)
+
+    async def _locks(self) -> None:
+        path = await self._new_file()
+        locked = await self._send("LOCK", path, f"{_XML}Depth: 0\r\nTimeout: Second-30\r\n", _LOCK)
+        token = locked.headers.get("Lock-Token", "").strip("<>")
+        if not token:
+            self.facts[Trait.IGNORES_LOCKS] = Fact(True, f"LOCK gives {locked.status} and no token")
+            return
+        try:
+            status = (await self._send("PUT", path, body=_CONTENT)).status
+        finally:
+            await self._send("UNLOCK", path, f"Lock-Token: <{token}>\r\n")
+        evidence = f"PUT of a locked file without its token gives {status}"
+        self.facts[Trait.IGNORES_LOCKS] = Fact(status < 300, evidence)
+
+    async def _cut_upload(self) -> None:
+        async def part() -> AsyncIterator[bytes]:
+            for _ in range(_CUT_AFTER // 65536):
+                yield bytes(65536)
+            await asyncio.sleep(_SETTLE_SECONDS)
+            raise _CutOffError
+
+        path = await self._new_file()
+        with suppress(_CutOffError):
+            status = (await self._send("PUT", path, body=Stream(part(), 2 * _CUT_AFTER))).status
+            raise Refusal(Reason.BACKEND_BROKEN, detail=f"a large PUT gives {status}")
+        await asyncio.sleep(_SETTLE_SECONDS)
+        kept = False
+        if (await head(self._backend, path)).status == 200:
+            with await self._backend.send("GET", path, False, READABLE) as reply:
+                kept = await read_whole(reply, 2 * _CUT_AFTER) == _CONTENT
+        evidence = f"a cut upload {'left' if kept else 'destroyed'} the old file"
+        self.facts[Trait.WRITES_IN_PLACE] = Fact(not kept, evidence)
+
+    async def _new_folder(self) -> Segments:
+        folder = (*self._root, str(next(self._numbers)))
+        await self._must("MKCOL", folder)
+        return folder
+
+    async def _new_file(self) -> Segments:
+        path = (*self._root, f"{next(self._numbers)}.txt")
+        await self._must("PUT", path)
+        return path
+
+    async def _names(self, folder: Segments) -> list[str]:
+        return [child.name for child in await list_by_propfind(self._backend, folder, _LIMIT)]
+
+    def _to(self, path: Segments, slash: bool, overwrite: str) -> str:
+        return f"Destination: {self._backend.mount.url(path, slash)}\r\nOverwrite: {overwrite}\r\n"
+
+    async def _must(self, method: str, path: Segments) -> None:
+        is_folder = method == "MKCOL"
+        reply = await self._send(method, path, "", None if is_folder else _CONTENT, is_folder)
+        if reply.status >= 300:
+            detail = f"the backend answered {method} of {encode(path)} with {reply.status}"
+            raise Refusal(Reason.BACKEND_BROKEN, detail=detail)
+
+    async def _send(
+        self,
+        method: str,
+        path: Segments,
+        headers: str = "",
+        body: bytes | Stream | None = None,
+        slash: bool = False,
+    ) -> Reply:
+        with await self._backend.send(method, path, slash, READABLE + headers, body) as reply:
+            return reply
