@@ -10,7 +10,6 @@ from contextlib import contextmanager
 import pytest
 from redis import Redis
 
-from gateway.paths import parse_path
 from gateway.refusals import Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.backup import dump, recovery
@@ -30,8 +29,12 @@ def rule_paths(store):
     return {each.id: each.body["path"] for each in store.rules.snapshot.rules}
 
 
+def _names(path):
+    return tuple(filter(None, path.split("/")))
+
+
 async def put(store, path, owner, mark=None, new=True):
-    await (await store.files.begin_put(parse_path(path), owner, mark, new)).commit()
+    await (await store.files.begin_put(_names(path), owner, mark, new)).commit()
 
 
 async def fill(store):
@@ -74,7 +77,7 @@ def embedded_pid(state_dir):
 
 
 async def facts(store, path):
-    return {tuple(each) for each in await store.files.facts(parse_path(path))}
+    return {tuple(each) for each in await store.files.facts(_names(path))}
 
 
 async def until(condition, timeout=30):

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
-from gateway.paths import Segments, is_name
+from gateway.paths import Segments, is_segment
 from gateway.policy.decision import MARKS
 from gateway.problems import Mistake
 from gateway.store.access_keys import AccessKey
 from gateway.store.accounts import Account
 from gateway.store.files.entries import FactEntry
+from gateway.store.files.names import escape_path, unescape_path
 from gateway.store.redis import serialization
 from gateway.store.redis.state_dir import RuleRecord
 from gateway.store.rule_moves import anchor
@@ -89,7 +90,8 @@ class ArchiveWriter:
         """Raises ValueError if it is damaged."""
         collection, name, value = item
         if collection in ("owners", "marks"):
-            value = orjson.dumps(FactEntry.decode(name)._asdict())
+            entry = FactEntry.decode(name)
+            value = orjson.dumps(entry._asdict() | {"path": escape_path(entry.path)})
         elif collection == "disabled":
             value = orjson.dumps(name.decode())
         elif collection == "accounts":
@@ -147,9 +149,11 @@ class ArchiveReader:
             return ArchiveItem(collection, _parse(str, content).encode())
         fact = _parse(_Fact, content)
         known = collection == "owners" or fact.value is None or fact.value in MARKS
-        if not (known and all(map(is_name, fact.path)) and 0 < fact.change <= self.header.revision):
+        path = unescape_path(fact.path)
+        sound = all(map(is_segment, path)) and escape_path(path) == fact.path
+        if not (known and sound and 0 < fact.change <= self.header.revision):
             raise ValueError(fact)
-        entry = FactEntry(fact.path, fact.value, fact.change, fact.settled, fact.deep, fact.after)
+        entry = FactEntry(path, fact.value, fact.change, fact.settled, fact.deep, fact.after)
         return ArchiveItem(collection, entry.encode())
 
 

@@ -20,6 +20,7 @@ import orjson
 
 from gateway.paths import Segments, fold_path, within
 from gateway.policy import FileFacts
+from gateway.store.files.names import escape, escape_path, unescape_path
 
 Value = str | None
 
@@ -40,19 +41,20 @@ class FactEntry(NamedTuple):
 
     def halves(self) -> tuple[bytes, bytes]:
         """The text before and after the change's number."""
-        rest = orjson.dumps([self.path, self.value, self.settled, self.deep, self.after])
+        path = escape_path(self.path)
+        rest = orjson.dumps([path, self.value, self.settled, self.deep, self.after])
         return sort_key(self.path) + b"\0", b"\0" + rest
 
     @classmethod
     def decode(cls, member: bytes) -> "FactEntry":
         _, change, rest = member.split(b"\0")
         path, value, settled, deep, after = orjson.loads(rest)
-        return cls(tuple(path), value, int(change), settled, deep, tuple(after))
+        return cls(unescape_path(path), value, int(change), settled, deep, tuple(after))
 
 
 def sort_key(path: Segments) -> bytes:
     """Everything below a folder sorts between its key plus `/` and its key plus `0`."""
-    return "/".join(("", *fold_path(path))).encode(errors="surrogatepass")
+    return escape("/".join(("", *fold_path(path)))).encode()
 
 
 def strictness(mark: Value) -> int:

@@ -15,6 +15,7 @@ from gateway.policy.decision import MARKS
 from gateway.problems import Mistake, suggest
 from gateway.refusals import Reason, Refusal
 from gateway.store.files.entries import FactEntry, Value, possible_facts, sort_key
+from gateway.store.files.names import escape
 from gateway.store.files.sorted_sets import EntrySets, InFlightChange, ancestry
 from gateway.store.files.transaction import Intent, Transaction
 from gateway.store.redis.durable_state import DurableState
@@ -72,7 +73,7 @@ class FileFactStore:
         """`since` is a `time.time()` from before the backend was asked for `names`: a file that
         has been deleted or moved since then may be among them, and its mark still counts."""
         folded, stem = [fold(name) for name in names], sort_key(folder) + b"/"
-        keys = [stem + name.encode(errors="surrogatepass") for name in folded if "/" not in name]
+        keys = [stem + escape(name).encode() for name in folded if "/" not in name]
         found, gone = await self._index.at_keys([*map(sort_key, ancestry(folder)), *keys], since)
         if gone:  # but a name that has been written anew is no longer the old file's secret
             rewritten = {e.path for e in found.owners if e.settled and len(e.path) > len(folder)}

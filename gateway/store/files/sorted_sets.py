@@ -12,6 +12,7 @@ import orjson
 
 from gateway.paths import Segments
 from gateway.store.files.entries import ChangeOrder, EntryEdit, FactEntry, sort_key
+from gateway.store.files.names import escape_path, unescape_path
 from gateway.store.redis.client import NOW, unavailable
 from gateway.store.redis.durable_state import DurableState, guarded
 
@@ -140,13 +141,13 @@ class InFlightChange(NamedTuple):
     route: Endpoints | None
 
     def encode(self) -> bytes:
-        return b"%d %b" % (self.change, orjson.dumps(self.route))
+        return b"%d %b" % (self.change, _encode_route(self.route))
 
     @classmethod
     def decode(cls, text: bytes) -> "InFlightChange":
         change, _, rest = text.partition(b" ")
         route = orjson.loads(rest)
-        return cls(int(change), route and (tuple(route[0]), tuple(route[1])))
+        return cls(int(change), route and (unescape_path(route[0]), unescape_path(route[1])))
 
 
 class BegunChange(NamedTuple):
@@ -157,6 +158,10 @@ class BegunChange(NamedTuple):
 
 def ancestry(path: Segments) -> list[Segments]:
     return [path[:depth] for depth in range(len(path) + 1)]
+
+
+def _encode_route(route: Endpoints | None) -> bytes:
+    return orjson.dumps(route and [escape_path(end) for end in route])
 
 
 def _entries(text: bytes) -> list[FactEntry]:
@@ -196,11 +201,10 @@ class EntrySets:
 
         Only lengths of time are compared, so our clock and the server's need not agree.
         """
-        # A listing may name what no request can, and so what has no entry.
-        usable = [key for key in dict.fromkeys(keys) if b"\n" not in key and b"\0" not in key]
+        distinct = list(dict.fromkeys(keys))
         found, departed = OwnersAndMarks([], []), []
-        for start in range(0, len(usable), NAMES):
-            batch = b"\n".join(usable[start : start + NAMES]) + b"\n"
+        for start in range(0, len(distinct), NAMES):
+            batch = b"\n".join(distinct[start : start + NAMES]) + b"\n"
             reach = "" if since is None else _age(since - self._durable.client.timeout)
             owners, marks, gone = await self._durable.read(_LOOK_UP, batch, reach)
             found.owners.extend(_entries(owners))
@@ -228,7 +232,7 @@ class EntrySets:
             word for name, each in aspects for entry in each for word in (name, *entry.halves())
         ]
         change, text, count = await self._durable.write(
-            _BEGIN, orjson.dumps(route), _lines(ended), *words
+            _BEGIN, _encode_route(route), _lines(ended), *words
         )
         others = _changes(text)
         return BegunChange(

@@ -45,7 +45,7 @@ async def test_a_backup_holds_all_that_the_store_does(store, redis, scratch, mon
     monkeypatch.setattr(dump, "PAGE", 2)
     monkeypatch.setattr(recovery, "BATCH", 3)
     await fill(store)
-    for name in "Résumé", 'a "b" {c}', "😀", "A":
+    for name in "Résumé", 'a "b" {c}', "😀", "A", "a\\b", "a\n\x7f000a", "caf\udce9":
         await put(store, f"/b/{name}", "zoë", "protected")
     await store.files.begin_copy(("b",), ("c",), "ben")  # these two never end
     await store.rules.begin_delete(("a",))
