@@ -19,6 +19,7 @@ _FEW = 16
 def _options(memory: int) -> Any:
     options = re2.Options()
     options.log_errors = False
+    options.dot_nl = True  # or a newline in a name would take it out of a deny's `.*`
     options.max_mem = memory
     return options
 

@@ -84,6 +84,14 @@ def parse_pattern(text: str) -> Pattern:
     return Pattern.of(text, segments)
 
 
+def is_pattern(text: str) -> bool:
+    try:
+        parse_pattern(text)
+    except Mistake:
+        return False
+    return True
+
+
 def _parse_segment(text: str) -> Segment:
     if text == "**":
         return ANY_LEVELS

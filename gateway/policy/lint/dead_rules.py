@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from functools import cache
 
-from gateway.paths import RESERVED, is_name
+from gateway.paths import RESERVED
 from gateway.policy import permissions
 from gateway.policy.decision import Context
 from gateway.policy.engine.policy import Policy
@@ -13,11 +13,10 @@ from gateway.policy.engine.scenarios import files, scenarios
 from gateway.policy.language.overlap import (
     Neighbours,
     encloses,
-    is_literal,
     sample_path,
     shared_path,
 )
-from gateway.policy.language.patterns import ANY_LEVELS, literal
+from gateway.policy.language.patterns import ANY_LEVELS
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.language.subjects import ANONYMOUS, EVERYONE, OWNER, names_of
 
@@ -104,11 +103,8 @@ class RuleChecks:
         )
 
     def _unreachable(self, rule: Rule) -> Finding | None:
-        segments = rule.path.segments
-        if segments[:1] == ((RESERVED,),):
+        if rule.path.segments[:1] == ((RESERVED,),):
             return f"/{RESERVED} is the gateway's own", "rules are for the backends' paths"
-        if any(is_literal(part) and not is_name(literal(part)) for part in segments):
-            return "no request may name a path with a backslash", "separate folders with /"
         return None
 
     def _for_nobody(self, rule: Rule) -> Finding | None:

@@ -1,5 +1,6 @@
 """Deciding a logged request again, from the checks that its audit record lists."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,6 +17,7 @@ Check = Mapping[str, Any]
 
 _VISIBLE = "visible"
 _WEIGHT = ("deny", "unknown", "allow")  # one refusal settles a request
+_SPELLED_BYTE = re.compile(r"\\u(dc[89a-f][0-9a-f])")
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +88,12 @@ def _checks(record: Mapping[str, Any]) -> list[Check]:
     if stopped and all(check["path"] != destination for check in checks):
         # It was refused at the source, before its destination was looked at.
         checks.append({"path": destination, "needs": ["create"], "allowed": False})
-    return checks
+    return [{**check, "path": _as_requested(check["path"])} for check in checks]
+
+
+def _as_requested(path: str) -> str:
+    """The log spells out a byte that is not UTF-8, but to a `?` it was one character."""
+    return _SPELLED_BYTE.sub(lambda found: chr(int(found[1], 16)), path)
 
 
 def _judge(view: View, check: Check) -> Difference:

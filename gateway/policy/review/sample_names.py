@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from itertools import chain, count, islice, product
 from typing import NamedTuple
 
-from gateway.paths import fold, is_name
+from gateway.paths import fold, is_segment
 from gateway.policy.engine.automaton import blind_spellings
 from gateway.policy.language.matching import glob_test
 from gateway.policy.language.overlap import SOME_NAME, is_literal, sample_name
@@ -33,7 +33,7 @@ def names_for(tests: Collection[SegmentPattern], preferred: Collection[str] = ()
     passing: dict[frozenset[SegmentPattern], str] = {}
 
     def offer(name: str) -> None:
-        if is_name(name):
+        if is_segment(name):
             spellings = [(nfc(name), False), *((each, True) for each in blind_spellings(name))]
             passed = {
                 test
@@ -108,7 +108,7 @@ def _spell_out(tests: list[SegmentPattern], others: Collection[SegmentPattern]) 
         name, state = queue.popleft()
         for letter in alphabet:
             # `.` and `..` are not names, so they must not stand for their states.
-            key = frozenset(advance(state, letter)), is_name(name + letter) or name + letter
+            key = frozenset(advance(state, letter)), is_segment(name + letter) or name + letter
             if key not in seen:
                 seen.add(key)
                 queue.append((name + letter, key[0]))

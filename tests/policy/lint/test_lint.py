@@ -35,7 +35,6 @@ def warnings(*lines, top=""):
         (("path: '/{user}', who: anonymous, allow: read",), "has no {user}"),
         (("path: /a, who: root, deny: all",), "only admins"),
         (("path: /.davgate/x, who: ana, deny: all",), "gateway's own"),
-        ((r"path: '/a\\b', who: ana, deny: all",), "backslash"),
         ((f"{READ}, when: {{after: 2040-01-01, before: 2039-01-01}}",), "rule each other out"),
         (
             (f"{READ}, when: {{ip: 10.1.0.0/16}}, unless: {{ip: 10.0.0.0/8}}",),
@@ -88,6 +87,7 @@ def test_a_rule_that_is_probably_not_meant(lines, message, hint):
     "lines",
     [
         (READ, "path: /a, who: everyone, deny: all"),
+        (r"path: '/a\\b', who: ana, allow: read",),
         (READ, "path: /, who: ana, deny: all"),
         (r"path: '/{User}/**/\{a,b}/\**/\${user}/**', who: ana, deny: all",),
         ("path: /**/a, who: ana, allow: read", "path: /**/a, who: everyone, deny: all"),
