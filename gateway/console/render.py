@@ -26,9 +26,9 @@ _UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\
 
 
 def url(page: str = "", /, **query: object) -> str:
-    text = urlencode(
-        {name: value for name, value in query.items() if value}, safe="/", errors="replace"
-    )
+    # Byte for byte: with a stand-in for what is not UTF-8, a link would lead to another path.
+    given = {name: value for name, value in query.items() if value}
+    text = urlencode(given, safe="/", errors="surrogateescape")
     return f"/{RESERVED}/{page}" + (f"?{text}" if text else "")
 
 

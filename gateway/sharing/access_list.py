@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gateway.paths import Segments
-from gateway.policy.language.patterns import escape, nfc
+from gateway.policy.language.patterns import escape, is_pattern, nfc
 from gateway.policy.language.subjects import KEYWORDS
 from gateway.problems import Mistake, suggest
 from gateway.store.runtime_rules import StoredRule
@@ -87,8 +87,12 @@ def render(levels: Levels) -> bytes:
 
 
 def bodies(folder: Segments, user: str, level: str) -> list[dict[str, Any]]:
-    """The rules that one line of the file stands for."""
-    common = {"path": _path(folder), "depth": 1, "who": f"user:{user}"}
+    """The rules that one line of the file stands for. Raises Mistake."""
+    path = _path(folder)
+    if not is_pattern(path):
+        message = "no rule can name a folder with a control character or a byte that is not UTF-8"
+        raise Mistake(message, "rename the folder first")
+    common = {"path": path, "depth": 1, "who": f"user:{user}"}
     return [common | part for part in _LEVELS[level]]
 
 

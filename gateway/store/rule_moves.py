@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from hashlib import sha256
 
 from gateway.paths import Segments, fold_path, within
-from gateway.policy.language.patterns import escape, nfc, parse_pattern
+from gateway.policy.language.patterns import escape, is_pattern, nfc, parse_pattern
 from gateway.problems import Mistake
+from gateway.refusals import Reason, Refusal
 from gateway.store.redis.state_dir import RuleRecord, StoredRule
 
 Records = Mapping[str, RuleRecord]
@@ -41,12 +42,12 @@ def _may_lie_in(record: RuleRecord, folder: Segments) -> bool:
     return within(fold_path(anchor(record.rule)), fold_path(folder))
 
 
-def _moved(rule: StoredRule, source: Segments, target: Segments) -> StoredRule:
+def _moved(rule: StoredRule, source: Segments, target: Segments) -> StoredRule | None:
+    """None if no rule can have the new path. Stored, it would keep all rules from loading."""
     key = _key(rule, "path") or "path"
     rest = [part for part in rule.body[key].split("/") if part][len(source) :]
-    return replace(
-        rule, body={**rule.body, key: "/".join([escape(target).rstrip("/"), *rest]) or "/"}
-    )
+    path = "/".join([escape(target).rstrip("/"), *rest]) or "/"
+    return replace(rule, body={**rule.body, key: path}) if is_pattern(path) else None
 
 
 def _same(one: StoredRule, other: StoredRule) -> bool:
@@ -73,8 +74,10 @@ class Relocation:
     before: frozenset[str] = frozenset()
 
     def begin(self, records: Records) -> Records:
+        """Raises Refusal if a rule could not follow."""
         changed = dict(records)
         for name, record in records.items():
+            self._check_can_follow(record)
             if allows(record):
                 if _lies_in(record, self.target):
                     changed[name] = replace(record, suspended_by=self.token)
@@ -98,7 +101,8 @@ class Relocation:
             follows = old and not (denies and self.keep_at_source)
             goes = old and not (denies and self.keep_at_target)
             if follows and self.source is not None and _lies_in(record, self.source):
-                changed[name] = replace(record, rule=_moved(record.rule, self.source, self.target))
+                moved = _moved(record.rule, self.source, self.target)
+                changed[name] = replace(record, rule=moved or record.rule)
             elif not (goes and _lies_in(record, self.target)):
                 changed[name] = record
                 staying += [record] if denies else []
@@ -109,11 +113,21 @@ class Relocation:
                 changed[name] = RuleRecord(replace(copy.rule, id=name))
         return changed
 
+    def _check_can_follow(self, record: RuleRecord) -> None:
+        if self.source is None or not _may_lie_in(record, self.source):
+            return
+        if _moved(record.rule, self.source, self.target) is None:
+            message = (
+                "Rules would move along, and the path of a rule cannot hold a control character "
+                "or a byte that is not UTF-8, or be this deep. Choose another destination."
+            )
+            raise Refusal(Reason.BAD_DESTINATION, message, rule=record.rule.id)
+
     def _copy(self, record: RuleRecord) -> RuleRecord | None:
         if self.source is None or not _may_lie_in(record, self.source):
             return None
         rule = _moved(record.rule, self.source, self.target)
-        return RuleRecord(replace(rule, id=f"{rule.id}~{self.token}"))
+        return None if rule is None else RuleRecord(replace(rule, id=f"{rule.id}~{self.token}"))
 
     def _is_copy(self, name: str) -> bool:
         return name.endswith(f"~{self.token}")

@@ -130,3 +130,26 @@ async def test_in_an_outage_only_a_move_that_touches_rules_is_refused(store, red
     await (await store.rules.begin_move(B, ("c",))).commit()
     with refused(Reason.STORE_UNAVAILABLE):
         await store.rules.begin_move(("A",), B)
+
+
+@pytest.mark.parametrize("effect", ["allow", "deny"])
+@pytest.mark.parametrize(
+    "target", [("b\n",), ("caf\udce9", "b"), ("b",) * 256], ids=["control", "byte", "depth"]
+)
+async def test_no_rule_is_moved_to_a_path_that_it_cannot_have(store, effect, target):
+    body = {"path": "/a/x", "who": "ben", effect: "read"}
+    await store.rules.add(StoredRule("r1", body, "ana", 1.0))
+    with refused(Reason.BAD_DESTINATION):
+        await store.rules.begin_move(A, target)
+    assert rule_paths(store) == {"r1": "/a/x"}
+
+
+async def test_a_denial_added_during_such_a_move_stays_where_it_is(store):
+    def denial(name, path):
+        return StoredRule(name, {"path": path, "who": "ben", "deny": "read"}, "ana", 1.0)
+
+    await store.rules.add(denial("r1", "/a"))
+    change = await store.rules.begin_move(A, ("b",) * 256)
+    await store.rules.add(denial("r2", "/a/x"))
+    await change.commit()
+    assert rule_paths(store) == {"r1": "/b" * 256, "r2": "/a/x"}
