@@ -10,7 +10,7 @@ import asyncio
 from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.http import StreamWriter
 from aiohttp.http_writer import _serialize_headers
-from aiohttp.streams import EMPTY_PAYLOAD
+from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 from aiohttp.web_protocol import RequestHandler, _ErrInfo
 
 SERVER = "davgate"
@@ -59,6 +59,10 @@ class ExpressHandler(RequestHandler):
         """Whether answers must say that the connection closes."""
         raise NotImplementedError
 
+    async def discard(self, body: StreamReader, *, last: bool) -> None:
+        """Dispose of the rest of an answered request. `last` says that no other may follow."""
+        raise NotImplementedError
+
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
     ) -> tuple[web.StreamResponse, bool]:
@@ -85,4 +89,7 @@ class ExpressHandler(RequestHandler):
                 transport.write(data)
                 resp._keep_alive = True
                 return resp, False
-        return await super().finish_response(request, resp, start_time)
+        resp, reset = await super().finish_response(request, resp, start_time)
+        if not (reset or self._force_close or request._payload.is_eof()):
+            await self.discard(request._payload, last=not resp.keep_alive)
+        return resp, reset

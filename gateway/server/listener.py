@@ -17,7 +17,7 @@ from typing import Any
 from aiohttp import hdrs, web
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import RawRequestMessage
-from aiohttp.http_exceptions import BadHttpMethod, InvalidURLError, LineTooLong
+from aiohttp.http_exceptions import BadHttpMethod, HttpProcessingError, InvalidURLError, LineTooLong
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
 from aiohttp.web_protocol import RequestHandler, RequestPayloadError, _ErrInfo
 from yarl import URL
@@ -33,6 +33,7 @@ Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 _MAX_HEADERS = 128
 _READ_AHEAD = 64 * 1024  # aiohttp holds twice this of each upload, and one more read
 _HEAD_FACTOR = 4  # a whole head, in units of `limits.header_size`
+_DISCARD_FACTOR = 10  # the rest of an answered request, in units of `limits.client_idle`
 _LAST_CALL = 0.25  # seconds in which a busy keep-alive connection will have sent another request
 
 
@@ -125,7 +126,7 @@ class _HttpRequest(web.BaseRequest):
 
 
 class _ClientConnection(ExpressHandler):
-    __slots__ = ("_body", "_head_bytes", "_head_timer", "_rejected", "listener")
+    __slots__ = ("_body", "_discarding", "_head_bytes", "_head_timer", "_rejected", "listener")
 
     def __init__(self, listener: Listener) -> None:
         super().__init__(
@@ -134,6 +135,7 @@ class _ClientConnection(ExpressHandler):
             access_log=None,  # type: ignore[arg-type]
             auto_decompress=False,
             keepalive_timeout=listener.limits.keepalive,
+            lingering_time=0,  # see `discard`
             max_line_size=listener.limits.header_size,
             max_field_size=listener.limits.header_size,
             max_headers=_MAX_HEADERS,
@@ -141,16 +143,40 @@ class _ClientConnection(ExpressHandler):
         )
         self.listener = listener
         self._body: StreamReader = EMPTY_PAYLOAD
+        self._discarding = False
         self._head_bytes = 0
         self._head_timer: asyncio.TimerHandle | None = None
         self._rejected = False
 
     @property
     def idle(self) -> bool:
+        """Whether the client is owed no answer."""
+        if self._discarding:
+            return True
         return self._waiter is not None and not self._waiter.done() and not self._head_bytes
 
     def draining(self) -> bool:
         return self.listener.draining
+
+    async def discard(self, body: StreamReader, *, last: bool) -> None:
+        """Many clients read nothing until they have sent all, and closing on them would replace
+        the answer with a reset (RFC 9112 9.6). aiohttp gives them ten seconds, sending or not.
+        """
+        idle = self.listener.limits.client_idle
+        end = self._loop.time() + _DISCARD_FACTOR * idle
+        self._discarding = True
+        try:
+            await asyncio.sleep(0)  # a reader that the handler has cancelled lets go of the body
+            transport = self.transport
+            if last and transport and not transport.is_closing() and transport.can_write_eof():
+                transport.write_eof()  # for a client that sends no more, and reads to the end
+            while not body.is_eof() and (now := self._loop.time()) < end:
+                async with asyncio.timeout_at(min(now + idle, end)):
+                    await body.readany()
+        except (OSError, RequestPayloadError, HttpProcessingError):
+            pass  # too slow, gone or malformed: aiohttp closes on an unfinished body
+        finally:
+            self._discarding = False
 
     def hang_up(self) -> None:
         """Close an idle connection, once the last answer has left."""
@@ -170,7 +196,7 @@ class _ClientConnection(ExpressHandler):
         self._head_arrived()
         if not self._body.is_eof() and self._body.exception() is None:
             # aiohttp tells only a running handler. One that has yet to start would wait for the
-            # body, and so would aiohttp itself, to discard it after a refusal.
+            # body, and so would `discard` after a refusal.
             self._body.set_exception(ConnectionResetError("the client left"))
 
     def data_received(self, data: bytes) -> None:
@@ -270,6 +296,6 @@ class _ClientConnection(ExpressHandler):
         return response
 
     def log_exception(self, *args: Any, **kw: Any) -> None:
-        # While discarding the body of an answered request, the client's faults are not ours.
+        # A client that leaves or breaks off its body is no fault of ours.
         if not isinstance(kw.get("exc_info"), RequestPayloadError | ConnectionError):
             super().log_exception(*args, **kw)

@@ -209,6 +209,65 @@ def test_a_client_that_leaves_a_refused_body_unfinished_is_not_waited_for(caplog
     assert not caplog.records
 
 
+class SkippingLoop(asyncio.SelectorEventLoop):
+    skipped = 0
+
+    def time(self):
+        return super().time() + self.skipped
+
+
+@pytest.mark.parametrize(
+    ("pauses", "heard"),
+    [([20] * 20, True), ([61], False), ([20] * 31, False)],
+    ids=["slow", "stalled", "endless"],
+)
+def test_a_refused_body_is_read_while_it_keeps_coming_but_not_for_ever(caplog, pauses, heard):
+    piece = b"x" * 1000
+
+    async def scenario():
+        listener = Listener(echo, Limits(client_idle=60), lambda _: None)
+        listening = socket.create_server((HOST, 0))
+        client = Client(f"http://{HOST}:{listening.getsockname()[1]}")
+        await listener.start(listening)
+        length = len(piece) * (len(pauses) + 1)
+        with client.begin("PUT", "/refused", {"Content-Length": length}) as upload:
+            assert await asyncio.to_thread(upload.next_status) == 403
+            [connection] = listener.connections
+            for pause in pauses:
+                upload.send(piece)
+                await asyncio.sleep(0.01)
+                asyncio.get_running_loop().skipped += pause
+                await asyncio.sleep(0.01)
+            if heard:
+                assert connection.transport is not None
+                upload.send(piece)
+                assert upload.reply().status == 403
+            else:
+                await asyncio.to_thread(eventually, lambda: connection.transport is None)
+                assert not connection.connected
+        await listener.close()
+
+    with asyncio.Runner(loop_factory=SkippingLoop) as runner:
+        runner.run(scenario())
+    assert not caplog.records
+
+
+def test_a_refused_client_that_sends_no_body_can_read_to_the_end(serve):
+    headers = {"Content-Length": 1000, "Expect": "100-continue", "Connection": "close"}
+    with serve(client_idle=3600).client.begin("PUT", "/refused", headers) as upload:
+        assert upload.reply().status == 403
+        assert upload.socket.recv(1) == b""
+
+
+def test_draining_does_not_wait_for_a_refused_body(serve):
+    server = serve(client_idle=3600)
+    with server.client.begin("PUT", "/refused", {"Content-Length": 1000}) as upload:
+        upload.send(b"part")
+        assert upload.next_status() == 403
+        server.drain().result(30)
+        assert upload.reply().status == 403
+
+
 def test_a_connection_that_the_kernel_has_queued_is_served_by_the_drain():
     async def scenario():
         listener = Listener(echo, Limits(), lambda _: None)
