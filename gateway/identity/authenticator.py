@@ -17,8 +17,7 @@ from gateway.identity.caching import SingleFlight
 from gateway.identity.credentials import (
     Basic,
     Bearer,
-    checked_password,
-    header_text,
+    header_passwords,
     parse_authorization,
     strip_domain,
 )
@@ -122,7 +121,7 @@ class Authenticator:
             identity = await self._from_session(headers, client) or ANONYMOUS
         self._check_enabled(identity)
         if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_password:
-            return replace(identity, folder_password=checked_password(header_text(password)))
+            return replace(identity, folder_passwords=header_passwords(password))
         return identity
 
     async def try_folder_password(
@@ -203,8 +202,9 @@ class Authenticator:
                 return await self.use_key(token)
             case Basic(name, password) if access_keys.is_secret(password):
                 return await self._use_key_as(name, password)
-            case Basic(name, password) if self._is_guest(name):
-                return Identity(None, source="guest", folder_password=password or None)
+            case Basic(name) if self._is_guest(name):
+                typed = (each.password for each in credential.readings if each.password)
+                return Identity(None, source="guest", folder_passwords=tuple(dict.fromkeys(typed)))
         return await self._state.logins.log_in(value, client.ip, credential)
 
     async def _use_key_as(self, name: str, secret: str) -> Identity:

@@ -21,6 +21,12 @@ _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*").fullmatch  # RFC 6750 2.1
 class Basic:
     name: str
     password: str = field(repr=False)
+    # What the same bytes say in Windows' code page, if they are UTF-8 and say something else.
+    second_reading: "Basic | None" = field(default=None, repr=False, compare=False)
+
+    @property
+    def readings(self) -> tuple["Basic", ...]:
+        return (self, self.second_reading) if self.second_reading else (self,)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +65,24 @@ def _basic(encoded: str) -> Basic | None:
         raise _unreadable("The user name is too long or holds a control character.")
     if not name and not password:
         return None
-    return Basic(unicodedata.normalize("NFC", name), checked_password(password))
+    return Basic(unicodedata.normalize("NFC", name), _checked_password(password), _second(data))
 
 
-def checked_password(password: str) -> str:
+def _second(data: bytes) -> Basic | None:
+    name, colon, password = _second_reading(data).partition(":")
+    if not colon or (name and not is_user_name(name)) or len(password) > MAX_PASSWORD:
+        return None
+    return Basic(unicodedata.normalize("NFC", name), password)
+
+
+def header_passwords(value: str) -> tuple[str, ...]:
+    """The readings of a header that holds a password."""
+    first = _checked_password(header_text(value))
+    second = _second_reading(value.encode("utf-8", "surrogateescape"))
+    return (first, second) if 0 < len(second) <= MAX_PASSWORD else (first,)
+
+
+def _checked_password(password: str) -> str:
     if len(password) > MAX_PASSWORD or "\0" in password:
         raise _unreadable("The password is too long or holds a NUL character.")
     return password
@@ -85,6 +105,15 @@ def _decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
     return data.decode("latin-1")
+
+
+def _second_reading(data: bytes) -> str:
+    """Windows' `Ã©` has the bytes of anyone else's `é`. Empty if there is only one reading."""
+    try:
+        first, second = data.decode(), data.decode("cp1252")
+    except UnicodeDecodeError:
+        return ""
+    return "" if second == first else second
 
 
 def is_user_name(name: str) -> bool:

@@ -16,7 +16,12 @@ class Identity:
     key: AccessKey | None = None
     # The browser sent the credential by itself, so another site could have caused the request.
     cookie: bool = False
-    folder_password: str | None = field(default=None, repr=False)
+    # One password, in each of the readings that its bytes have.
+    folder_passwords: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def folder_password(self) -> str | None:
+        return self.folder_passwords[0] if self.folder_passwords else None
 
 
 ANONYMOUS = Identity(None)

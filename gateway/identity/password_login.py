@@ -49,16 +49,22 @@ class AccountPasswords:
         self, ip: str | None, credential: Basic, known: AcceptedLogin | None
     ) -> AcceptedLogin:
         """`known` is this very login, remembered, which had to wait its turn among guesses."""
-        name = self._account(credential.name)
-        async with self._throttle.attempt(ip, name) as attempt:
+        readings = self._readings(credential)
+        async with self._throttle.attempt(ip, readings[0].name) as attempt:
             if known and known.until > monotonic():
                 return known
-            return await self._check(attempt, name, credential.password)
+            return await self._check(attempt, readings)
 
     async def renew(self, ip: str | None, credential: Basic) -> AcceptedLogin:
         """A password that was right a moment ago is no guess, and holds up nobody."""
-        name = self._account(credential.name)
-        return await self._check(await self._throttle.at_once(ip, name), name, credential.password)
+        readings = self._readings(credential)
+        return await self._check(await self._throttle.at_once(ip, readings[0].name), readings)
+
+    def _readings(self, credential: Basic) -> list[Basic]:
+        """One attempt guesses at one account: a name in the file rules out any other reading."""
+        readings = [Basic(self._account(each.name), each.password) for each in credential.readings]
+        local = next((each.name for each in readings if self._is_local(each.name)), None)
+        return [each for each in dict.fromkeys(readings) if local in (None, each.name)]
 
     def _account(self, typed: str) -> str:
         return typed if self._is_local(typed) else strip_domain(typed, self._domains)
@@ -66,10 +72,10 @@ class AccountPasswords:
     def _is_local(self, name: str) -> bool:
         return self._htpasswd is not None and name in self._htpasswd.names
 
-    async def _check(self, attempt: Attempt, name: str, password: str) -> AcceptedLogin:
-        started = monotonic()
+    async def _check(self, attempt: Attempt, readings: Sequence[Basic]) -> AcceptedLogin:
+        started, name, password = monotonic(), readings[0].name, readings[0].password
         try:
-            claimed = await self._verify(attempt, name, password)
+            claimed = await self._verify(attempt, readings)
         except Refusal as refusal:
             # With the directory down, a shared name's guess has still been tried on the file.
             tried = refusal.reason is Reason.IDENTITY_UNAVAILABLE and self._is_local(name)
@@ -82,25 +88,30 @@ class AccountPasswords:
         seconds = from_directory.remember if from_directory else FILE_REMEMBER_SECONDS
         return AcceptedLogin(identity, started + seconds, attempt.typed)
 
-    async def _verify(self, attempt: Attempt, name: str, password: str) -> Identity:
-        if not password:
+    async def _verify(self, attempt: Attempt, readings: Sequence[Basic]) -> Identity:
+        name = readings[0].name
+        passwords = _passwords(readings, name)
+        if not all(passwords):
             raise _wrong("empty password")
         file, local = self._htpasswd, self._is_local(name)
         stored = file.hashes.get(name) if file else None
-        if stored and await self._hasher.verify(password, stored, name):
+        if stored and await _fits(self._hasher, passwords, stored, name):
             return Identity(name, source="htpasswd")
         # A name that no source knows is not logged: it may be a password in the wrong field.
         detail = f"wrong password for {name!r}" if local else "unknown user"
-        if self._ldap and (self._either or not local) and (person := await self._ldap.find(name)):
-            await self._throttle.rename(attempt, person.name)
-            groups = await self._ldap.log_in(person, password)
-            if groups is not None:
-                return Identity(person.name, groups, "ldap")
-            fault = "disabled in the directory:" if person.disabled else "wrong password for"
-            detail = f"{fault} {person.name!r}"
+        ldap = self._ldap if self._either or not local else None
+        for login in dict.fromkeys(each.name for each in readings):
+            if ldap and (person := await ldap.find(login)):
+                await self._throttle.rename(attempt, person.name)
+                for password in _passwords(readings, login):
+                    if (groups := await ldap.log_in(person, password)) is not None:
+                        return Identity(person.name, groups, "ldap")
+                fault = "disabled in the directory:" if person.disabled else "wrong password for"
+                detail = f"{fault} {person.name!r}"
+                break
         if file and not stored:
             # Only to take as long as a wrong password does, so that names cannot be probed.
-            await self._hasher.verify(password, file.decoy, name)
+            await _fits(self._hasher, passwords, file.decoy, name)
         raise _wrong(detail)
 
 
@@ -116,8 +127,8 @@ class FolderPasswords:
         self, identity: Identity, ip: str | None, near: Sequence[str], everywhere: Sequence[str]
     ) -> frozenset[str]:
         """A client sends one password for every folder, so one that fits elsewhere is not wrong."""
-        password = identity.folder_password or ""
-        key = (ip, identity.name, keyed_digest(password))
+        hasher, passwords = self._hasher, identity.folder_passwords or ("",)
+        key = (ip, identity.name, *map(keyed_digest, passwords))
         known = self._known.get(key)
         if not (known and known[1] in everywhere and self._throttle.is_quiet(known[0])):
 
@@ -125,18 +136,29 @@ class FolderPasswords:
                 # No account has a NUL in its name, so none shares this count.
                 async with self._throttle.attempt(ip, f"\0{identity.name or ''}") as attempt:
                     for stored in dict.fromkeys((*near, *everywhere)):
-                        if await self._hasher.verify(password, stored):
+                        if await _fits(hasher, passwords, stored):
                             self._known.put(key, (attempt.typed, stored), REMEMBER_SECONDS)
                             await self._throttle.succeeded(attempt)
                             return True
-                    await self._throttle.failed(attempt, password)
+                    await self._throttle.failed(attempt, passwords[0])
                     return False
 
             if not await self._flights.join(key, search):
                 if identity.source == "guest":
                     raise _wrong("wrong folder password")
                 return frozenset()
-        return frozenset([stored for stored in near if await self._hasher.verify(password, stored)])
+        return frozenset([stored for stored in near if await _fits(hasher, passwords, stored)])
+
+
+def _passwords(readings: Sequence[Basic], name: str) -> list[str]:
+    return [each.password for each in readings if each.name == name]
+
+
+async def _fits(hasher: Hasher, passwords: Sequence[str], stored: str, account: str = "") -> bool:
+    for password in passwords:
+        if await hasher.verify(password, stored, account):
+            return True
+    return False
 
 
 def _wrong(detail: str) -> Refusal:

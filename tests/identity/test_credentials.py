@@ -80,3 +80,21 @@ def test_a_credential_does_not_print_its_secret():
 )
 def test_only_listed_domains_are_dropped(typed, name):
     assert strip_domain(typed, ["CORP", "corp.example"]) == name
+
+
+@pytest.mark.parametrize(
+    ("header", "readings"),
+    [
+        (basic("ana", "plain"), [("ana", "plain")]),
+        (basic("ana", "Ã©x", "cp1252"), [("ana", "éx"), ("ana", "Ã©x")]),
+        (basic("zoÃ«", "x", "cp1252"), [("zoë", "x"), ("zoÃ«", "x")]),
+        (basic("ana", "éx", "cp1252"), [("ana", "éx")]),
+        (basic("zoë", "Ã©x", "cp1252"), [("zoë", "Ã©x")]),
+        (basic("ana", "Á"), [("ana", "Á")]),  # its second byte means nothing to Windows
+        (basic("ana", "é" * 300), [("ana", "é" * 300)]),
+    ],
+    ids=range(7),
+)
+def test_a_second_reading_only_of_bytes_that_have_one(header, readings):
+    credential = parse_authorization(header)
+    assert [(each.name, each.password) for each in credential.readings] == readings

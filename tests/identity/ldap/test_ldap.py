@@ -19,6 +19,8 @@ ANA = person("Silva, Ana (Sales)", "Ana", "ana-secret", mail="a.silva@mail.examp
 ENTRIES = [
     ANA,
     person("Zoë", "zoë", "süß\u00a0€"),
+    person("Windows", "win", "Ã©x"),
+    person("Garbled", "renÃ©", "Ã©x"),
     person("Odd", "a>=b*(c)", "odd"),
     person("Twin 1", "twin", "one"),
     person("Twin 2", "twin", "two", mail="twin2@mail.example"),
@@ -84,6 +86,23 @@ async def test_every_spelling_is_one_user(door, slapd):
     for name in ("OTHER\\ana", "ana@other.example"):
         assert await gate.outcome(name, "ana-secret") == "bad_credentials"
     assert await gate.outcome(basic("ZOË", "süß\u00a0€", "cp1252")) == "zoë"
+
+
+async def test_a_second_bind_only_for_bytes_with_two_readings(door, slapd):
+    gate = await door(ldap=slapd.settings())
+
+    async def attempt(name, password, encoding):
+        before = len(slapd.log)
+        outcome = await gate.outcome(basic(name, password, encoding))
+        binds = [line for line in slapd.log[before:].splitlines() if "method=128" in line]
+        return outcome, sum("cn=Windows" in line or "cn=Garbled" in line for line in binds)
+
+    assert await attempt("win", "Ã©x", "cp1252") == ("win", 2)
+    assert await attempt("win", "Ã©x", "utf-8") == ("win", 1)
+    assert await attempt("win", "wrong", "utf-8") == ("bad_credentials", 1)
+    assert await attempt("win", "é", "cp1252") == ("bad_credentials", 1)
+    assert await attempt("renÃ©", "Ã©x", "cp1252") == ("renÃ©", 1)
+    assert await attempt("renÃ©", "é", "utf-8") == ("bad_credentials", 1)
 
 
 async def test_every_spelling_shares_one_limit(door, slapd):

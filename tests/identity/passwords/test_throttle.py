@@ -6,6 +6,7 @@ from gateway.forwarding import Client
 from gateway.identity.passwords.hashes import hash_password
 from gateway.refusals import Refusal
 from tests.identity.door import ELSEWHERE, HOME, until
+from tests.support.client import basic
 
 USERS = {"ana": "one", "ben": "two"}
 LIMITS = {"per_account": 3, "per_address": 5}
@@ -116,3 +117,35 @@ async def test_folder_passwords(door):
     assert await unlock("ana", "one", headers={"X-Folder-Password": "no"}) == set()
     assert [await unlock("guest", f"guess{n}") for n in range(4)] == [401, 401, 401, 429]
     assert await unlock("guest", "here") == 429
+
+
+async def test_both_readings_of_a_password_are_one_attempt(door):
+    gate = await door({"ana": "Ã©x", "ben": "éx", "zoÃ«": "pw"}, throttle={"per_account": 3})
+    assert await gate.outcome(basic("ben", "éx")) == "ben"
+    assert await gate.outcome(basic("zoÃ«", "pw", "cp1252")) == "zoÃ«"
+    for number in range(2):
+        assert await gate.outcome("ana", f"é{number}") == "bad_credentials"
+    assert await gate.outcome(basic("ana", "Ã©x", "cp1252")) == "ana"
+    assert await gate.outcome("ana", "é2") == "bad_credentials"
+    assert await gate.outcome("ana", "é3") == "throttled"
+
+
+async def test_both_readings_of_a_name_share_its_limit(door):
+    gate = await door({"zoÃ«": "pw"}, throttle={"per_account": 2})
+    assert await gate.outcome(basic("zoÃ«", "one", "cp1252")) == "bad_credentials"
+    assert await gate.outcome(basic("zoÃ«", "two")) == "bad_credentials"
+    assert await gate.outcome(basic("zoÃ«", "pw", "cp1252")) == "throttled"
+
+
+async def test_both_readings_of_a_folder_password_are_one_attempt(door):
+    gate, stored = await door(USERS, throttle={"per_account": 3}), hash_password("Ã©x")
+
+    async def unlock(*credential, **request):
+        identity = await gate.who(*credential, **request)
+        client = Client(HOME, "http", "files.example")
+        return await gate.authenticator.try_folder_password(identity, client, [stored], [stored])
+
+    for number in range(2):
+        assert await unlock(headers={"X-Folder-Password": f"é{number}"}) == set()
+    assert await unlock(basic("guest", "Ã©x", "cp1252")) == {stored}
+    assert await unlock(headers={"X-Folder-Password": "Ã©x".encode("cp1252").decode()}) == {stored}
