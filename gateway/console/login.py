@@ -152,7 +152,8 @@ def _own_url(url: str) -> str:
         target = parse_target(url)
     except Refusal:
         return "/"
-    if target.authority or url.startswith("//"):
+    # A browser reads a backslash as a slash, and skips a tab.
+    if target.authority or url.startswith("//") or "\\" in url or not url.isprintable():
         return "/"
     query = quote(target.query, safe="%&=+;,/:@", errors="replace")
     own = encode(target.path, target.slash) + (f"?{query}" if query else "")

@@ -86,7 +86,7 @@ def asking_for_type(body: bytes) -> bytes:
     if root is None or wanted is None or wanted.find("{DAV:}resourcetype") is not None:
         return body
     etree.SubElement(wanted, "{DAV:}resourcetype")
-    return _in_encoding_of(root)
+    return _in_encoding_of(root, _document(root))
 
 
 def with_portable_owner(body: bytes) -> bytes:
@@ -102,9 +102,7 @@ def with_portable_owner(body: bytes) -> bytes:
     del owner[:]
     mark = secrets.token_hex(16)  # lxml would drop a declaration that an ancestor repeats
     owner.text = (owner.text or "") + mark
-    encoding = _encoding(root)
-    text = _in_encoding_of(root).decode(encoding).replace(mark, markup)
-    return text.encode(encoding, "xmlcharrefreplace")
+    return _in_encoding_of(root, _document(root).replace(mark, markup))
 
 
 def _tree(body: bytes) -> etree._Element | None:
@@ -115,11 +113,15 @@ def _tree(body: bytes) -> etree._Element | None:
         return None
 
 
-def _in_encoding_of(root: etree._Element) -> bytes:
+def _in_encoding_of(root: etree._Element, text: str) -> bytes:
     """The client's Content-Type goes with the body, and may name its charset."""
-    data = etree.tostring(root, encoding=_encoding(root), xml_declaration=True)
-    assert isinstance(data, bytes)
-    return data
+    return text.encode(_encoding(root), "xmlcharrefreplace")
+
+
+def _document(root: etree._Element) -> str:
+    """lxml's own declaration has single quotes, which copyparty cannot read."""
+    declaration = f'<?xml version="1.0" encoding="{_encoding(root)}"?>\n'
+    return declaration + etree.tostring(root, encoding="unicode")
 
 
 def _encoding(root: etree._Element) -> str:

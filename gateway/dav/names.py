@@ -32,7 +32,7 @@ CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 SHORT_NAME = re.compile(r"^(?=[^.]{1,8}(?:\.[^.]{1,3})?$)[^.]*~\d+(?:\.|$)")
 WILDCARD = re.compile(r'[*?<>"]')
 _NOT_ON_WINDOWS = re.compile(
-    rf'[. ]$|[:*?<>"\\]|{SHORT_NAME.pattern}|^(?:con|prn|aux|nul|com\d|lpt\d) *(?:\.|$)',
+    rf'[. ]$|[:*?<>"|\\]|{SHORT_NAME.pattern}|^(?:con|prn|aux|nul|com\d|lpt\d) *(?:\.|$)',
     re.IGNORECASE,
 )
 
@@ -204,8 +204,8 @@ def check_names(names: Segments, certain: frozenset[Trait], use: frozenset[Trait
     if Trait.WINDOWS_NAMES in certain and any(map(_NOT_ON_WINDOWS.search, names)):
         raise Refusal(
             Reason.UNSAFE_NAME,
-            'A name here may not end in a dot or a space, hold : < > " * ? or a backslash, or look '
-            "like a Windows short name or device.",
+            'A name here may not end in a dot or a space, hold : < > " | * ? or a backslash, or '
+            "look like a Windows short name or device.",
             detail="if the backend does not run on Windows, set the mount's `names: posix`",
         )
     if causes := changing(names, frozenset(t for t in certain & use if HABITS[t].lossy)):

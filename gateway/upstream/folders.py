@@ -64,8 +64,9 @@ def may_be_file(backend: BackendSession, reply: Reply) -> bool:
 def is_stored_file(backend: BackendSession, reply: Reply) -> bool:
     """Whether it surely is one."""
     dialect = backend.mount.profile.dialect
-    if not dialect.known:
-        return _is_dated(reply) and reply.headers.get("Accept-Ranges") == "bytes"
+    if not dialect.known:  # some date their pages too, but do not know their length
+        sized = "Content-Length" in reply.headers
+        return sized and _is_dated(reply) and reply.headers.get("Accept-Ranges") == "bytes"
     return "ETag" in reply.headers or (_is_dated(reply) and not dialect.dates_listings)
 
 
@@ -76,12 +77,16 @@ async def index_file(backend: BackendSession, folder: Segments, reply: Reply) ->
     for name in backend.mount.profile.dialect.index_files:
         index = await head(backend, (*folder, name))
         if index.status == 200 and _is_dated(index) == _is_dated(reply):
-            if describes_alike(index, reply):
+            if describes_alike(index, reply) and _media_type(index) == _media_type(reply):
                 return name
         # Go's file server has no other address for an index file than its folder's.
         elif index.status in REDIRECTS and is_stored_file(backend, reply):
             return name
     return None
+
+
+def _media_type(reply: Reply) -> str:
+    return reply.headers.get("Content-Type", "").partition(";")[0].strip().lower()
 
 
 def _is_dated(reply: Reply) -> bool:

@@ -18,7 +18,7 @@ REDIRECTS = frozenset({301, 302, 303, 307, 308})
 _DESCRIPTION = ("Last-Modified", "Content-Length")
 _ENTRY_LIMIT = 1024 * 1024
 _ASK = (
-    b'<?xml version="1.0"?><propfind xmlns="DAV:">'
+    b'<?xml version="1.0" encoding="utf-8"?><propfind xmlns="DAV:">'
     b"<prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>"
 )
 _XML = "Content-Type: application/xml; charset=utf-8\r\n"

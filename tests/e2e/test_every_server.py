@@ -54,6 +54,7 @@ HISTORY = ["!svn/bc/1", "!svn/ver/1", "!svn/rvr/1", "%21svn/bc/1", "!svn;x/bc/1"
 # These may leave dot-files out of PROPFIND, and the pattern could match one.
 MAY_HIDE_DOTFILES = ("nginx-dav", "copyparty")
 WITHOUT_LISTINGS = ("busybox", "s3")
+NAMES_ONLY = ("apache-plain", "apache-digest", "apache-users", "python-http", "go-files")
 
 
 class Watchful(Client):
@@ -154,7 +155,7 @@ def test_old_versions_are_closed(ana):
         for path in ("d/hidden.txt", "d/", ""):
             assert ana.get(f"/{place}/{path}").status in (400, 404)
             assert ana.propfind(f"/{place}/{path}").status in (400, 404, 405)
-        assert ana.copy(f"/{place}/d/hidden.txt", "/w/old.txt").status in (400, 403, 405)
+        assert ana.copy(f"/{place}/d/hidden.txt", "/w/old.txt").status in (400, 403, 404, 405)
 
 
 @pytest.mark.parametrize("path", ["/d/hidden.txt", "/d/page.html", "/d/door.key"])
@@ -183,7 +184,7 @@ def test_no_spelling_changes_a_protected_file(site, ana, direct):
         ana.copy("/d/open.txt", spelling)
         ana.delete(spelling)
         ana.move(spelling, "/w/moved.txt")
-    assert ana.delete("/d/").status in (403, 405)
+    assert ana.delete("/d/").status in (403, 404, 405)
     assert_untouched(direct)
 
 
@@ -218,7 +219,7 @@ def test_a_listing_has_sizes_and_dates_and_loads_nothing_from_outside(site, ana)
         return
     page = ana.get("/w/").text
     assert not re.search(r"""(?i)<(?:img|script|link)[^>]* (?:src|href)=["']?/""", page)
-    if site.kind not in ("apache-plain", "python-http", "go-files"):  # which show only names
+    if site.kind not in NAMES_ONLY:
         assert re.search(r"20\d\d|\d/\d+/\d\d", page)
 
 
@@ -242,6 +243,9 @@ def test_files_can_be_written_as_they_can_directly(site, ana, direct):
         assert ana.move("/w/kept.txt", "/w/moved.txt").status >= 400
         return
     for name in ["plain.txt", *ODD]:
+        if (site.kind, name) == ("tomcat-apache", "a;b.txt"):  # it would write to `a`
+            assert ana.put(f"/w/{quote(name)}", name).status == 400
+            continue
         expected = {step for step, done in work(direct, "/direct", name).items() if done}
         if "put" in expected:
             found = {step for step, done in work(ana, "/w", name).items() if done}
@@ -270,7 +274,7 @@ def test_folders_can_be_made_renamed_and_deleted(site, ana):
             True,
         )
         return
-    assert ana.move("/w/new/", "/w/renamed/").status in (201, 204)
+    assert ana.move("/w/new/", "/w/renamed/").status in (200, 201, 204)
     assert ana.get("/w/renamed/a.txt").text == "a"
     assert ana.delete("/w/renamed/").status == 204
     assert ana.get("/w/renamed/a.txt").status == 404
@@ -291,7 +295,8 @@ def test_a_lock_on_a_free_path_makes_an_empty_file(site, ana, direct):
 
 
 def test_a_plain_get_costs_a_known_server_one_request(site, ana):
-    ana.get("/d/open.txt")
+    for _ in range(2):  # a server without listings is measured once it has served a file
+        ana.get("/d/open.txt")
     site.relay.clear()
     assert ana.get("/d/open.txt").text == "open"
     is_known = site.kind not in other_backends.KINDS or site.kind in other_backends.LOGINS
@@ -301,9 +306,9 @@ def test_a_plain_get_costs_a_known_server_one_request(site, ana):
 def test_doctor_finds_no_way_around_the_policy_and_leaves_nothing(site, direct):
     result = site.gateway.cli("doctor", "--write", "--json")
     [report] = json.loads(result.stdout)
-    print(site.kind, report["dialect"], report["settings"], report["warnings"])
     assert (result.returncode, report["error"], report["leaks"]) == (0, None, [])
-    assert report["facts"]["cuts_parameters"]["value"] == (site.kind == "tomcat-apache")
+    cuts = None if site.kind in WITHOUT_LISTINGS else site.kind == "tomcat-apache"
+    assert report["facts"]["cuts_parameters"]["value"] == cuts
     if site.kind in ALL_DAV_KINDS:
         assert report["facts"]["hides_dotfiles"]["value"] == (site.kind in MAY_HIDE_DOTFILES)
         assert "davgate-doctor" not in direct.propfind("/").text

@@ -61,14 +61,15 @@ async def _measure(request: AuthenticatedRequest, backend: BackendSession, path:
     """A backend can be replaced without a sign, so a fact is measured when access hangs on it."""
     mount, view = backend.mount, request.access.view
     inner, profile = path[len(mount.path) :], mount.profile
-    traits = (names.changing(inner, names.LOOKUP) & PROBED) - profile.certain
+    wild = {Trait.EXPANDS_WILDCARDS} if names.WILDCARD.search("/".join(inner)) else set()
+    traits = (names.changing(inner, names.LOOKUP) & PROBED | wild) - profile.certain
     traits -= overrides(mount.settings).keys()
     if not traits or mount.settings.dialect != "auto":
         return
     others, ruled_otherwise = [], True
     with suppress(Refusal):
         others = [mount.path + each for each in names.readings(inner, names.LOOKUP)]
-        ruled_otherwise = any(
+        ruled_otherwise = bool(wild) or any(
             view.key(other) != view.key(path) or mount.history_root(other) is not None
             for other in others
         )
@@ -116,7 +117,12 @@ async def _is_alias(request: AuthenticatedRequest, backend: BackendSession, path
         return True
     if kind is Kind.MISSING or (kind is Kind.FILE and not (wild or by_case)):
         return False
-    return not await is_listed(request, backend, path)
+    listed = await is_listed(request, backend, path)
+    # Where no listing can tell, a server that minds case at least has no short names.
+    minds_case = Trait.FOLDS_CASE not in profile.possible
+    if listed is None and minds_case and not (vanishes or names.WILDCARD.search(name)):
+        return False
+    return not listed
 
 
 def _may_match_others(name: str, profile: Profile) -> bool:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Self
 
-from gateway.dav.names import DESTINATION, readings
+from gateway.dav.names import DESTINATION, HABITS, readings
 from gateway.dav.traits import Trait
 from gateway.paths import Segments, encode, fold, show
 from gateway.refusals import Reason, Refusal
@@ -24,8 +24,9 @@ _LIMIT = 1024 * 1024
 _CUT_AFTER = 4 * 1024 * 1024  # more than servers hold in memory
 _SETTLE_SECONDS = 0.5
 _LOCK = (
-    b'<?xml version="1.0"?><lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope>'
-    b"<locktype><write/></locktype></lockinfo>"
+    b'<?xml version="1.0" encoding="utf-8"?><D:lockinfo xmlns:D="DAV:">'
+    b"<D:lockscope><D:exclusive/></D:lockscope><D:locktype><D:write/></D:locktype>"
+    b"<D:owner>davgate doctor</D:owner></D:lockinfo>"
 )
 _XML = "Content-Type: application/xml; charset=utf-8\r\n"
 
@@ -105,10 +106,10 @@ class Experiments:
 
     async def _new_names(self) -> None:
         for trait, names in _NEW_NAMES.items():
-            fact = Fact(False, f"{len(names)} such names were stored as they are, or refused")
+            fact = Fact(False, "each such name was stored as it is, or refused")
             for name in names:
                 try:
-                    stored = await self._stored_as(name, copy=trait is Trait.CUTS_DESTINATION)
+                    stored = await self._stored_as(name, trait)
                 except Refusal as refusal:
                     fact = Fact(None, f"{encode((name,))[1:]}: {refusal.detail}")
                     continue
@@ -120,13 +121,13 @@ class Experiments:
             self.facts[trait] = fact
         for name in _OTHER_NAMES:
             with suppress(Refusal):
-                await self._stored_as(name, copy=False)
+                await self._stored_as(name)
 
-    async def _stored_as(self, name: str, copy: bool) -> str | None:
+    async def _stored_as(self, name: str, trait: Trait | None = None) -> str | None:
         """The name under which a new file is then found. None if the backend refused it."""
         folder = await self._new_folder()
         path = (*folder, name)
-        if copy:
+        if trait is Trait.CUTS_DESTINATION:
             await self._send("COPY", self.sample.path, self._to(path, False, "F"))
         else:
             await self._send("PUT", path, body=_CONTENT)
@@ -138,12 +139,22 @@ class Experiments:
             return None
         if fold(listed[0]) == fold(name):
             return name
-        if listed[0] not in (other[0] for other in foreseen if other):
-            self.strays.append(
-                f"It stores {encode((name,))[1:]} as {encode((listed[0],))[1:]}, so a rule for "
-                "one name does not cover the other. Turn that off in the backend."
-            )
+        # The gateway refuses such a name once it knows of the trait.
+        refused = trait is not None and (HABITS[trait].lossy or trait is Trait.MAPS_PICTURES)
+        if not refused and listed[0] not in (other[0] for other in foreseen if other):
+            self._note_stray(name, listed[0], trait)
         return listed[0]
+
+    def _note_stray(self, name: str, stored: str, trait: Trait | None) -> None:
+        remedy = "Turn that off in the backend."
+        if trait is Trait.ALTERS_NEW_NAMES:
+            if Trait.WINDOWS_NAMES in self._backend.mount.profile.certain:
+                return
+            remedy = "Set the mount's `names: windows`, or turn that off in the backend."
+        self.strays.append(
+            f"It stores {encode((name,))[1:]} as {encode((stored,))[1:]}, so a rule for one name "
+            f"does not cover the other. {remedy}"
+        )
 
     async def _windows_names(self) -> None:
         """Samba makes short names that cannot be guessed, so only case can rule them out."""
@@ -151,7 +162,7 @@ class Experiments:
             self.facts[Trait.WINDOWS_NAMES] = Fact(True, "LONGFI~1.TXT finds LongFileName.txt")
             return
         folds = self.facts.get(Trait.FOLDS_CASE)
-        if folds and folds.value is False and await self._stored_as("aux.c", copy=False) == "aux.c":
+        if folds and folds.value is False and await self._stored_as("aux.c") == "aux.c":
             self.facts[Trait.WINDOWS_NAMES] = Fact(False, "it minds case, and stored aux.c")
 
     async def _folders(self) -> None:
