@@ -60,7 +60,7 @@ _PLAIN = Dialect(
     loads_assets=False,
     dates_listings=False,
 )
-# These hold or not with the server's version, and probing them costs nothing.
+# These hold or not with the server's version and its file system.
 _LEFT_OPEN = (Trait.MISSING_AS_207, Trait.GUESSES_CHARSET)
 
 

@@ -18,7 +18,7 @@ class Fact(NamedTuple):
 Facts = Mapping[Trait, Fact]
 
 
-class Sample(NamedTuple):
+class SamplePath(NamedTuple):
     """Something that the backend holds, to ask for by other spellings."""
 
     path: Segments
@@ -33,7 +33,7 @@ class Observations:
     classes: tuple[str, ...] = ("1, 2",)  # its DAV headers
     dialect: Dialect = UNKNOWN
     facts: Facts = field(default_factory=dict)
-    sample: Sample | None = None
+    sample: SamplePath | None = None
     # The suffixes that it was seen to add, if there is also one that it was seen not to add.
     suffixes: tuple[str, ...] = ()
     own_port: int | None = None  # in its redirects, which may not be the port that we connect to

@@ -9,7 +9,7 @@ from gateway.paths import Segments, encode
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import AboutAnotherPath, Kind, describes_alike, head, kind_of
-from gateway.upstream.profile import Fact, Facts, Sample
+from gateway.upstream.profile import Fact, Facts, SamplePath
 from gateway.upstream.session import BackendSession
 
 _Spellings = Callable[[Segments], Iterable[Segments]]
@@ -62,6 +62,10 @@ _SPELLINGS: dict[Trait, _Spellings] = {
     Trait.FOLDS_CASE: _other_case,
     Trait.EXTRA_PATH: lambda path: [(*path, "x")],
 }
+_OF_A_FOLDER = _SPELLINGS | {
+    Trait.SPLITS_BACKSLASHES: _last("{}\\"),
+    Trait.EXTRA_PATH: lambda path: [],
+}
 PROBED = frozenset(_SPELLINGS)
 
 
@@ -72,7 +76,7 @@ class _Answer(NamedTuple):
 
 
 async def probe_spellings(
-    backend: BackendSession, sample: Sample, traits: Iterable[Trait]
+    backend: BackendSession, sample: SamplePath, traits: Iterable[Trait]
 ) -> Facts | None:
     """None if the sample is not there, before the probes or after."""
     top, facts = backend.mount.path, {}
@@ -80,9 +84,9 @@ async def probe_spellings(
     if not original.there:
         return None
     for trait in sorted(PROBED.intersection(traits)):
-        if not (sample.is_folder and trait is Trait.EXTRA_PATH):
-            spellings = [top + each for each in _SPELLINGS[trait](sample.path[len(top) :])]
-            facts[trait] = await _probe(backend, spellings, sample.is_folder, original)
+        spell = (_OF_A_FOLDER if sample.is_folder else _SPELLINGS)[trait]
+        spellings = [top + each for each in spell(sample.path[len(top) :])]
+        facts[trait] = await _probe(backend, spellings, sample.is_folder, original)
     return facts if (await _ask(backend, sample.path, sample.is_folder)).there else None
 
 

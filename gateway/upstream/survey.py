@@ -18,7 +18,7 @@ from gateway.upstream.folders import UNLISTABLE, read_index
 from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import adds_slash, children_of, head, propfind
-from gateway.upstream.profile import Fact, Facts, Observations, Sample
+from gateway.upstream.profile import Fact, Facts, Observations, SamplePath
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spellings import (
@@ -217,7 +217,10 @@ class _Survey:
         hints = [path for path in self._hints if path[top:] and is_plain("/".join(path[top:]))]
         files = [*sorted(self._files, key=len, reverse=True)[:3], *hints]
         folders = sorted(self._folders, key=len, reverse=True)[:2]
-        for sample in (*(Sample(p, False) for p in files), *(Sample(p, True) for p in folders)):
+        for sample in (
+            *(SamplePath(p, False) for p in files),
+            *(SamplePath(p, True) for p in folders),
+        ):
             if await answers_any_name(backend, sample.path[:-1]):
                 return
             if (facts := await probe_spellings(backend, sample, PROBED)) is not None:

@@ -5,7 +5,9 @@ from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
+import yaml
 
+from tests.support.aliasing import REWRITES, Aliasing, Habits
 from tests.support.backends import serve
 from tests.support.gateway import Gateway
 from tests.support.peers import Relay, Scripted, multistatus, response
@@ -71,3 +73,34 @@ def test_a_dead_backend_fails_it(scratch):
     result = Gateway(scratch, backend=f"http://{HOST}:{free_port()}").cli("doctor")
     assert (result.returncode, result.stderr) == (1, "")
     assert "cannot be used" in result.stdout
+
+
+def test_writing_settles_the_rest_and_leaves_nothing(scratch):
+    habits = Habits(rewrites=("parameters",), on_writing=("trimming",))
+    with Aliasing(habits) as backend:
+        gateway = Gateway(scratch, backend=backend.url)
+        before, after = gateway.cli("doctor"), gateway.cli("doctor", "--write")
+        assert backend.files == {"": None}
+        assert "cuts_parameters" in before.stdout.partition("Unknown")[2]
+        assert (before.returncode, after.returncode) == (0, 0)
+        assert "LongFileName.txt%3Bx gives 200" in after.stdout.partition("False:")[0]
+
+        settings = yaml.safe_load(after.stdout.partition("to the mount:")[2])
+        assert settings["facts"].items() >= {("trims_new_names", True), ("hides_dotfiles", False)}
+        kept = Gateway(scratch, mounts=[{"path": "/", "backend": backend.url, **settings}])
+        assert "needs no further settings" in kept.cli("doctor", "--write").stdout
+
+
+def test_a_way_around_the_policy_that_stays_open_fails_it(scratch, monkeypatch):
+    monkeypatch.setitem(REWRITES, "versions", lambda path: path.partition("@")[0])
+    with Aliasing(Habits(("versions",)), {"docs/a.txt": b"a"}) as backend:
+        result = Gateway(scratch, backend=backend.url).cli("doctor")
+    assert (result.returncode, "/docs/a.txt%40x" in result.stdout) == (1, True)
+
+
+def test_a_setting_that_denies_what_it_sees_fails_it(scratch):
+    with Aliasing(Habits(("parameters",)), {"docs/a.txt": b"a"}) as backend:
+        mount = {"path": "/", "backend": backend.url, "facts": {"cuts_parameters": False}}
+        result = Gateway(scratch, mounts=[mount]).cli("doctor", "--json")
+    [leak] = json.loads(result.stdout)[0]["leaks"]
+    assert (result.returncode, "ruled out by the setting `facts`" in leak) == (1, True)

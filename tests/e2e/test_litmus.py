@@ -5,11 +5,11 @@ import subprocess
 
 import pytest
 
-from tests.support.backends import DAV_KINDS, serve
+from tests.support.backends import ALL_DAV_KINDS, as_parameters
 from tests.support.gateway import password
+from tests.support.other_backends import LOGIN, LOGINS, PREFIX
 from tests.support.programs import require
 from tests.support.site import run_site
-from tests.support.trees import write_tree
 
 # The pattern could match anywhere, so no listing or folder operation is proved safe in advance.
 POLICY = """
@@ -23,6 +23,7 @@ FILES = {"store/hidden/a.txt": b"hidden"}
 MOUNT = {"path": "/public/dav", "backend": "/store/"}
 # What litmus 0.13 passes directly on Debian 12, so that two empty runs cannot agree.
 DIRECT = {"apache-dav": 104, "wsgidav": 104, "lighttpd-dav": 90, "rclone-dav": 72, "nginx-dav": 41}
+DIRECT |= dict.fromkeys(ALL_DAV_KINDS[5:], 0)
 
 
 def litmus(url, folder, *login) -> tuple[set[str], str]:
@@ -41,12 +42,13 @@ def litmus(url, folder, *login) -> tuple[set[str], str]:
     return passed, report
 
 
-@pytest.mark.parametrize("kind", DAV_KINDS)
+@pytest.mark.parametrize("kind", as_parameters(ALL_DAV_KINDS))
 def test_litmus(kind, scratch):
-    with serve(kind, write_tree(scratch / "direct", FILES)) as url:
-        direct, _ = litmus(f"{url}/store/", scratch)
-    # nginx lists no dot-files, and the pattern could match one.
-    mounts = [MOUNT | {"hides_dotfiles": False} if kind == "nginx-dav" else MOUNT]
+    with run_site(scratch / "direct", kind, FILES, POLICY) as site:
+        url = f"{site.direct.url}{PREFIX.get(kind, '')}/store/"
+        direct, _ = litmus(url, scratch, *(LOGIN if kind in LOGINS else ()))
+    # These list no dot-files, and the pattern could match one.
+    mounts = [MOUNT | {"hides_dotfiles": False} if kind in ("nginx-dav", "copyparty") else MOUNT]
     with run_site(scratch, kind, FILES, POLICY, mounts=mounts) as site:
         assert site.client("ana").get("/public/dav/hidden/a.txt").status == 404
         through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))

@@ -165,7 +165,8 @@ def test_a_login_in_the_url_moves_to_a_private_file(init, backend):
     result = init(f"http://CORP%5Cme:hunter2%2F%23$x@{HOST}:{backend.port}/")
     assert result.exit_code == 0
     assert "hunter2" not in result.output + CONFIG.read_text()
-    logins = {request.headers["Authorization"] for request in backend.requests}
+    # The first request learns which scheme the backend wants, lest it be Digest.
+    logins = {request.headers["Authorization"] for request in backend.requests[1:]}
     assert logins == {basic("CORP\\me", "hunter2/#$x")}
     assert backend.writes == []
     for private in ("backend.password", "users.htpasswd"):

@@ -10,6 +10,7 @@ from tests.sharing.replicas import mark
 
 NAMES = ["a\\b", "end\\", "caf\udce9", "two\nlines", "\x01\x1b[31m", "del\x7f000a"]
 any_name = pytest.mark.parametrize("name", NAMES, ids=ascii)
+BYTES = {"facts": {"guesses_charset": False}}
 PRIVATE = {"X-Visibility": "private"}
 
 
@@ -51,9 +52,11 @@ def test_marks_in_a_folder_go_where_it_goes(site, alice, name):
 def test_a_drop_box_shows_a_file_to_its_owner_alone(site, name):
     inbox = site.new_folder({f"inbox/{name}": "theirs"}) + "/inbox"
     dave, fay = site.one.client("dave"), site.two.client("fay")
-    sent = url(inbox, "dave\\\udce9")
-    assert dave.put(url(inbox, name), "mine").status == 403
-    assert dave.delete(url(inbox, name)).status in (403, 404)
+    sent = url(inbox, "dave\\x")
+    # To one who cannot see it, a name with a control character is a new one.
+    has_control = any(letter < " " or letter == "\x7f" for letter in name)
+    assert dave.put(url(inbox, name), "mine").status == (400 if has_control else 403)
+    assert dave.delete(url(inbox, name)).status in ((400,) if has_control else (403, 404))
     assert dave.put(sent, "mine", PRIVATE).status == 201
     assert site.owners(sent) == {"dave"}
     assert (fay.get(sent).status, dave.get(sent).text) == (404, "mine")
@@ -84,9 +87,13 @@ def test_rules_follow_a_folder_to_a_backslash_but_not_to_what_no_rule_can_name(s
     site.relay.clear()
 
     refused = alice.move(f"{folder}/team/", url(folder, "caf\udce9/"))
-    assert (refused.status, "not UTF-8" in refused.text) == (403, True)
+    assert (refused.status, "would then not follow" in refused.text) == (400, True)
     assert site.relay.writes == []
     site.await_status(207, "dave", "PROPFIND", f"{folder}/team/plan")
+
+    with site.another("measured", mounts=[{"path": "/", "backend": site.relay.url, **BYTES}]) as it:
+        refused = it.client("alice").move(f"{folder}/team/", url(folder, "caf\udce9/"))
+    assert (refused.status, "not UTF-8" in refused.text) == (403, True)
 
     assert alice.move(f"{folder}/team/", url(folder, "a\\*\\/")).status == 201
     site.await_status(207, "dave", "PROPFIND", url(folder, "a\\*\\/plan"))

@@ -98,7 +98,9 @@ class Aliasing(Scripted):
             return self._get(path)
         if method == "PROPFIND":
             return self._propfind(path, request)
-        if method in ("PUT", "MKCOL"):
+        if method not in ("PUT", "MKCOL", "DELETE", "COPY", "MOVE"):
+            status = 405
+        elif method in ("PUT", "MKCOL"):
             status = self._store({path: bytes(request.body) if method == "PUT" else None})
         elif path not in self.files or not path:
             status = 404

@@ -98,9 +98,14 @@ async def _check_creatable(
         here = path[:length]
         if names.CONTROL.search(here[-1]) or rewritten(here[-1]):
             visible = (await request.access.verdict(here, LIST)).visible
-            if not (visible and await is_listed(request, backend, here)):
-                message = "A new name may not hold a control character, or a symbol for one."
-                raise Refusal(Reason.UNSAFE_NAME, message)
+            if visible and await is_listed(request, backend, here):
+                continue
+            detail = f"{show(here)} holds a control character, and is not listed"
+            # One who has not logged in must be asked to, as for any other name.
+            if request.method in READS or request.access.identity.name is None:
+                raise request.access.absence(Reason.UNSAFE_NAME, detail)
+            message = "A new name may not hold a control character, or a symbol for one."
+            raise Refusal(Reason.UNSAFE_NAME, message, detail=detail)
 
 
 async def _is_alias(request: AuthenticatedRequest, backend: BackendSession, path: Segments) -> bool:

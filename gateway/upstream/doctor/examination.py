@@ -13,7 +13,7 @@ from gateway.upstream.doctor.experiments import Experiments
 from gateway.upstream.doctor.report import Report, ReportedFact
 from gateway.upstream.folders import list_folder
 from gateway.upstream.mount import Mount
-from gateway.upstream.profile import Facts, Sample, overrides
+from gateway.upstream.profile import Facts, SamplePath, overrides
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spellings import PROBED, answers_any_name, finds
@@ -94,7 +94,7 @@ def _describe(mount: Mount, report: Report) -> None:
     report.blind_spots += _BLIND_SPOTS
 
 
-async def _unlisted_aliases(backend: BackendSession, sample: Sample) -> list[str]:
+async def _unlisted_aliases(backend: BackendSession, sample: SamplePath) -> list[str]:
     """Spellings that lead to the sample by a habit for which the gateway has no readings."""
     if sample.is_folder:
         return []

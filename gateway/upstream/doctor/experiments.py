@@ -14,7 +14,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import list_by_propfind
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import head, is_missing
-from gateway.upstream.profile import Fact, Sample
+from gateway.upstream.profile import Fact, SamplePath
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spellings import PROBED, finds, probe_spellings, probe_suffixes
@@ -64,7 +64,7 @@ class Experiments:
         self._backend = backend
         self._root = (*backend.mount.path, f"davgate-doctor-{secrets.token_hex(6)}")
         self._numbers = count(1)
-        self.sample = Sample((*self._root, "LongFileName.txt"), is_folder=False)
+        self.sample = SamplePath((*self._root, "LongFileName.txt"), is_folder=False)
         self.facts: dict[Trait, Fact] = {}
         self.strays: list[str] = []  # names that were stored where no reading foresees
         self.troubles: list[str] = []
