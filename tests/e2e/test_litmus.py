@@ -22,8 +22,8 @@ rules:
 FILES = {"store/hidden/a.txt": b"hidden"}
 MOUNT = {"path": "/public/dav", "backend": "/store/"}
 # What litmus 0.13 passes directly on Debian 12, so that two empty runs cannot agree.
-DIRECT = {"apache-dav": 104, "wsgidav": 104, "lighttpd-dav": 90, "rclone-dav": 72, "nginx-dav": 41}
-DIRECT |= dict.fromkeys(ALL_DAV_KINDS[5:], 0)
+DIRECT = {"lighttpd-dav": 90, "rclone-dav": 72, "nginx-dav": 41, "sabre": 77, "sabre-nginx": 77}
+DIRECT |= {"apache-svn": 61, "go-dav": 73, "copyparty": 52}
 
 
 def litmus(url, folder, *login) -> tuple[set[str], str]:
@@ -53,5 +53,5 @@ def test_litmus(kind, scratch):
         assert site.client("ana").get("/public/dav/hidden/a.txt").status == 404
         through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
     print(f"litmus on {kind}: {len(direct)} directly, {len(through)} through the gateway")
-    assert len(direct) >= DIRECT[kind]
+    assert len(direct) >= DIRECT.get(kind, 104)
     assert direct - through == set(), report

@@ -218,7 +218,7 @@ def test_a_folder_that_only_looks_empty_is_not_deleted(manager, folder, home):
     folder.write({"keys/door.key": b"secret"})
     with manager(home, folder.url) as client:
         assert client.names("keys") == set()
-        with suppress(*FAILURES):
+        with suppress(*FAILURES, OSError):
             client.delete_folder("keys")
         assert folder.files() == FILES | {"keys/door.key": b"secret"}
         assert "keys" in client.names()

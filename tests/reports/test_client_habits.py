@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.client import XML
+from tests.support.client import XML, lock_token
 from tests.support.gateway import password
 from tests.support.site import run_site
 
@@ -72,3 +72,13 @@ def test_a_ds_store_is_listed_only_where_nothing_is_hidden(ana):
         "view",
     )
     assert ana.get("/keys/.DS_Store").status == 404
+
+
+def test_the_file_that_a_lock_made_can_be_filled_at_once(shared_site, ana):
+    """As davfs2 does it, within the second in which Apache calls the file's tag weak."""
+    token = {"If": f"({lock_token(ana.lock('/new.txt'))})"}
+    tag = ana.request("HEAD", "/new.txt").headers["ETag"].removeprefix("W/")
+    if shared_site.kind == "apache-dav":
+        assert ana.put("/new.txt", "stale", token | {"If-Match": '"another"'}).status == 412
+    assert ana.put("/new.txt", "new", token | {"If-Match": tag}).status < 300
+    assert shared_site.files()["new.txt"] == b"new"

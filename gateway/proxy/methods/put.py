@@ -1,5 +1,6 @@
 """PUT."""
 
+import re
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
@@ -20,9 +21,11 @@ from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import upload
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Stream
-from gateway.upstream.probes import Kind
+from gateway.upstream.probes import Kind, head
+from gateway.upstream.session import READABLE
 
 _IS_FOLDER = "A folder cannot be replaced by an upload."
+_IF_MATCH = re.compile(r"^If-Match:.*\n", re.IGNORECASE | re.MULTILINE)
 
 
 async def put(request: RoutedRequest) -> web.StreamResponse:
@@ -44,6 +47,8 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
             raise Refusal(Reason.UNSAFE_NAME, message, detail="see `davgate doctor --write`")
         new = reserved.kind is Kind.MISSING
         body = await _receive(request, stack, reserved)
+        if await _matches_empty_file(request):
+            headers = _IF_MATCH.sub("", headers)
         if reserved.must_be_new and "If-None-Match" not in request.headers:
             headers += "If-None-Match: *\r\n"  # also against writers who go around the gateway
         begins: list[Begin] = []
@@ -74,6 +79,23 @@ def _check_request(request: RoutedRequest) -> str | None:
             raise Refusal(Reason.BAD_HEADER, f"A PUT may not have {name}. Send the whole file.")
     mark = request.header("X-Visibility")
     return None if mark is None else parse_mark(mark)
+
+
+async def _matches_empty_file(request: RoutedRequest) -> bool:
+    """Whether a lock's holder names the tag of an empty file, which the backend calls weak.
+
+    Apache does so for a second after LOCK has made the file, and If-Match would then fail. A weak
+    tag does not promise equal bytes, but all empty files are equal.
+    """
+    if "If" not in request.headers or "If-Match" not in request.headers:
+        return False
+    backend, path = request.backend, request.target.path
+    weak = "W/" + request.headers["If-Match"].removeprefix("W/")
+    if (await head(backend, path)).headers.get("ETag") != weak:
+        return False
+    with await backend.send("GET", path, False, READABLE) as reply:  # HEAD omits a length of 0
+        tag = "W/" + reply.headers.get("ETag", "").removeprefix("W/")
+        return (reply.status, tag, reply.headers.get("Content-Length")) == (200, weak, "0")
 
 
 async def _receive(request: RoutedRequest, stack: AsyncExitStack, reserved: Reservation) -> Stream:

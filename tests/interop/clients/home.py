@@ -5,6 +5,7 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 from urllib.parse import urlsplit
 
 from tests.support.gateway import password
@@ -40,18 +41,16 @@ class Home:
 
     def run(self, program: str, *arguments, stdin="") -> str:
         """The output of a program that succeeds."""
-        result = subprocess.run(
-            [program, *map(str, arguments)],
-            cwd=self.folder,
-            env=self.env,
-            input=stdin,
-            capture_output=True,
-            text=True,
-            timeout=90,
-        )
-        if result.returncode:
-            raise ClientError(f"{result.args}: {result.returncode}\n{result.stdout}{result.stderr}")
-        return result.stdout
+        # Not pipes: KIO's workers outlive their client, and would hold them open.
+        with TemporaryFile("w+") as out, TemporaryFile("w+") as err:
+            command = [program, *map(str, arguments)]
+            options = {"cwd": self.folder, "env": self.env, "stdout": out, "stderr": err}
+            result = subprocess.run(command, input=stdin, text=True, timeout=90, **options)
+            out.seek(0)
+            err.seek(0)
+            if result.returncode:
+                raise ClientError(f"{command}: {result.returncode}\n{out.read()}{err.read()}")
+            return out.read()
 
     @contextmanager
     def running(self, program: str, *arguments, **options) -> Iterator[subprocess.Popen]:
