@@ -17,7 +17,7 @@ _PASSED = re.compile(
             r"x-oc-[mc]time|oc-total-length",
             # Windows and Office.
             r"translate|ms-author-via|x-office-(major-)?version|x-featureversion",
-            r"x-ms-cookieuri-requested|x-msgetweburl|x-idcrl-accepted",
+            r"x-ms-cookieuri-requested|x-msgetweburl",
             # Finder and Apple's players.
             r"x-apple-[a-z0-9-]+|x-playback-session-id",
             r"tracestate",

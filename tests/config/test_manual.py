@@ -1,4 +1,4 @@
-"""The manual's tables name every setting and dialect, and none that is gone."""
+"""The manual's tables name every setting, dialect and fact, and none that is gone."""
 
 import re
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 from gateway.config.mounts import MountSettings
 from gateway.config.settings import Limits, Settings
 from gateway.dav.dialects import DIALECTS
+from gateway.dav.traits import Trait
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -19,8 +20,9 @@ DOCS = Path(__file__).parents[2] / "docs"
         ("configuration.md", "Mounts", MountSettings.model_fields),
         ("configuration.md", "Limits", Limits.model_fields),
         ("backends.md", "Dialects", DIALECTS),
+        ("profiles.md", "Facts", Trait),
     ],
-    ids=["settings", "mounts", "limits", "dialects"],
+    ids=["settings", "mounts", "limits", "dialects", "facts"],
 )
 def test_a_table_is_complete(page, heading, names):
     section = (DOCS / page).read_text().partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
