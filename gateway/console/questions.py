@@ -18,8 +18,9 @@ from gateway.policy import NO_FACTS, Caller, Context, FileFacts, View, review
 from gateway.policy.language.times import parse_instant
 from gateway.policy.permissions import ALL, BITS, LIST, READ, names
 from gateway.problems import Mistake
-from gateway.proxy.authorization.access import Access, unowned
+from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.entry_filter import EntryFilter
+from gateway.proxy.authorization.rights import unowned
 from gateway.refusals import Reason
 from gateway.upstream.probes import Kind
 

@@ -9,7 +9,7 @@ from gateway.dav.traits import Trait
 from gateway.paths import MAX_DEPTH, Segments, show
 from gateway.policy import NO_FACTS, FileFacts
 from gateway.policy.permissions import DELETE, LIST, names
-from gateway.proxy.authorization.access import unowned
+from gateway.proxy.authorization.rights import unowned
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.refusals import Reason, Refusal
