@@ -19,14 +19,6 @@ def _name(raw: bytes) -> istr:
     return istr(raw.decode("latin-1"))
 
 
-def _value(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        # aiohttp would silently drop such bytes on the way out.
-        return quote(raw, safe=bytes(range(32, 127)))
-
-
 class Malformed(Exception):
     """The backend did not speak HTTP."""
 
@@ -34,7 +26,6 @@ class Malformed(Exception):
 class ResponseParser:
     __slots__ = (
         "_bodiless",
-        "_fields",
         "_head_size",
         "_parser",
         "_remaining",
@@ -58,7 +49,6 @@ class ResponseParser:
         self.reusable = False
         self._bodiless = bodiless
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
-        self._fields: list[bytes] = []  # names and values in turn
         self._head_size = 0
         self._remaining: int | None = None
         self._until_close = False
@@ -103,8 +93,13 @@ class ResponseParser:
     on_url = on_status = on_chunk_header = on_chunk_complete = None  # a missing one costs more
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if not self.status:  # else a trailer, or a message that nobody asked for
-            self._fields += name, value
+        if self.status:  # a trailer, or a message that nobody asked for
+            return
+        try:
+            self.headers.add(_name(name), value.decode().rstrip(" \t"))
+        except UnicodeDecodeError:
+            # aiohttp would silently drop such bytes on the way out.
+            self.headers.add(_name(name), quote(value.rstrip(), safe=bytes(range(32, 127))))
 
     def on_message_begin(self) -> None:
         self.reusable = False
@@ -113,14 +108,10 @@ class ResponseParser:
         if self.status or self._parser is None:
             return
         status = self._parser.get_status_code()
-        fields, self._fields = self._fields, []
         if status < 200:
+            self.headers.clear()
             self.continued = True
             return
-        # All at once, so that no Python runs for a field unless it is not UTF-8.
-        names, values = map(_name, fields[::2]), list(map(bytes.rstrip, fields[1::2]))
-        decode = bytes.decode if b"".join(values).isascii() else _value
-        self.headers.extend(zip(names, map(decode, values), strict=True))
         coding = self.headers.get(hdrs.TRANSFER_ENCODING)
         if coding is not None and coding.lower() != "chunked":
             raise Malformed("the transfer coding is not chunked")
