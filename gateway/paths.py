@@ -21,6 +21,7 @@ MAX_DEPTH = 256
 
 _ORIGIN = re.compile(r"(https?)://([^/?#]*)", re.IGNORECASE)
 _PLAIN = re.compile(r"[A-Za-z0-9._~/-]*").fullmatch
+_WORDS = re.compile(rf"(?:/[\w~-][\w.~-]*+){{1,{MAX_DEPTH}}}+", re.ASCII).fullmatch
 _SIMPLE_CASE = re.compile(r"[\x00-\xb4\xb6-\xde\xe0-\xff]*").fullmatch  # Latin-1 but for µ and ß
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})").search
 _NOT_TEXT = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
@@ -48,6 +49,8 @@ def is_segment(name: str) -> bool:
 
 def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
     """Read an absolute path or URL from a client. Whatever is ambiguous is refused."""
+    if _WORDS(raw):  # nearly every request, in which there is nothing to decode or refuse
+        return Target(tuple(raw[1:].split("/")))
     authority = ""
     if not raw.startswith("/"):
         origin = _ORIGIN.match(raw)

@@ -51,6 +51,18 @@ def test_the_codec_round_trips(path, slash):
     assert parse_target(url) == parse_href(url) == Target(path, slash or not path)
 
 
+@given(st.lists(st.sampled_from([*"//aa.~-_é\n", "/a" * 255])))
+def test_the_short_way_reads_a_target_as_the_long_way_does(pieces):
+    def outcome(raw):
+        try:
+            return parse_target(raw)
+        except Refusal as refusal:
+            return refusal.message
+
+    raw = "/" + "".join(pieces)
+    assert outcome(raw) == outcome(f"{raw}?")  # an empty query takes the long way
+
+
 @given(noise)
 def test_whatever_is_accepted_has_one_spelling_and_only_names_that_a_file_can_have(pieces):
     try:

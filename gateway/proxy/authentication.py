@@ -27,7 +27,7 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
     policy = policies.current
     record.policy = policy.revision
     passwords = _NO_PASSWORDS
-    if identity.folder_password is not None:
+    if identity.folder_passwords:
         passwords = await _matched_passwords(request, identity, policy)
     context = Context(
         record.time, client.ip, record.method, client.protocol, record.user_agent, passwords

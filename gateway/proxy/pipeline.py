@@ -73,7 +73,7 @@ class Gateway:
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
         """However `_serve` ends, the client gets one answer and the audit log one record."""
         started, method = time.perf_counter(), http.method
-        record = Record(time.time(), f"{getrandbits(128):032x}", method)
+        record = Record(time.time(), getrandbits(128).to_bytes(16).hex(), method)
         record.user_agent = http.headers.get(hdrs.USER_AGENT)
         record.action = METHODS.get(method, "other")
         writer = ResponseWriter(http, record, self._client_idle)

@@ -6,9 +6,10 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from gateway.dav.methods import METHODS, READS
-from gateway.dav.names import LOOKUP, NEW_NAME, is_plain
+from gateway.dav.names import LOOKUP, NEW_NAME
 from gateway.dav.traits import Trait
 from gateway.policy.permissions import LIST
+from gateway.proxy.authorization.readings import is_ordinary
 from gateway.proxy.checks.spelling import check_spelling
 from gateway.proxy.methods import access_file
 from gateway.proxy.methods.allow import not_allowed
@@ -67,7 +68,7 @@ async def dispatch(request: RoutedRequest, again: bool = True) -> web.StreamResp
     if record.method == "OPTIONS":
         return options(request, mount)
     try:
-        if not (mount.profile.literal and is_plain("/".join(path))):
+        if not (mount.profile.literal and is_ordinary(path)):
             use = NEW_NAME if record.method in _CREATING else LOOKUP
             await check_spelling(request, backend, path, use)
         return await _handler(request, mount)(request)
@@ -82,9 +83,9 @@ async def dispatch(request: RoutedRequest, again: bool = True) -> web.StreamResp
 def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
     if access_file.is_named(request):
         return access_file.serve
-    (path, slash, *_), method = request.target, request.record.method
+    path, method = request.target.path, request.record.method
     if method in ("GET", "HEAD"):
-        if slash or not path:
+        if request.target.slash or not path:
             return get_folder
         if path == mount.path or request.services.mounts.below(path):
             return to_folder

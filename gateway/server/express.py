@@ -5,7 +5,8 @@ fifth of a small GET. Whatever is not plain goes to aiohttp's own code, and a te
 ways against each other, byte for byte.
 """
 
-import asyncio
+from collections.abc import Generator
+from types import coroutine
 
 from aiohttp import HttpVersion11, hdrs, web
 from aiohttp.http import StreamWriter
@@ -82,8 +83,7 @@ class ExpressHandler(RequestHandler):
         ):
             headers[hdrs.SERVER] = SERVER
             data = _serialize_headers("HTTP/1.1 200 OK", headers) + body
-            # The answers of one turn of the loop then leave together, and wake their readers once.
-            await asyncio.sleep(0)
+            await _next_turn()
             transport = self.transport
             if transport and not (transport.is_closing() or self._paused or self.draining()):
                 transport.write(data)
@@ -93,3 +93,9 @@ class ExpressHandler(RequestHandler):
         if not (reset or self._force_close or request._payload.is_eof()):
             await self.discard(request._payload, last=not resp.keep_alive)
         return resp, reset
+
+
+@coroutine
+def _next_turn() -> Generator[None, None, None]:
+    """The answers of one turn of the loop then leave together, and wake their readers once."""
+    yield

@@ -44,7 +44,8 @@ class Connection(asyncio.Protocol):
         """Resolves when anything changes, and fails after `patience` seconds of silence."""
         if not self.open:
             raise Refusal(Reason.BACKEND_BROKEN, "The file server broke off.", detail=self._failure)
-        self.resume_reading()
+        if not self._reading:
+            self.resume_reading()
         self._patience = patience
         self.deadline = self._loop.time() + patience
         self._waiter = self._loop.create_future()

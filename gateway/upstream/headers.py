@@ -36,6 +36,7 @@ _NEVER_RETURNED = re.compile(
 ).fullmatch
 
 _SHARED_CACHING = re.compile(r"\s*(public|private|s-maxage)\b", re.IGNORECASE).match
+_KEEP_ALIVE = ["keep-alive"]  # a Connection header that names no other
 _MEMO_SIZE = 2048
 
 
@@ -49,7 +50,8 @@ class RequestHeaders:
 
     def lines(self, headers: CIMultiDictProxy[str], listing: bool = False) -> str:
         passes, lines = self._passes, []
-        named = _named_by_connection(headers)
+        usual = headers.getall(hdrs.CONNECTION, _KEEP_ALIVE) == _KEEP_ALIVE
+        named = () if usual else _named_by_connection(headers)
         for name, value in headers.items():
             passed = passes.get(name)
             if passed is None:
@@ -71,8 +73,9 @@ def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:
     kept = headers.copy()
     for name in _withheld(*headers):
         del kept[name]
-    for name in _named_by_connection(headers):
-        kept.popall(name, None)
+    if headers.getall(hdrs.CONNECTION, _KEEP_ALIVE) != _KEEP_ALIVE:
+        for name in _named_by_connection(headers):
+            kept.popall(name, None)
     # Whether this caller may have it is no answer for the next, so no shared cache may keep it.
     caching = kept.getall(hdrs.CACHE_CONTROL, None)
     kept[hdrs.CACHE_CONTROL] = "private" if caching is None else _private(caching)
@@ -91,7 +94,5 @@ def _private(caching: list[str]) -> str:
 
 
 def _named_by_connection(headers: CIMultiDict[str] | CIMultiDictProxy[str]) -> Collection[str]:
-    values = headers.getall(hdrs.CONNECTION, None)
-    if values is None or values == ["keep-alive"]:
-        return ()
+    values = headers.getall(hdrs.CONNECTION)
     return {item.strip().lower() for value in values for item in value.split(",")}

@@ -31,7 +31,7 @@ class Mounts:
 
     def find(self, path: Segments) -> Mount | None:
         for mount in self._deepest_first:
-            if path[: len(mount.path)] == mount.path:
+            if not mount.path or path[: len(mount.path)] == mount.path:
                 return mount
         return None
 

@@ -96,7 +96,7 @@ class ResponseParser:
         if self.status:  # a trailer, or a message that nobody asked for
             return
         try:
-            self.headers.add(_name(name), value.decode().rstrip(" \t"))
+            self.headers.add(_name(name), value.rstrip().decode())
         except UnicodeDecodeError:
             # aiohttp would silently drop such bytes on the way out.
             self.headers.add(_name(name), quote(value.rstrip(), safe=bytes(range(32, 127))))

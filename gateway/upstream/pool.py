@@ -108,7 +108,9 @@ class Pool:
             headers += "Expect: 100-continue\r\n"
         if last:
             headers += "Connection: close\r\n"
-        head = f"{method} {target} HTTP/1.1\r\n{headers}{_framing(body)}\r\n"
+        if body is not None:
+            headers += _framing(body)
+        head = f"{method} {target} HTTP/1.1\r\n{headers}\r\n"
         message = head.encode("utf-8", "surrogateescape")
         if isinstance(body, bytes):
             message += body
@@ -119,14 +121,15 @@ class Pool:
             self._busy.add(connection)
             response = connection.response = ResponseParser(method == "HEAD")
             try:
+                withheld = False
                 if body is None:
                     # One turn's requests then leave together, and wake the backend once.
                     self.loop.call_soon(connection.write, message)
                 else:
                     connection.write(message)
-                withheld = expect and await _refuses_at_once(connection, response, patience)
-                if isinstance(body, Stream) and not withheld:
-                    await self._pump(connection, response, body)
+                    withheld = expect and await _refuses_at_once(connection, response, patience)
+                    if isinstance(body, Stream) and not withheld:
+                        await self._pump(connection, response, body)
                 while not response.status:
                     await connection.wait(patience)
             except BaseException as error:
@@ -230,8 +233,6 @@ async def _refuses_at_once(
     return response.status >= 300
 
 
-def _framing(body: bytes | Stream | None) -> str:
-    if body is None:
-        return ""
+def _framing(body: bytes | Stream) -> str:
     length = len(body) if isinstance(body, bytes) else body.length
     return "Transfer-Encoding: chunked\r\n" if length is None else f"Content-Length: {length}\r\n"

@@ -1,6 +1,7 @@
 """What else a path may lead to on its backend, and so must be allowed with it."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from gateway.dav import names
@@ -19,6 +20,7 @@ class Readings(NamedTuple):
     histories: list[Segments]
 
 
+@lru_cache(maxsize=256)  # routing asks, and then each verdict
 def is_ordinary(path: Segments) -> bool:
     """Whether the path means only itself on every backend. False in doubt."""
     text = "/".join(path)
