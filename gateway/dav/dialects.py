@@ -177,13 +177,13 @@ def recognise(seen: Fingerprint) -> Dialect:
     for dialect in makers:
         if re.search(dialect.marks.server, seen.server):
             return dialect
-    # Behind another program, only what the server itself lists and computes still holds.
+    # Another program can add habits, but takes none away, and does not change what is listed.
     for dialect in filter(lambda dialect: dialect.known and seen.multistatus, makers):
-        own = (Trait.HIDES_DOTFILES, Trait.COMPUTES_PROPERTIES)
+        own = (Trait.HIDES_DOTFILES, Trait.HIDES_NAMES, Trait.COMPUTES_PROPERTIES)
         return replace(
             UNKNOWN,
             name=f"{dialect.name} behind a proxy",
-            facts={trait: dialect.facts[trait] for trait in own},
+            facts={trait: has for trait, has in dialect.facts.items() if has or trait in own},
             destination_slash=dialect.destination_slash,
             misreads_if_tags=dialect.misreads_if_tags,
         )

@@ -1,7 +1,7 @@
 """Folders in which servers and file systems keep old versions and trash.
 
 Each holds copies of what is, or was, anywhere below the folder that it lies in, under paths that
-no rule for the originals matches.
+no rule for the originals matches. A NAS's thumbnails are such copies too.
 """
 
 import re
@@ -11,11 +11,14 @@ from gateway.paths import Segments, fold
 _ANYWHERE = (
     r"!svn|\.hist|\.zfs|\.stversions|\.versions|[.#~]snapshots?|@recently-snapshot"
     r"|@gmt-[\d.-]+|\.trash(?:es|-\d+)?|[.#@]recycle|\.@?recycle[._]?bin|\$recycle\.bin"
-    r"|files_(?:trashbin|versions)"
+    r"|files_(?:trashbin|versions)|@eadir|\.@__thumb"
 )
 # Elsewhere these are a user's own repositories, which they must be able to sync.
 _AT_THE_TOP = r"\.git|\.hg|\.svn"
 _IN_NEXTCLOUD = r"trashbin|trash-bin|versions|meta|uploads"
+
+# As NAS systems spell them, and as servers therefore leave them out of listings.
+RECYCLE_BINS = ("#recycle", "@Recycle", "$RECYCLE.BIN", "#snapshot", "@Recently-Snapshot")
 
 _is_history = re.compile(_ANYWHERE).fullmatch
 _is_repository = re.compile(_AT_THE_TOP).fullmatch

@@ -105,6 +105,9 @@ HABITS = {
     Trait.TRIMS_DOTS: Habit(r"\. *(?:/|$)", _names(*_UNDOT)),
     Trait.HAS_STREAMS: Habit(":", _names(_before(":"))),
     Trait.SPLITS_BACKSLASHES: Habit(r"\\", lambda text: [text.replace("\\", "/")]),
+    Trait.DROPS_BACKSLASHES: Habit(
+        r"\\", lambda text: (text.replace("\\", ""), re.sub(r"\\(.)", r"\1", text))
+    ),
     Trait.MERGES_LOOKALIKES: Habit(
         r"[^\x00-\x7f]",
         lambda text: (_compatible(text), _INVISIBLE.sub("", text)),

@@ -23,6 +23,7 @@ class Trait(StrEnum):
     TRIMS_DOTS = "trims_dots", "It ignores a name's final dots."
     HAS_STREAMS = "has_streams", "It takes what follows a colon for a stream of the file."
     SPLITS_BACKSLASHES = "splits_backslashes", "It takes a backslash for a slash."
+    DROPS_BACKSLASHES = "drops_backslashes", "It ignores a backslash."
     MERGES_LOOKALIKES = "merges_lookalikes", "It ignores full width and invisible characters."
     EXPANDS_WILDCARDS = "expands_wildcards", "It takes * ? < > or a quote for a wildcard."
     FOLDS_CASE = "folds_case", "It ignores letter case."
@@ -39,6 +40,7 @@ class Trait(StrEnum):
 
     # How it answers.
     HIDES_DOTFILES = "hides_dotfiles", "PROPFIND leaves out names that start with a dot."
+    HIDES_NAMES = "hides_names", "PROPFIND leaves out some other names, such as #recycle."
     COMPUTES_PROPERTIES = "computes_properties", "A folder's properties may tell what is in it."
     MISSING_AS_207 = "missing_as_207", "PROPFIND of a missing path is answered 207."
     GETS_ANYTHING = "gets_anything", "It answers other methods as if they were GET."
@@ -55,7 +57,7 @@ class Trait(StrEnum):
 OF_THE_URL = frozenset(
     {Trait.CUTS_PARAMETERS, Trait.CUTS_QUERIES, Trait.DECODES_TWICE, Trait.TRIMS_SPACES}
     | {Trait.TRIMS_DOTS, Trait.HAS_STREAMS, Trait.SPLITS_BACKSLASHES, Trait.MERGES_LOOKALIKES}
-    | {Trait.EXPANDS_WILDCARDS, Trait.FOLDS_CASE}
+    | {Trait.DROPS_BACKSLASHES, Trait.EXPANDS_WILDCARDS, Trait.FOLDS_CASE}
 )
 # What the setting `names: posix` rules out.
 OF_WINDOWS = frozenset(

@@ -1,8 +1,16 @@
 """Who is calling."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gateway.store.access_keys import AccessKey
+
+
+class CheckedLogin(NamedTuple):
+    """Which of the readings of a Basic login was right. It holds no password."""
+
+    account: str  # as typed, less a listed domain
+    reading: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +26,8 @@ class Identity:
     cookie: bool = False
     # One password, in each of the readings that its bytes have.
     folder_passwords: tuple[str, ...] = field(default=(), repr=False)
+    # Set only if the caller was known by the password in this request.
+    checked_login: CheckedLogin | None = field(default=None, compare=False)
 
     @property
     def folder_password(self) -> str | None:

@@ -1,13 +1,14 @@
 """Checks the passwords of accounts and of folders, behind the throttle."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple
 
 from gateway.config.auth import AuthSettings
 from gateway.identity.caching import SingleFlight, TtlCache, keyed_digest
 from gateway.identity.credentials import Basic, strip_domain
-from gateway.identity.model import Identity
+from gateway.identity.model import CheckedLogin, Identity
 from gateway.identity.passwords.hashes import Hasher
 from gateway.identity.passwords.throttle import Attempt, Throttle
 from gateway.identity.sources import Sources
@@ -49,16 +50,15 @@ class AccountPasswords:
         self, ip: str | None, credential: Basic, known: AcceptedLogin | None
     ) -> AcceptedLogin:
         """`known` is this very login, remembered, which had to wait its turn among guesses."""
-        readings = self._readings(credential)
-        async with self._throttle.attempt(ip, readings[0].name) as attempt:
+        async with self._throttle.attempt(ip, self._readings(credential)[0].name) as attempt:
             if known and known.until > monotonic():
                 return known
-            return await self._check(attempt, readings)
+            return await self._check(attempt, credential)
 
     async def renew(self, ip: str | None, credential: Basic) -> AcceptedLogin:
         """A password that was right a moment ago is no guess, and holds up nobody."""
-        readings = self._readings(credential)
-        return await self._check(await self._throttle.at_once(ip, readings[0].name), readings)
+        attempt = await self._throttle.at_once(ip, self._readings(credential)[0].name)
+        return await self._check(attempt, credential)
 
     def _readings(self, credential: Basic) -> list[Basic]:
         """One attempt guesses at one account: a name in the file rules out any other reading."""
@@ -72,31 +72,36 @@ class AccountPasswords:
     def _is_local(self, name: str) -> bool:
         return self._htpasswd is not None and name in self._htpasswd.names
 
-    async def _check(self, attempt: Attempt, readings: Sequence[Basic]) -> AcceptedLogin:
+    async def _check(self, attempt: Attempt, credential: Basic) -> AcceptedLogin:
+        readings = self._readings(credential)
         started, name, password = monotonic(), readings[0].name, readings[0].password
         try:
-            claimed = await self._verify(attempt, readings)
+            claimed, right = await self._verify(attempt, readings)
         except Refusal as refusal:
             # With the directory down, a shared name's guess has still been tried on the file.
             tried = refusal.reason is Reason.IDENTITY_UNAVAILABLE and self._is_local(name)
             if tried or refusal.reason is Reason.BAD_CREDENTIALS:
                 await self._throttle.failed(attempt, password)
             raise
-        identity = await self._users.admit(claimed)
+        reading = [each.password for each in credential.readings].index(right.password)
+        checked = CheckedLogin(right.name, reading)
+        identity = replace(await self._users.admit(claimed), checked_login=checked)
         await self._throttle.succeeded(attempt)
         from_directory = self._ldap if claimed.source == "ldap" else None
         seconds = from_directory.remember if from_directory else FILE_REMEMBER_SECONDS
         return AcceptedLogin(identity, started + seconds, attempt.typed)
 
-    async def _verify(self, attempt: Attempt, readings: Sequence[Basic]) -> Identity:
+    async def _verify(self, attempt: Attempt, readings: Sequence[Basic]) -> tuple[Identity, Basic]:
+        """Also returns the reading that was right."""
         name = readings[0].name
         passwords = _passwords(readings, name)
         if not all(passwords):
             raise _wrong("empty password")
         file, local = self._htpasswd, self._is_local(name)
         stored = file.hashes.get(name) if file else None
-        if stored and await _fits(self._hasher, passwords, stored, name):
-            return Identity(name, source="htpasswd")
+        for password in passwords:
+            if stored and await self._hasher.verify(password, stored, name):
+                return Identity(name, source="htpasswd"), Basic(name, password)
         # A name that no source knows is not logged: it may be a password in the wrong field.
         detail = f"wrong password for {name!r}" if local else "unknown user"
         ldap = self._ldap if self._either or not local else None
@@ -105,7 +110,7 @@ class AccountPasswords:
                 await self._throttle.rename(attempt, person.name)
                 for password in _passwords(readings, login):
                     if (groups := await ldap.log_in(person, password)) is not None:
-                        return Identity(person.name, groups, "ldap")
+                        return Identity(person.name, groups, "ldap"), Basic(login, password)
                 fault = "disabled in the directory:" if person.disabled else "wrong password for"
                 detail = f"{fault} {person.name!r}"
                 break

@@ -8,3 +8,10 @@ def unfilterable(detail: str) -> Refusal:
     return Refusal(
         Reason.UNFILTERABLE, "The file server's answer could not be filtered.", detail=detail
     )
+
+
+def outside_the_mount() -> Refusal:
+    return unfilterable(
+        "every href in the backend's answer lies outside the mount's `backend` URL; a proxy "
+        "between them must not change the path"
+    )

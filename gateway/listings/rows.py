@@ -32,6 +32,8 @@ def _cells(link: LexborNode) -> list[str]:
             return []
         others = (each for each in cell.parent.iter() if each.css_first("a") is None)
         return [each.text()[:200] for each, _ in zip(others, range(_MOST_CELLS), strict=False)]
+    if len(inside := link.css("span")) > 1:  # the link is the row, and starts with the name
+        return [each.text()[:200] for each in inside[1:_MOST_CELLS]]
     after = link.next
     line, ended, _ = (after.text() if after and after.is_text_node else "").partition("\n")
     # Without a line's end, the text may be the start of the next row.

@@ -1,12 +1,10 @@
 """The second step: who is calling, and the policy as it applies to them now."""
 
-from gateway.identity.access_keys import is_secret
 from gateway.identity.credentials import Basic, parse_authorization
 from gateway.identity.model import Identity
 from gateway.policy import Caller, Context, Policy
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest
-from gateway.refusals import Refusal
 from gateway.upstream.digest import Credentials
 
 _NO_PASSWORDS: frozenset[str] = frozenset()
@@ -51,16 +49,13 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
 
 
 def _own_login(request: ParsedRequest, identity: Identity) -> Credentials | None:
-    """A key or a folder's password is the gateway's secret, and goes to no backend."""
-    if identity.name is None or identity.key is not None:
+    """Only what the gateway has accepted as the caller's own password goes to a backend."""
+    if identity.checked_login is None:
         return None
-    try:
-        sent = parse_authorization(request.headers.get("Authorization", ""))
-    except Refusal:  # the caller was known by other means
-        return None
-    if not isinstance(sent, Basic) or is_secret(sent.password):
-        return None
-    return Credentials(sent.name, sent.password)
+    account, reading = identity.checked_login
+    sent = parse_authorization(request.headers["Authorization"])
+    assert isinstance(sent, Basic)
+    return Credentials(account, sent.readings[reading].password)
 
 
 async def _matched_passwords(

@@ -30,7 +30,7 @@ from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, RoutedReq
 from gateway.refusals import Reason
 from gateway.upstream.mount import Mount
 from gateway.upstream.session import BackendChanged, BackendSession
-from gateway.upstream.survey import LIFETIME, keep_current
+from gateway.upstream.survey import LIFETIME, keep_current, look_for_dav
 
 MethodHandler = Callable[[RoutedRequest], Awaitable[web.StreamResponse]]
 
@@ -65,6 +65,8 @@ async def dispatch(request: RoutedRequest, again: bool = True) -> web.StreamResp
     mount = backend.mount
     if record.time - mount.surveyed > LIFETIME or not again:
         await keep_current(backend)
+    if record.method not in ("GET", "HEAD") and not mount.profile.dav:
+        await look_for_dav(backend)
     if record.method == "OPTIONS":
         return options(request, mount)
     try:

@@ -8,7 +8,7 @@ from gateway.listings.model import Child
 from gateway.paths import Segments
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import REDIRECTS, children_of, describes_alike, head
+from gateway.upstream.probes import REDIRECTS, children_of, describes_alike, head, serves_same_below
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 
@@ -51,6 +51,8 @@ async def read_index(backend: BackendSession, folder: Segments, limit: int) -> I
             raise Refusal(Reason.BACKEND_BROKEN, message, detail=detail)
         if is_stored_file(backend, reply) or await index_file(backend, folder, reply):
             raise unfilterable("the folder has an index file")
+        if await is_fallback(backend, folder, reply):
+            raise unfilterable("the backend serves one page for any name here")
         body = await read_whole(reply, limit)
     content_type = reply.headers.get("Content-Type", "")
     return parse_index(body, content_type, folder, backend.mount.prefixes)
@@ -58,7 +60,7 @@ async def read_index(backend: BackendSession, folder: Segments, limit: int) -> I
 
 def may_be_file(backend: BackendSession, reply: Reply) -> bool:
     """Whether an answer to GET of a folder may be a file, rather than a page made for it."""
-    return _is_dated(reply) or not backend.mount.profile.dialect.known
+    return is_dated(reply) or not backend.mount.profile.dialect.known
 
 
 def is_stored_file(backend: BackendSession, reply: Reply) -> bool:
@@ -66,8 +68,8 @@ def is_stored_file(backend: BackendSession, reply: Reply) -> bool:
     dialect = backend.mount.profile.dialect
     if not dialect.known:  # some date their pages too, but do not know their length
         sized = "Content-Length" in reply.headers
-        return sized and _is_dated(reply) and reply.headers.get("Accept-Ranges") == "bytes"
-    return "ETag" in reply.headers or (_is_dated(reply) and not dialect.dates_listings)
+        return sized and is_dated(reply) and reply.headers.get("Accept-Ranges") == "bytes"
+    return "ETag" in reply.headers or (is_dated(reply) and not dialect.dates_listings)
 
 
 async def index_file(backend: BackendSession, folder: Segments, reply: Reply) -> str | None:
@@ -76,7 +78,7 @@ async def index_file(backend: BackendSession, folder: Segments, reply: Reply) ->
         return None
     for name in backend.mount.profile.dialect.index_files:
         index = await head(backend, (*folder, name))
-        if index.status == 200 and _is_dated(index) == _is_dated(reply):
+        if index.status == 200 and is_dated(index) == is_dated(reply):
             if describes_alike(index, reply) and _media_type(index) == _media_type(reply):
                 return name
         # Go's file server has no other address for an index file than its folder's.
@@ -85,9 +87,15 @@ async def index_file(backend: BackendSession, folder: Segments, reply: Reply) ->
     return None
 
 
+async def is_fallback(backend: BackendSession, folder: Segments, reply: Reply) -> bool:
+    """Whether `reply` is what the backend serves for missing paths, such as an index file above."""
+    known = backend.mount.profile.dialect.known
+    return not known and await serves_same_below(backend, folder, reply, slash=True)
+
+
 def _media_type(reply: Reply) -> str:
     return reply.headers.get("Content-Type", "").partition(";")[0].strip().lower()
 
 
-def _is_dated(reply: Reply) -> bool:
+def is_dated(reply: Reply) -> bool:
     return "ETag" in reply.headers or "Last-Modified" in reply.headers

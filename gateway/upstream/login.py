@@ -28,17 +28,19 @@ class _Nonce:
 class BackendLogins:
     """Sends requests to one backend with a login, and remembers its last challenge."""
 
-    def __init__(self, pool: Pool, host: str) -> None:
+    def __init__(self, pool: Pool, host: str, digest_only: bool) -> None:
         self.offered: tuple[str, ...] = ()  # the schemes of its last challenge
         self._pool = pool
         self._host = host
+        self._digest_only = digest_only
         self._nonce: _Nonce | None = None  # None: Basic
         self._asked = False
+        self._met_digest = False
         self._took_basic_upload = False
 
     @property
     def scheme(self) -> str:
-        return "Basic" if self._nonce is None else "Digest"
+        return "Basic" if self._nonce is None and not self._digest_only else "Digest"
 
     async def send(
         self,
@@ -51,16 +53,22 @@ class BackendLogins:
     ) -> Reply:
         upload = isinstance(body, Stream)
         nonce, fresh = self._nonce, False
-        # A backend that wants Digest must not be sent the password itself.
-        if not self._asked or (upload and nonce is not None):
-            fresh = await self._ask(target)
+        if not self._asked:
+            fresh = await self._ask(target)  # one that wants Digest must not get the password
             nonce, self._asked = self._nonce, True
-        # Some ask for a login only to write. Their challenge must come before the body goes.
-        expect = upload and not fresh and not (nonce is None and self._took_basic_upload)
+        elif upload and self._met_digest:
+            shared, fresh = nonce, await self._ask(target)
+            nonce = self._nonce
+            if shared and nonce:  # it may be good only once, so no other request gets it
+                self._nonce = shared
+        # A challenge must come before the body goes.
+        expect = upload and not fresh and not self._takes_basic_uploads()
         attempt = 0
         while True:
             attempt += 1
-            lines = f"{headers}Authorization: {_answer(nonce, login, method, target)}\r\n"
+            lines = headers
+            if nonce is not None or not self._digest_only:
+                lines += f"Authorization: {_answer(nonce, login, method, target)}\r\n"
             reply = await self._pool.send(method, target, lines, body, last, expect)
             repeatable = (not upload or not reply.body_sent) and attempt < _ATTEMPTS
             if reply.status == 417 and expect and repeatable:
@@ -70,6 +78,11 @@ class BackendLogins:
                 return reply
             reply.close()
             nonce = self._nonce
+
+    def _takes_basic_uploads(self) -> bool:
+        """One that has asked for no login yet may still do so in another folder."""
+        settled = "basic" in self.offered or self._pool.ignored_expect
+        return settled and self._took_basic_upload and not self._met_digest
 
     async def _ask(self, target: str) -> bool:
         """Ask without a login. Returns whether the backend challenged."""
@@ -82,10 +95,11 @@ class BackendLogins:
         """Take in a 401. Where both schemes are offered, Basic saves a round trip."""
         challenges = parse_challenges(reply.headers.getall("WWW-Authenticate", ()))
         self.offered = tuple(dict.fromkeys(scheme for scheme, _ in challenges))
-        digest = None if "basic" in self.offered else best_digest(challenges)
+        basic = "basic" in self.offered and not self._digest_only
+        digest = None if basic else best_digest(challenges)
         if digest is not None:
-            self._nonce = _Nonce(digest)
-        elif "basic" in self.offered:
+            self._nonce, self._met_digest = _Nonce(digest), True
+        elif basic:
             self._nonce = None
         return digest
 
@@ -102,6 +116,8 @@ class BackendLogins:
         remedy = "check" if configured else "set"
         if self.offered and {"basic", "digest"}.isdisjoint(self.offered):
             detail = f"the backend asks for {asks}; the gateway speaks Basic and Digest"
+        elif self._digest_only and self.offered and "digest" not in self.offered:
+            detail = f"the backend asks for {asks}, but the mount has `digest_only`"
         else:
             detail = f"the backend asks for {asks}: {remedy} the mount's `login`"
         message = "The file server refused the gateway's own login."

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 
 from gateway.config.mounts import MountSettings
-from gateway.dav import names
+from gateway.dav import names, property_files
 from gateway.dav.history import history_at, may_name_history
 from gateway.dav.traits import Trait
 from gateway.listings.prefixes import Prefixes
@@ -35,10 +35,11 @@ class Mount:
         self.login = Credentials(login.user, login.password()) if login else None
         tls = ssl.create_default_context(cafile=settings.ca_file) if url.scheme == "https" else None
         self.pool = Pool(url, settings.timeouts, tls)
-        self.logins = BackendLogins(self.pool, self.host)
+        self.logins = BackendLogins(self.pool, self.host, settings.digest_only)
 
         self.profile = Profile.of(settings, Observations())
         self.surveyed = 0.0  # when; 0 if the profile is in doubt
+        self.greeted = 0.0  # when it was last asked whether it has gained WebDAV
         self.doubts = 0  # how often a profile that was in use fell into doubt
         self.survey: asyncio.Task[Refusal | None] | None = None
         self.probed: dict[Trait, float] = {}  # when each was last probed by itself
@@ -78,6 +79,7 @@ class Mount:
         """A quick test for other readings and for history, of names that are joined by slashes."""
         text = "/".join((*folder[len(self.path) :], children))
         misread = names.trigger(names.LOOKUP & self.profile.possible)(text)
+        misread = misread or property_files.may_name_one(text)
         return bool(misread) or may_name_history(self.prefixes.backend, text)
 
     def adopt(self, observed: Observations) -> None:

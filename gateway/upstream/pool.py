@@ -84,6 +84,7 @@ class Pool:
     def __init__(self, url: BackendUrl, timeouts: Timeouts, tls: ssl.SSLContext | None) -> None:
         self.timeouts = timeouts
         self.loop = asyncio.get_running_loop()
+        self.ignored_expect = False  # the last time that it was sent
         self._url = url
         self._tls = tls
         self._idle: list[Connection] = []
@@ -104,12 +105,10 @@ class Pool:
         With `last`, no other request follows this one on its connection. With `expect`, a
         streamed body is left untouched if the backend refuses the request at once.
         """
-        if expect:
-            headers += "Expect: 100-continue\r\n"
         if last:
             headers += "Connection: close\r\n"
         if body is not None:
-            headers += _framing(body)
+            headers += _framing(body, expect)
         head = f"{method} {target} HTTP/1.1\r\n{headers}\r\n"
         message = head.encode("utf-8", "surrogateescape")
         if isinstance(body, bytes):
@@ -127,7 +126,7 @@ class Pool:
                     self.loop.call_soon(connection.write, message)
                 else:
                     connection.write(message)
-                    withheld = expect and await _refuses_at_once(connection, response, patience)
+                    withheld = expect and await self._refuses_at_once(connection, response)
                     if isinstance(body, Stream) and not withheld:
                         await self._pump(connection, response, body)
                 while not response.status:
@@ -138,12 +137,21 @@ class Pool:
                 if stale and reused and method in SAFE and not response.started:
                     continue
                 raise
-            if last or (body is not None and response.status >= 300):
-                response.reusable = False  # the backend may have left the body unread
+            if last or (response.status >= 300 and _may_be_out_of_step(method, body, response)):
+                response.reusable = False
             reply = Reply(self, connection, response)
             if withheld:
                 reply.body_sent = False
             return reply
+
+    async def _refuses_at_once(self, connection: Connection, response: ResponseParser) -> bool:
+        """A server need not answer Expect at all (RFC 9110 10.1.1)."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CONTINUE_SECONDS):
+                while not (response.status or response.continued):
+                    await connection.wait(self.timeouts.operation)
+        self.ignored_expect = not (response.status or response.continued)
+        return response.status >= 300
 
     async def _pump(self, connection: Connection, response: ResponseParser, body: Stream) -> None:
         chunked, unsent = body.length is None, body.length or 0
@@ -222,17 +230,18 @@ class Pool:
             connection.drop()
 
 
-async def _refuses_at_once(
-    connection: Connection, response: ResponseParser, patience: float
-) -> bool:
-    """A server need not answer Expect at all (RFC 9110 10.1.1)."""
-    with suppress(TimeoutError):
-        async with asyncio.timeout(_CONTINUE_SECONDS):
-            while not (response.status or response.continued):
-                await connection.wait(patience)
-    return response.status >= 300
+def _may_be_out_of_step(method: str, body: bytes | Stream | None, response: ResponseParser) -> bool:
+    """After an error, a backend may have left the body unread, or send its own despite HEAD.
+
+    The second is the work of login and error handlers. Probes meet 404 too often to pay for it.
+    """
+    return body is not None or (
+        method == "HEAD" and response.status >= 400 and response.status != 404
+    )
 
 
-def _framing(body: bytes | Stream) -> str:
+def _framing(body: bytes | Stream, expect: bool) -> str:
+    if expect:
+        return f"Expect: 100-continue\r\n{_framing(body, False)}"
     length = len(body) if isinstance(body, bytes) else body.length
     return "Transfer-Encoding: chunked\r\n" if length is None else f"Content-Length: {length}\r\n"

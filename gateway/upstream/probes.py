@@ -1,9 +1,12 @@
 """Read-only questions about what a backend holds. An unclear answer is never taken for a no."""
 
 import re
+import secrets
 from collections.abc import AsyncGenerator, AsyncIterator
 from enum import Enum, auto
 
+from gateway.dav.names import is_plain
+from gateway.dav.traits import Trait
 from gateway.listings.errors import unfilterable
 from gateway.listings.model import Child
 from gateway.listings.multistatus import Batch
@@ -16,6 +19,7 @@ from gateway.upstream.session import READABLE, BackendSession
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 
 _DESCRIPTION = ("Last-Modified", "Content-Length")
+_NAMES_PAGE = re.compile(r"\.(?:[a-z]?html?|php)\Z", re.IGNORECASE).search
 _ENTRY_LIMIT = 1024 * 1024
 _ASK = (
     b'<?xml version="1.0" encoding="utf-8"?><propfind xmlns="DAV:">'
@@ -54,7 +58,7 @@ async def kind_of(backend: BackendSession, path: Segments) -> Kind:
     # Below a file, lighttpd answers 403 and others 400 or 409.
     if reply.status in (400, 403, 409) and await kind_of(backend, path[:-1]) is not Kind.FOLDER:
         return Kind.MISSING
-    raise _unclear("PROPFIND", reply)
+    raise _unclear_name("PROPFIND", reply, path)
 
 
 async def is_missing(backend: BackendSession, path: Segments) -> bool:
@@ -88,12 +92,54 @@ async def _kind_by_head(backend: BackendSession, path: Segments) -> Kind:
     if (bare.status == 200 and known) or bare.status in REDIRECTS:
         return Kind.FILE
     if bare.status not in (200, 404, 405, 410):
-        raise _unclear("HEAD", bare)
+        raise _unclear_name("HEAD", bare, path)
     # Some servers know a folder only with its slash; others serve a file with one, too.
     slashed = await head(backend, path, slash=True)
-    if slashed.status == 200 and not (bare.status == 200 and is_same_file(bare, slashed)):
+    if slashed.status != 200:
+        return Kind.FILE if bare.status == 200 else Kind.MISSING
+    is_file = bare.status == 200 and await _is_file_with_slash(backend, path, bare, slashed)
+    return Kind.FILE if is_file else Kind.FOLDER
+
+
+async def _is_file_with_slash(
+    backend: BackendSession, path: Segments, bare: Reply, slashed: Reply
+) -> bool:
+    """A listing or an index file may also be the same under both, ETag and all."""
+    if not describes_alike(bare, slashed) or (is_page(bare) and not _NAMES_PAGE(path[-1])):
+        return False
+    stored = "Last-Modified" in bare.headers or bare.headers.get("Accept-Ranges") == "bytes"
+    tagged = "ETag" in bare.headers and "ETag" in slashed.headers
+    return (stored and tagged) or await serves_same_below(backend, path, bare)
+
+
+async def serves_same_below(
+    backend: BackendSession, path: Segments, reply: Reply, slash: bool = False
+) -> bool:
+    """Whether a made-up name below `path` gets the same answer, which is then no listing."""
+    if "Content-Length" not in reply.headers:
+        return False
+    below = await head(backend, (*path, unused_name()), slash)
+    sized = below.status == 200 and "Content-Length" in below.headers
+    return sized and describes_alike(reply, below)
+
+
+async def kind_if_unlisted(backend: BackendSession, path: Segments) -> Kind:
+    """For a path that PROPFIND does not show: some servers keep it from names that they serve."""
+    profile = backend.mount.profile
+    if profile.dialect.known or not profile.dav:
+        return Kind.MISSING
+    reply = await head(backend, path)
+    if adds_slash(reply, path):
         return Kind.FOLDER
-    return Kind.FILE if bare.status == 200 else Kind.MISSING
+    if Trait.ADDS_SUFFIXES in profile.certain or "Content-Location" in reply.headers:
+        return Kind.MISSING  # it has answered for another file
+    if reply.status != 200 or (await head(backend, (*path[:-1], unused_name()))).status == 200:
+        return Kind.MISSING
+    return await _kind_by_head(backend, path)
+
+
+def unused_name() -> str:
+    return f"davgate-probe-{secrets.token_hex(8)}"
 
 
 async def head(backend: BackendSession, path: Segments, slash: bool = False) -> Reply:
@@ -110,8 +156,8 @@ def describes_alike(one: Reply, other: Reply) -> bool:
     return same_tag and all(one.headers[name] == other.headers[name] for name in names)
 
 
-def is_same_file(one: Reply, other: Reply) -> bool:
-    return "ETag" in one.headers and one.headers["ETag"] == other.headers.get("ETag")
+def is_page(reply: Reply) -> bool:
+    return "html" in reply.headers.get("Content-Type", "")
 
 
 def adds_slash(reply: Reply, path: Segments) -> bool:
@@ -150,6 +196,15 @@ def entries_in(reply: Reply, backend: BackendSession, base: Segments) -> AsyncIt
 async def propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:
     headers = f"{READABLE}{_XML}Depth: {depth}\r\n"
     return await backend.send("PROPFIND", path, slash, headers, _ASK)
+
+
+def _unclear_name(method: str, reply: Reply, path: Segments) -> Refusal:
+    fault = _unclear(method, reply)
+    if reply.status == 400 and not is_plain("/".join(path)):
+        return Refusal(
+            Reason.UNSAFE_NAME, "The file server refuses this name.", detail=fault.detail
+        )
+    return fault
 
 
 def _unclear(method: str, reply: Reply) -> Refusal:

@@ -106,7 +106,7 @@ class BackendSession:
             raise Refusal(Reason.LOGIN_REQUIRED, detail="the backend asks for a login")
         if self._login is None:
             message = "The file server has its own accounts. Log in with your name and password."
-            detail = "the mount has `pass_login`, and a key, token or session has no password"
+            detail = "the mount has `pass_login`, and the caller did not log in with a password"
         else:
             message = "The file server does not accept your name and password here."
             detail = "the backend answered the user's own login with 401"

@@ -1,6 +1,5 @@
 """Read-only probes that ask for one known file by other spellings."""
 
-import secrets
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,14 @@ from gateway.dav.traits import Trait
 from gateway.paths import Segments, encode
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import AboutAnotherPath, Kind, describes_alike, head, kind_of
+from gateway.upstream.probes import (
+    AboutAnotherPath,
+    Kind,
+    describes_alike,
+    head,
+    kind_of,
+    unused_name,
+)
 from gateway.upstream.profile import Fact, Facts, SamplePath
 from gateway.upstream.session import BackendSession
 
@@ -57,6 +63,7 @@ _SPELLINGS: dict[Trait, _Spellings] = {
     Trait.TRIMS_DOTS: _each("{}."),
     Trait.HAS_STREAMS: _last("{}::$DATA", "{}::$INDEX_ALLOCATION", "{}:x"),
     Trait.SPLITS_BACKSLASHES: lambda path: [(*path[:-2], "\\".join(path[-2:]))] if path[1:] else [],
+    Trait.DROPS_BACKSLASHES: _first_letter(lambda letter: f"{letter}\\"),
     Trait.MERGES_LOOKALIKES: _lookalikes,
     Trait.EXPANDS_WILDCARDS: _last("{}*", "{}<"),
     Trait.FOLDS_CASE: _other_case,
@@ -136,10 +143,6 @@ async def finds(backend: BackendSession, spelling: Segments, file: Segments) -> 
 async def answers_any_name(backend: BackendSession, folder: Segments) -> bool:
     """Then no probe of a spelling says anything."""
     return bool((await _ask(backend, (*folder, unused_name()), False)).there)
-
-
-def unused_name() -> str:
-    return f"davgate-probe-{secrets.token_hex(8)}"
 
 
 def _is_alike(answer: _Answer, original: _Answer) -> bool:

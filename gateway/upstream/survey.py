@@ -17,7 +17,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import UNLISTABLE, read_index
 from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import adds_slash, children_of, head, propfind
+from gateway.upstream.probes import adds_slash, children_of, head, propfind, unused_name
 from gateway.upstream.profile import Fact, Facts, Observations, SamplePath
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
@@ -26,12 +26,12 @@ from gateway.upstream.spellings import (
     answers_any_name,
     probe_spellings,
     probe_suffixes,
-    unused_name,
 )
 
 LIFETIME = 600  # seconds, after which a request has the profile renewed in the background
 
 _GREETING_SECONDS = 5
+_GREETING_PAUSE = 5
 _SURVEY_SECONDS = 10
 _MOST_FOLDERS = 8
 _MOST_ENTRIES = 200  # of each
@@ -68,6 +68,14 @@ async def check_health(mount: Mount) -> Refusal | None:
     if mount.surveyed and _classes(options) == mount.profile.observed.classes:
         return None
     return await survey(backend)
+
+
+async def look_for_dav(backend: BackendSession) -> None:
+    """Before WebDAV is refused: it can be turned on without a change in any other answer."""
+    mount, now = backend.mount, time.time()
+    if now - max(mount.surveyed, mount.greeted) > _GREETING_PAUSE:
+        mount.greeted = now
+        await check_health(mount)
 
 
 async def probe_again(

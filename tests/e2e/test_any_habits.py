@@ -50,7 +50,7 @@ def misspell(path: str, random: Random) -> str:
             [
                 *(name + ending for ending in random.sample(ENDINGS, 6)),
                 *(f" {name}", name.upper(), name.rpartition(".")[0] or name),
-                before + random.choice("*?\u200c\udcff|") + random.choice([letter, ""]) + after,
+                before + random.choice("*?\u200c\udcff|\\") + random.choice([letter, ""]) + after,
                 before + quote(letter.encode(errors="surrogateescape"), "") + after,
                 before + (f"%{ord(letter):02x}" if letter.isascii() else letter) + after,
                 before + (chr(ord(letter) + 0xFEE0) if "!" <= letter <= "~" else letter) + after,

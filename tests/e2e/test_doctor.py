@@ -1,6 +1,8 @@
 """`davgate doctor` on real servers."""
 
 import json
+import signal
+import subprocess
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -9,7 +11,7 @@ import yaml
 
 from tests.support.aliasing import REWRITES, Aliasing, Habits
 from tests.support.backends import serve
-from tests.support.gateway import Gateway
+from tests.support.gateway import DAVGATE, Gateway
 from tests.support.peers import Relay, Scripted, multistatus, response
 from tests.support.processes import HOST, free_port
 from tests.support.trees import write_tree
@@ -104,3 +106,37 @@ def test_a_setting_that_denies_what_it_sees_fails_it(scratch):
         result = Gateway(scratch, mounts=[mount]).cli("doctor", "--json")
     [leak] = json.loads(result.stdout)[0]["leaks"]
     assert (result.returncode, "ruled out by the setting `facts`" in leak) == (1, True)
+
+
+def test_a_backend_that_takes_no_writes_still_gets_its_report(scratch):
+    with Scripted() as backend:
+        backend.on("PROPFIND", "/", multistatus("/", "/davgate-doctor-01/"))
+        result = Gateway(scratch, backend=backend.url).cli("doctor", "--write", "--json")
+    [report] = json.loads(result.stdout)
+    assert (result.returncode, report["wrote"], report["dav"]) == (0, False, "1, 2")
+    assert "Nothing could be written" in " ".join(report["warnings"])
+    assert "has left davgate-doctor-01" in " ".join(report["warnings"])
+
+
+def test_a_backend_that_shows_nothing_is_pointed_out(scratch):
+    with Scripted() as backend:
+        result = Gateway(scratch, backend=f"{backend.url}/mistyped/").cli("doctor", "--json")
+    assert "neither a file nor a folder" in " ".join(json.loads(result.stdout)[0]["warnings"])
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_an_interrupt_removes_the_scratch_folder(scratch, stop):
+    class Interrupting(Aliasing):
+        def _store(self, tree):
+            if len(self.files) == 1:  # at the worst moment: the folder is being made
+                process.send_signal(stop)
+            return super()._store(tree)
+
+    with Interrupting(Habits()) as backend:
+        config = Gateway(scratch, backend=backend.url).config
+        process = subprocess.Popen(
+            [*DAVGATE, "doctor", "--write", "--config", config],
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a job ignores it
+        )
+        assert process.wait(60) == 1
+    assert (len(backend.received("DELETE")), backend.files) == (1, {"": None})

@@ -36,6 +36,13 @@ def test_iis_loses_the_date_and_size_that_precede_a_hidden_link():
     assert "host" not in page
 
 
+def test_a_link_that_is_a_whole_row_gives_its_size_and_date():
+    row = '<li><a href="{0}"><span>{0}</span><span>{1}</span><span>{2}</span></a></li>'
+    rows = row.format("2024", "17", "9/13/2020 1:26:40 PM") + row.format("secret.txt", "99", "")
+    entry = Child("2024", False, "17", "9/13/2020 1:26:40 PM")
+    assert filter_index(f"<ul>{rows}</ul>")[1].encode() == render_page(("pub", "d"), [entry])
+
+
 def test_an_unknown_page_gives_only_its_links():
     index, page = filter_index(UNKNOWN)
     assert index.format == "html"

@@ -55,6 +55,7 @@ def test_old_versions_are_closed_unless_the_mount_opens_them(gateway, place):
     ana, path = gateway.client("ana"), f"{place}/d/hidden.txt"
     reply = ana.get(f"/old/{path}")
     assert (reply.status, gateway.record(reply)["reason"]) == (404, "closed_history")
+    assert "old versions or trash" in ana.put(f"/old/{place}/new.txt", "new").text
     assert ana.copy(f"/old/{place}/", "/old/copy/").status == 403
     assert ana.propfind("/old/").names == {"d", "edit", "in"}
     assert (

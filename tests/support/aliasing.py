@@ -40,6 +40,7 @@ REWRITES = {
     "joiners": lambda path: path.replace("\u200c", ""),
     "bad bytes": lambda path: path.encode(errors="surrogateescape").decode(errors="ignore"),
 }
+_RARE = {"escapes": lambda path: path.replace("\\", "")}
 ON_WRITING = {
     "trimming": _last_name(str.strip),
     "undotting": _last_name(lambda name: name.rstrip(". ")),
@@ -56,15 +57,16 @@ class Habits:
     on_writing: tuple[str, ...] = ()
     others: tuple[str, ...] = ()
     server: str | None = None  # what it claims to be
+    unlisted: tuple[str, ...] = ()  # names that PROPFIND knows nothing of
 
     @classmethod
     def draw(cls, random: Random) -> "Habits":
-        return cls(
-            tuple(random.sample(sorted(REWRITES), random.randint(1, 6))),
-            tuple(random.sample(sorted(ON_WRITING), random.randint(0, 2))),
-            tuple(random.sample(_OTHERS, random.randint(0, 3))),
-            random.choice(_SERVERS),
-        )
+        rewrites = random.sample(sorted(REWRITES), random.randint(1, 6))
+        on_writing = random.sample(sorted(ON_WRITING), random.randint(0, 2))
+        others, server = random.sample(_OTHERS, random.randint(0, 3)), random.choice(_SERVERS)
+        if random.random() < 0.2:
+            rewrites.insert(random.randint(0, len(rewrites)), random.choice(sorted(_RARE)))
+        return cls(tuple(rewrites), tuple(on_writing), tuple(others), server)
 
 
 class Aliasing(Scripted):
@@ -111,7 +113,7 @@ class Aliasing(Scripted):
     def _find(self, target: str, creating=False) -> str:
         text = unquote(target.partition("?")[0], errors="surrogateescape").rstrip("/")
         for habit in self.habits.rewrites:
-            text = REWRITES[habit](text)
+            text = (REWRITES | _RARE)[habit](text)
         for habit in self.habits.on_writing if creating else ():
             text = ON_WRITING[habit](text)
         path = ""
@@ -141,13 +143,16 @@ class Aliasing(Scripted):
         if path not in self.files and "suffix" in self.habits.others:
             path += ".html"
         if (content := self.files.get(path)) is None:
-            return 405 if path in self.files else 404, b"", {}
+            for_folder = 200 if self.habits.unlisted else 405
+            return for_folder if path in self.files else 404, b"", {}
         tag = sha1(path.encode(errors="surrogateescape") + content).hexdigest()
         return 200, content, {"ETag": f'"{tag}"', "Last-Modified": _DATE}
 
     def _propfind(self, path, request):
-        if path in self.files:
+        is_listed = set(self.habits.unlisted).isdisjoint
+        if path in self.files and is_listed(path.split("/")):
             below = [] if request.headers.get("Depth") == "0" else self._children(path)
+            below = [each for each in below if is_listed(each.split("/"))]
             if "no dot-files" in self.habits.others:
                 below = [each for each in below if "/." not in f"/{each}"]
             entries = "".join(map(self._entry, [path, *below]))

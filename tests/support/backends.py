@@ -113,11 +113,12 @@ def _lighttpd(root: Path, port: int, work: Path) -> list[str]:
     return [require("lighttpd"), "-D", "-f", config]
 
 
-def _caddy(root: Path, port: int, work: Path) -> list[str]:
+def _caddy(kind: str, root: Path, port: int, work: Path) -> list[str]:
+    tries = "try_files {path} {path}/ =404" if kind == "caddy-trying" else ""
     config = write_lines(
         work / "Caddyfile",
         "{\nadmin off\nauto_https off\n}",
-        f'http://:{port} {{\nbind {HOST}\nroot * "{root}"\nfile_server browse\n}}',
+        f'http://:{port} {{\nbind {HOST}\nroot * "{root}"\n{tries}\nfile_server browse\n}}',
     )
     return [require("caddy"), "run", "--adapter", "caddyfile", "--config", config]
 
@@ -130,8 +131,8 @@ def _command(kind: str, root: Path, port: int, work: Path) -> list[str]:
         return _apache(kind, root, port, work)
     if kind == "lighttpd-dav":
         return _lighttpd(root, port, work)
-    if kind == "caddy-browse":
-        return _caddy(root, port, work)
+    if kind in ("caddy-browse", "caddy-trying"):
+        return _caddy(kind, root, port, work)
     if kind in ("rclone-dav", "rclone-http"):
         protocol = "webdav" if kind == "rclone-dav" else "http"
         options = [f"--addr={HOST}:{port}", "--dir-cache-time=0s"]
@@ -170,7 +171,7 @@ def serve(kind: str, root: str | os.PathLike[str], port: int = 0) -> Iterator[st
     The files of some `other_backends` lie below a prefix, which the URL leaves out.
     """
     tree = Path(root).resolve(strict=True)
-    if kind not in (*KINDS, *APACHE, *other_backends.KINDS):
+    if kind not in (*KINDS, *APACHE, "caddy-trying", *other_backends.KINDS):
         raise ValueError(f"unknown kind {kind!r}; choose from {', '.join(KINDS)}")
     if set(str(tree)) & set('"\\$\n{}*?['):
         raise ValueError(f"{tree} cannot be written safely in a server configuration")

@@ -1,6 +1,7 @@
 """The gateway's logins at a backend: Digest, and the user's own password."""
 
 import random
+from base64 import b64encode
 
 import pytest
 
@@ -99,3 +100,46 @@ def test_a_mount_can_pass_on_the_users_own_password(scratch, kind):
             guess = gateway.client(headers={"Authorization": basic(LOGIN[0], "a guess")})
             assert (guess.get("/a.txt").status, relay.received("GET")) == (401, [])
             assert LOGIN[1] not in f"{gateway.records()}{gateway.stderr}"
+
+
+@pytest.mark.parametrize("digest_only", [False, True])
+def test_a_backend_may_ask_for_digest_only_for_some_writes(scratch, digest_only):
+    def put(request, connection):
+        logged_in = request.headers.get("Authorization", "").startswith("Digest")
+        if request.target == "/b" and not logged_in:
+            connection.send(response(401, "", {"WWW-Authenticate": 'Digest realm="r", nonce="n"'}))
+            return
+        connection.send(b"HTTP/1.1 100 Continue\r\n\r\n" if "Expect" in request.headers else b"")
+        if connection.read_body(request):
+            connection.send(response(201))
+
+    login = {"user": "gateway", "password_file": write_lines(scratch / "password", "secret")}
+    with Scripted() as backend:
+        backend.on("PUT", "/a", put)
+        backend.on("PUT", "/b", put)
+        mount = {"path": "/", "backend": backend.url, "login": login, "digest_only": digest_only}
+        with Gateway(scratch, mounts=[mount]) as it:
+            assert [it.client("ana").put(path, "new").status for path in ("/a", "/b")] == [201] * 2
+    assert [bytes(each.body) for each in backend.received("PUT") if each.body] == [b"new"] * 2
+    schemes = {each.headers.get("Authorization", "")[:5] for each in backend.requests}
+    assert ("Basic" in schemes) != digest_only
+
+
+def test_only_the_login_that_was_accepted_is_passed_on(scratch):
+    def passed(headers):
+        assert gateway.client(headers=headers).put("/a", "a").status == 201
+        return backend.received("PUT")[-1].headers.get("Authorization")
+
+    with Scripted() as backend:
+        backend.on("PUT", "/a", response(201))
+        gateway = Gateway(
+            scratch,
+            mounts=[{"path": "/", "backend": backend.url, "pass_login": True}],
+            auth={"domains": ["CORP"], "proxy": {"user_header": "Remote-User"}},
+            trusted_proxies=["127.0.0.1"],
+        )
+        gateway.write("users.htpasswd", htpasswd({"ana": "Ã©x"}))
+        with gateway:
+            from_windows = "Basic " + b64encode("CORP\\ana:Ã©x".encode("cp1252")).decode()
+            assert passed({"Authorization": from_windows}) == basic("ana", "Ã©x")
+            assert passed({"Remote-User": "eve", "Authorization": basic("ben", "a guess")}) is None

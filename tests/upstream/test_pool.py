@@ -136,6 +136,20 @@ async def test_a_connection_is_reused_only_if_nothing_followed_its_answer(surplu
     assert len(opened) == connections
 
 
+async def test_a_late_body_after_a_refused_head_is_not_the_next_answer():
+    async def script(reader, writer):
+        owed = b""
+        while head := await reader.readuntil(b"\r\n\r\n"):
+            if head.startswith(b"HEAD"):
+                writer.write(b"HTTP/1.1 401 No\r\nContent-Length: 6\r\n\r\n")
+                owed = b"<html>"
+            else:
+                writer.write(owed + OK)
+
+    async with backend(script) as (pool, _):
+        assert ((await fetch(pool, "HEAD"))[0], (await fetch(pool))[2]) == (401, b"ok")
+
+
 @pytest.mark.parametrize(("method", "times"), [("PROPFIND", 2), ("DELETE", 1), ("PUT", 1)])
 async def test_only_a_safe_request_is_sent_again_when_a_kept_connection_dies(method, times):
     received = []

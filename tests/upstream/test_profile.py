@@ -3,13 +3,14 @@
 import pytest
 
 from gateway.config.mounts import MountSettings
-from gateway.dav.dialects import DIALECTS
+from gateway.dav.dialects import DIALECTS, Fingerprint, recognise
 from gateway.dav.traits import Trait
 from gateway.upstream.profile import Fact, Observations, Profile
 from tests.support.aliasing import Aliasing, Habits
 from tests.support.backends import serve
 from tests.support.gateway import Gateway
-from tests.support.processes import HOST, free_port
+from tests.support.peers import Scripted, multistatus, response
+from tests.support.processes import HOST, eventually, free_port
 from tests.support.site import run_site
 from tests.support.trees import write_tree
 
@@ -95,3 +96,22 @@ def test_multiviews_neither_serves_nor_changes_a_protected_file(scratch):
             )
         assert site.files().items() >= FILES.items()
         assert list(site.files().values()).count(b"secret") == 2
+
+
+def test_a_proxy_takes_none_of_a_servers_habits_away():
+    seen = Fingerprint("nginx", "<?xml version='1.0' encoding='utf-8'?>")
+    dialect = recognise(seen)
+    assert (dialect.name, dialect.known) == ("wsgidav behind a proxy", False)
+    assert dialect.facts[Trait.CUTS_DESTINATION]
+    assert Trait.CUTS_PARAMETERS not in dialect.facts
+
+
+def test_webdav_is_noticed_when_it_is_turned_on(scratch):
+    with Scripted() as backend:
+        backend.on("OPTIONS", "/", response(405))
+        backend.on("PROPFIND", "/", response(405))
+        with Gateway(scratch, POLICY, backend=backend.url) as gateway:
+            assert gateway.client("ana").propfind("/").status == 405
+            backend.on("OPTIONS", "/", response(200, headers={"DAV": "1"}))
+            backend.on("PROPFIND", "/", multistatus("/", "/a.txt"))
+            eventually(lambda: gateway.client("ana").propfind("/").status == 207, "WebDAV", 30)

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import signal
 from dataclasses import asdict
 from pathlib import Path
 from textwrap import fill
@@ -27,7 +28,10 @@ def command(config: Path, as_json: bool, write: bool) -> None:
     Without --write it only reads. Exits 1 if a backend cannot be used, or has a way around the
     policy that the gateway cannot close.
     """
-    reports = asyncio.run(_examine(config, write))
+    try:
+        reports = asyncio.run(_examine(config, write))
+    except asyncio.CancelledError:
+        raise click.Abort from None
     if as_json:
         click.echo(json.dumps(list(map(asdict, reports)), indent=2))
     else:
@@ -44,18 +48,25 @@ async def _examine(config: Path, write: bool) -> list["Report"]:
 
     settings = load_settings(config)
     mounts = Mounts(settings.mounts)
+    # As Ctrl-C does, so that the scratch folder is removed.
+    if task := asyncio.current_task():
+        for stop in (signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
     try:
         ordered = sorted(mounts, key=lambda mount: mount.path)
         limit = settings.limits.index_size
-        return await asyncio.gather(*(examine(mount, limit, write=write) for mount in ordered))
+        async with asyncio.TaskGroup() as group:  # which waits for every clean-up
+            tasks = [group.create_task(examine(mount, limit, write=write)) for mount in ordered]
+        return [each.result() for each in tasks]
     finally:
         await mounts.close()
 
 
 def _lines(report: "Report", wrote: bool) -> list[str]:
     lines = [f"{report.mount} -> {report.backend}"]
-    if report.error:
+    if report.error and not report.facts:
         return [*lines, f"  cannot be used: {report.error}"]
+    lines += [f"  ERROR      {report.error}"] if report.error else []
     lines += [
         f"  server     {report.server or 'does not say'}",
         f"  dialect    {report.dialect}",
@@ -75,7 +86,7 @@ def _lines(report: "Report", wrote: bool) -> list[str]:
     if report.settings:
         lines += ["  Add these settings to the mount:", "    facts:"]
         lines += [f"      {key}: {str(value).lower()}" for key, value in report.settings.items()]
-    elif wrote:
+    elif report.wrote:
         lines.append("  The mount needs no further settings.")
     return lines
 

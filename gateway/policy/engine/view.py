@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterator
 
-from gateway.paths import Segments
+from gateway.paths import Segments, is_name
 from gateway.policy.decision import NO_FACTS, Decision, FileFacts
 from gateway.policy.engine.automaton import MatchState, PathMatcher, digest
 from gateway.policy.engine.compiled import CompiledPolicy, SubtreeProof
@@ -15,6 +15,7 @@ from gateway.policy.engine.precedence import (
     resolve,
 )
 from gateway.policy.engine.rule_tree import Relation
+from gateway.policy.language.patterns import for_user, has_wildcard, literal
 from gateway.policy.language.rules import Rule
 from gateway.policy.language.subjects import OWNER
 from gateway.policy.permissions import ALL, CREATE, LIST
@@ -90,6 +91,16 @@ class View:
     def proves_dotted(self, path: Segments, permissions: int) -> bool:
         """`proves`, for the children whose names start with a dot and for all below those."""
         return self.admin or not permissions & ~self._below(path, Relation.REFUSAL_DOTTED).held
+
+    def singled_out(self, path: Segments) -> set[str]:
+        """The children of `path` that a deny or forbid names in full, at or on the way to it."""
+        state, step = self._matcher.locate(path), self._matcher.step
+        rules = state.related(Relation.REFUSAL_BELOW, self._named)
+        segments = {segment for rule in rules for segment in rule.path.segments}
+        spelled = (for_user(each, self.requester.user or "") for each in segments)
+        usual = step(state, _ANY_NAME).key
+        names = {literal(each) for each in spelled if not has_wildcard(each)}
+        return {name for name in names if is_name(name) and step(state, name).key != usual}
 
     def shows_all(self, path: Segments, depth: int | None) -> bool:
         """Whether all that could be below `path` is visible. False in doubt."""

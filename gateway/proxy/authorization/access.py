@@ -29,6 +29,8 @@ class Access(Rights):
             reason, rule = verdict.grounds(missing & -missing)
             wanted = " and ".join(_names(missing))
             message = f"This needs the permission to {wanted}."
+            if reason is Reason.CLOSED_HISTORY:
+                message = "Folders of this name hold old versions or trash, and are closed here."
             detail = f"lacks {wanted} on {show(path)}{_because(verdict, missing & -missing)}"
             raise self.refusal(reason, message, detail, rule)
         self._allow(*verdict.grounds(needs & -needs))

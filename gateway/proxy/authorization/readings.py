@@ -4,14 +4,14 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from gateway.dav import names
+from gateway.dav import names, property_files
 from gateway.dav.traits import Trait
 from gateway.paths import RESERVED, Segments
 from gateway.upstream.mount import Mount
 from gateway.upstream.mounts import Mounts
 
-# Of the plain names, only these can be folders of old versions or trash.
-_HISTORY_WORD = re.compile("trash|versions|meta|uploads").search
+# Of the plain names, only these can hold old versions, trash or another file's properties.
+_NOTABLE_WORD = re.compile(f"trash|versions|meta|uploads|{property_files.SUFFIXES}").search
 
 
 class Readings(NamedTuple):
@@ -24,7 +24,7 @@ class Readings(NamedTuple):
 def is_ordinary(path: Segments) -> bool:
     """Whether the path means only itself on every backend. False in doubt."""
     text = "/".join(path)
-    return names.is_plain(text) and not _HISTORY_WORD(text.lower())
+    return names.is_plain(text) and not _NOTABLE_WORD(text.lower())
 
 
 def readings_of(mounts: Mounts, path: Segments) -> Readings | None:
@@ -33,6 +33,8 @@ def readings_of(mounts: Mounts, path: Segments) -> Readings | None:
     if mount is None:
         return None
     others = other_paths(mounts, mount, path, names.LOOKUP)
+    if not mount.profile.dialect.known:
+        others += [it for each in (path, *others) if (it := property_files.described_by(each))]
     roots = (mount.history_root(each) for each in (path, *others))
     histories = [root for root in roots if root is not None]
     return Readings(others, histories) if others or histories else None

@@ -20,7 +20,7 @@ from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.refusals import Reason, Refusal
 from gateway.store.leases import Lease
 from gateway.upstream.mount import Mount
-from gateway.upstream.probes import Kind, kind_of
+from gateway.upstream.probes import Kind, kind_if_unlisted, kind_of
 from gateway.upstream.session import BackendSession
 
 
@@ -97,7 +97,7 @@ async def reserve(
         ]
         kind, needs = None, CREATE | MODIFY
         if ask or exclusive or others or not verdict.allowed & CREATE:
-            kind = await kind_of(backend, path)
+            kind = await _what_is_at(backend, path)
             needs = CREATE if kind is Kind.MISSING or not replace else MODIFY
             if exclusive:  # another writer may have ended our window while we waited
                 verdict = await access.verdict(path, CREATE | MODIFY)
@@ -110,10 +110,15 @@ async def reserve(
         yield Reservation(kind, verdict, exclusive, tuple(holds), kinds)
 
 
+async def _what_is_at(backend: BackendSession, path: Segments) -> Kind:
+    kind = await kind_of(backend, path)
+    return await kind_if_unlisted(backend, path) if kind is Kind.MISSING else kind
+
+
 async def _require_other(
     request: RoutedRequest, backend: BackendSession, path: Segments, other: Segments
 ) -> Kind:
-    access, kind = request.access, await kind_of(backend, other)
+    access, kind = request.access, await _what_is_at(backend, other)
     try:
         await access.require(other, CREATE if kind is Kind.MISSING else MODIFY)
         if kind is Kind.FOLDER and request.destination is not None:

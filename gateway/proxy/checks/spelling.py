@@ -17,10 +17,11 @@ from gateway.proxy.checks.existence import is_listed
 from gateway.proxy.checks.suffixes import is_served_for_another
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.probes import AboutAnotherPath, Kind, kind_of
+from gateway.upstream.mount import Mount
+from gateway.upstream.probes import AboutAnotherPath, Kind, is_missing, kind_of
 from gateway.upstream.profile import Profile, overrides
 from gateway.upstream.session import BackendSession
-from gateway.upstream.spellings import PROBED
+from gateway.upstream.spellings import PROBED, finds
 from gateway.upstream.survey import probe_again, survey
 
 # Seconds for which a probe's answer stands, and before an unknown fact is looked for again.
@@ -34,7 +35,8 @@ async def check_spelling(
     mount, access = backend.mount, request.access
     inner, decision = path[len(mount.path) :], access.view.decide(path)
     concerned = bool(decision.allowed or decision.varies or decision.visible)
-    if not names.is_plain("/".join(inner)):
+    plain = names.is_plain("/".join(inner))
+    if not plain:
         if concerned and not access.admin:
             await _measure(request, backend, path)
         names.check_names(inner, mount.profile.certain, use)
@@ -45,6 +47,8 @@ async def check_spelling(
     for length in range(len(mount.path) + 1, len(path) + 1):
         if await _is_alias(request, backend, path[:length]):
             raise _alias(request, path, f"{show(path[:length])} is not listed under that name")
+    if not plain and (other := await _found_despite_profile(request, backend, path)):
+        raise _alias(request, path, f"the backend takes this name for {show(other)}")
     if inner and await is_served_for_another(request, backend, path):
         raise _alias(request, path, "the backend adds a suffix to this name")
 
@@ -59,7 +63,7 @@ def _alias(request: AuthenticatedRequest, path: Segments, detail: str) -> Refusa
 
 async def _measure(request: AuthenticatedRequest, backend: BackendSession, path: Segments) -> None:
     """A backend can be replaced without a sign, so a fact is measured when access hangs on it."""
-    mount, view = backend.mount, request.access.view
+    mount = backend.mount
     inner, profile = path[len(mount.path) :], mount.profile
     wild = {Trait.EXPANDS_WILDCARDS} if names.WILDCARD.search("/".join(inner)) else set()
     traits = (names.changing(inner, names.LOOKUP) & PROBED | wild) - profile.certain
@@ -70,8 +74,7 @@ async def _measure(request: AuthenticatedRequest, backend: BackendSession, path:
     with suppress(Refusal):
         others = [mount.path + each for each in names.readings(inner, names.LOOKUP)]
         ruled_otherwise = bool(wild) or any(
-            view.key(other) != view.key(path) or mount.history_root(other) is not None
-            for other in others
+            _is_ruled_otherwise(request, mount, path, other) for other in others
         )
     narrowed = request.policy.uses_files or request.access.scope is not None
     if not (ruled_otherwise or narrowed or request.method not in READS):
@@ -86,6 +89,41 @@ async def _measure(request: AuthenticatedRequest, backend: BackendSession, path:
         traits = frozenset(each for each in traits if now - mount.probed.get(each, 0) > _FRESH)
     if traits:
         await probe_again(backend, traits, others)
+
+
+def _is_ruled_otherwise(
+    request: AuthenticatedRequest, mount: Mount, path: Segments, other: Segments
+) -> bool:
+    view = request.access.view
+    return view.key(other) != view.key(path) or mount.history_root(other) is not None
+
+
+async def _found_despite_profile(
+    request: AuthenticatedRequest, backend: BackendSession, path: Segments
+) -> Segments | None:
+    """A more closely held reading that probes have ruled out, but that this very path leads to.
+
+    They ask in one folder, and a proxy may hand another folder to another server.
+    """
+    mount, inner = backend.mount, path[len(backend.mount.path) :]
+    measured = (names.LOOKUP & PROBED).difference(overrides(mount.settings))
+    if mount.settings.dialect != "auto" or not names.changing(inner, measured):
+        return None
+    others: set[Segments] = set()
+    with suppress(Refusal):  # they cannot be listed, and `_measure` has just asked
+        others = {mount.path + each for each in names.readings(inner, measured)}
+    others -= set(mount.readings(path, names.LOOKUP))
+    suspects = [each for each in others if _is_ruled_otherwise(request, mount, path, each)]
+    if not suspects or await is_missing(backend, path):
+        return None
+    for length in range(len(mount.path) + 1, len(path) + 1):
+        if names.is_plain(path[length - 1]):
+            continue
+        listed = await is_listed(request, backend, path[:length])
+        for other in sorted(suspects) if not listed else ():
+            if listed is False or await finds(backend, path, other):
+                return other
+    return None
 
 
 async def _check_creatable(

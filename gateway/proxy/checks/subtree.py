@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
+from gateway.dav.history import RECYCLE_BINS
 from gateway.dav.names import LOOKUP, check_names
 from gateway.dav.traits import Trait
-from gateway.paths import MAX_DEPTH, Segments, show
+from gateway.paths import MAX_DEPTH, Segments, fold, show
 from gateway.policy import NO_FACTS, FileFacts
 from gateway.policy.permissions import DELETE, LIST, names
 from gateway.proxy.authorization.rights import unowned
@@ -14,7 +15,7 @@ from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.request import AuthenticatedRequest
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import UNLISTABLE
-from gateway.upstream.probes import children_of
+from gateway.upstream.probes import Kind, children_of, kind_if_unlisted
 from gateway.upstream.session import BackendSession
 
 # On all that goes with a folder. To a client, one whose entries are hidden looks empty.
@@ -74,16 +75,22 @@ class _Walk:
         profile = self._backend.mount.profile
         if not profile.dav:
             raise self._cannot_tell("the backend has no PROPFIND to list the folder with")
+        if Trait.HIDES_NAMES in profile.certain:
+            raise self._cannot_tell("the backend leaves some names out of PROPFIND (`hides_names`)")
         folders: list[Segments] = []
+        unseen = self._worth_asking_for(inner, needs)
         async with aclosing(children_of(self._backend, self._folder + inner)) as batches:
             try:
                 check_names(inner, profile.certain, LOOKUP)  # or another folder would be listed
                 async for batch in batches:
                     self._count(len(batch), len(inner))
                     children = {child.name: child.is_folder for child in batch}
+                    for name in children if unseen else ():
+                        unseen.pop(fold(name), None)
                     for need in needs:
                         await self._judge(need, need.root + inner, children)
                     folders += [(*inner, child.name) for child in batch if child.is_folder]
+                await self._ask_for(inner, sorted(unseen.values()))
             except Refusal as refusal:
                 if refusal.reason not in (*UNLISTABLE, Reason.UNSAFE_NAME):
                     raise
@@ -97,6 +104,25 @@ class _Walk:
                 "`hides_dotfiles: false` on the mount"
             )
         return folders
+
+    def _worth_asking_for(self, inner: Segments, needs: Sequence[Need]) -> dict[str, str]:
+        """The protected names that a server of unknown kind may hold unlisted, by their fold."""
+        profile = self._backend.mount.profile
+        if profile.dialect.known:
+            return {}
+        found = {
+            name for need in needs for name in self._access.view.singled_out(need.root + inner)
+        }
+        if not inner and Trait.HIDES_NAMES in profile.possible:
+            found.update(RECYCLE_BINS)
+        return {fold(name): name for name in found}
+
+    async def _ask_for(self, inner: Segments, unseen: Sequence[str]) -> None:
+        self._count(len(unseen), len(inner))
+        for name in unseen:
+            path = (*self._folder, *inner, name)
+            if await kind_if_unlisted(self._backend, path) is not Kind.MISSING:
+                raise self._cannot_tell(f"the backend holds {show(path)}, but does not list it")
 
     async def _judge(self, need: Need, parent: Segments, children: Mapping[str, bool]) -> None:
         """`children` says of each name whether it is a folder."""

@@ -3,11 +3,13 @@
 from gateway.dav.methods import READS
 from gateway.dav.names import LOOKUP
 from gateway.dav.traits import Trait
-from gateway.paths import Segments
+from gateway.paths import Segments, decode_name
 from gateway.policy.permissions import ALL, DOWNLOAD, LIST, MANAGE
 from gateway.proxy.checks.existence import is_listed
 from gateway.proxy.request import AuthenticatedRequest
-from gateway.upstream.probes import describes_alike, head
+from gateway.upstream.folders import is_dated
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import REDIRECTS, describes_alike, head, is_page
 from gateway.upstream.session import BackendSession
 
 # Servers add these and no others, so a probe with another kind of file does not rule them out.
@@ -46,10 +48,21 @@ async def is_withheld_page(
             longer = (*stem[:-1], stem[-1] + suffix)
             if held & ~(await request.access.verdict(longer, needs)).allowed:
                 theirs = await head(backend, longer)
-                ours = await head(backend, path) if theirs.status == 200 else None
-                if ours is not None and ours.status == 200 and describes_alike(ours, theirs):
+                if await _is_served_at(backend, path, theirs):
                     return True
     return False
+
+
+async def _is_served_at(backend: BackendSession, path: Segments, theirs: Reply) -> bool:
+    """With clean URLs, a page has no other address than its name without the suffix."""
+    moved = theirs.status in REDIRECTS
+    ours = await head(backend, path) if moved or theirs.status == 200 else None
+    if ours is None or ours.status != 200:
+        return False
+    if not moved:
+        return describes_alike(ours, theirs)
+    named = decode_name(theirs.headers.get("Location", "").rstrip("/").rpartition("/")[2])
+    return named == path[-1] and is_page(ours) and is_dated(ours)
 
 
 def _needs(request: AuthenticatedRequest) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from gateway.dav.headers import parse_depth, parse_overwrite
-from gateway.dav.names import DESTINATION
+from gateway.dav.names import DESTINATION, NEW_NAME, unsafe_name
 from gateway.dav.traits import Trait
 from gateway.paths import RESERVED, Segments, Target, fold_path, within
 from gateway.policy.permissions import CREATE, DELETE
@@ -86,6 +86,7 @@ async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> As
     async with reserve(
         request, at_destination, target.path, ask=ask, replace=overwrite, use=DESTINATION
     ) as reserved:
+        _check_bystanders(at_destination, target.path, reserved)
         if reserved.kind is Kind.FOLDER:
             await _require_replacing(request, at_destination, target.path)
         headers = plan.headers + _instructions(plan, kind, reserved)
@@ -115,6 +116,18 @@ def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession
     if ends[0] == ends[1] or (len(outer) < len(inner) and within(inner, outer)):
         raise Refusal(Reason.BAD_DESTINATION, "The source and the destination overlap.")
     return request.backend if other is mount else request.backend.to(other)
+
+
+def _check_bystanders(
+    at_destination: BackendSession, path: Segments, reserved: Reservation
+) -> None:
+    """That a name is in use shows how it is looked up, but not how it is read as a Destination."""
+    taken = {other for other, kind in reserved.others.items() if kind is not Kind.MISSING}
+    if reserved.kind is not Kind.MISSING and taken - set(
+        at_destination.mount.readings(path, NEW_NAME)
+    ):
+        message = "The file server may cut this name short, and replace another file."
+        raise unsafe_name(message, [Trait.CUTS_DESTINATION])
 
 
 async def _may_replace_anything(request: RoutedRequest, path: Segments) -> bool:

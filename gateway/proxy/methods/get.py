@@ -15,7 +15,7 @@ from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import redirect
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, kind_of
+from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, is_page, kind_of
 from gateway.upstream.session import BackendChanged
 
 _CONTENT = (200, 203, 206, 304)
@@ -69,7 +69,7 @@ async def fetch(
 
 async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segments) -> None:
     """A known server may be set to add .html, which shows only once it holds such a file."""
-    may_be_page = reply.status not in (200, 206) or "html" in reply.headers.get("Content-Type", "")
+    may_be_page = reply.status not in (200, 206) or is_page(reply)
     unchecked = may_be_page and reply.status != 404 and request.dialect.known
     if unchecked and await is_withheld_page(request, request.backend, path):
         request.record.detail = "the backend adds a suffix to this name"

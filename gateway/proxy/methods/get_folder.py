@@ -26,6 +26,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import (
     UNLISTABLE,
     index_file,
+    is_fallback,
     is_stored_file,
     list_by_propfind,
     may_be_file,
@@ -138,6 +139,9 @@ async def _listing_or_file(request: RoutedRequest, reply: Reply) -> web.StreamRe
         return await _index_file(request, (*path, name))
     if is_stored_file(backend, reply):
         raise unfilterable("the backend serves a file for this folder: set `index_files`")
+    if not backend.mount.profile.dav and await is_fallback(backend, path, reply):
+        request.record.detail = "the backend serves one page for any name here"
+        raise request.access.missing(path)
     return await _listing(request, reply)
 
 

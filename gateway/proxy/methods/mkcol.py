@@ -50,6 +50,8 @@ async def mkcol(request: RoutedRequest) -> web.StreamResponse:
     with await send_tracked(request, begins, send) as reply:
         if window and succeeded(reply):
             await open_window(request, path)
+        if reply.status in (400, 404) and not ask and await kind_of(backend, path) is Kind.FILE:
+            raise _exists(request)  # Apache stumbles over the slash after a file's name
         return await relay.outcome(request, reply)
 
 

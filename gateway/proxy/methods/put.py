@@ -11,6 +11,7 @@ from aiohttp import web
 from gateway.dav.headers import parse_mark
 from gateway.dav.traits import Trait
 from gateway.paths import show
+from gateway.policy.permissions import CREATE
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
 from gateway.proxy.checks.upload_window import open_window, wants_window
@@ -36,10 +37,11 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
         raise not_allowed(backend.mount, _IS_FOLDER)
     headers = request.forwarded_headers() + await if_header(request)
     tracked = mark is not None or tracks_files(request)
+    # Some servers store what is PUT to a folder inside it, under a name of their own choice.
+    may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
+    ask = window or tracked or may_stray
     async with AsyncExitStack() as stack:
-        reserved = await stack.enter_async_context(
-            reserve(request, backend, path, ask=window or tracked)
-        )
+        reserved = await stack.enter_async_context(reserve(request, backend, path, ask=ask))
         if reserved.kind is Kind.FOLDER:
             raise not_allowed(backend.mount, _IS_FOLDER)
         if mark is not None and Kind.FILE in reserved.others.values():

@@ -14,7 +14,7 @@ from multidict import CIMultiDict, istr
 from gateway.dav.methods import READS
 from gateway.dav.traits import Trait
 from gateway.listings import synthetic
-from gateway.listings.errors import unfilterable
+from gateway.listings.errors import outside_the_mount, unfilterable
 from gateway.listings.multistatus import Batch
 from gateway.listings.properties import Disclosure
 from gateway.paths import Target, encode, parse_href
@@ -123,7 +123,11 @@ async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> we
     mounted = services.mounts.children(base) if depth == "1" else []
     covered = {(*base, name) for name in mounted}
 
+    mapped = unmapped = False
+
     async def sift(batch: Batch) -> bytes:
+        nonlocal mapped, unmapped
+        mapped, unmapped = mapped or bool(batch.paths), unmapped or bool(batch.unmapped)
         if listing:
             await _heed(request, batch)
         keep = await entry_filter.paths(batch.paths)
@@ -145,6 +149,8 @@ async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> we
     held += await sift(
         xml.finish(b"".join(synthetic.collection((*base, n)) for n, ok in shown if ok))
     )
+    if listing and unmapped and not mapped:  # a sync client would take its files for deleted
+        raise outside_the_mount()
     if request.response.streaming is None:
         return await request.response.send(reply.status, headers, held)
     await request.response.write(held)

@@ -6,13 +6,15 @@ from ipaddress import ip_address
 
 from gateway.dav.names import HABITS, LOOKUP, readings
 from gateway.dav.traits import OF_THE_URL, Trait
+from gateway.listings.errors import outside_the_mount
 from gateway.listings.index import parse_index
-from gateway.paths import Segments, encode
+from gateway.paths import Segments, encode, show
 from gateway.refusals import Refusal
-from gateway.upstream.doctor.experiments import Experiments
+from gateway.upstream.doctor.experiments import SCRATCH, Experiments
 from gateway.upstream.doctor.report import Report, ReportedFact
 from gateway.upstream.folders import list_folder
 from gateway.upstream.mount import Mount
+from gateway.upstream.probes import entries_in, head, propfind
 from gateway.upstream.profile import Facts, SamplePath, overrides
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
@@ -23,6 +25,7 @@ from gateway.upstream.survey import survey
 _ALIASING = {*HABITS, *OF_THE_URL, Trait.EXTRA_PATH, Trait.ADDS_SUFFIXES, Trait.WINDOWS_NAMES}
 # A running gateway measures these again and again, which a setting would stop.
 _MEASURED = PROBED | {Trait.ADDS_SUFFIXES, Trait.MISSING_AS_207, Trait.GETS_ANYTHING}
+_SHORT_LISTING = 1024 * 1024
 _BLIND_SPOTS = (
     "Symlinks and hard links serve a file under another path, with that path's rules.",
     "Rewrite rules and precompressed siblings (NAME.gz) do the same.",
@@ -37,16 +40,13 @@ async def examine(mount: Mount, index_limit: int, *, write: bool = False) -> Rep
     try:
         if fault := await survey(backend):
             raise fault
+        await _check_hrefs(backend)
         report.listing = await _listing(backend, index_limit)
-        report.warnings += await _history(backend, index_limit)
+        report.warnings += await _notable_folders(backend, index_limit)
         report.warnings += await _direct_access(mount)
-        sample = mount.profile.observed.sample
-        if write:
-            await _experiment(backend, report)
-        elif sample is not None:
-            report.leaks += await _unlisted_aliases(backend, sample)
-        elif await answers_any_name(backend, mount.path):
-            report.warnings.append("It answers for names that it lacks, so probes tell little.")
+        report.wrote = write and await _experiment(backend, report)
+        if not report.wrote:
+            await _try_other_spellings(backend, report)
     except Refusal as refusal:
         report.error = refusal.detail or str(refusal)
         if mount.settings.pass_login and mount.login is None and mount.logins.offered:
@@ -56,18 +56,61 @@ async def examine(mount: Mount, index_limit: int, *, write: bool = False) -> Rep
     return report
 
 
-async def _experiment(backend: BackendSession, report: Report) -> None:
+async def _check_hrefs(backend: BackendSession) -> None:
+    root = backend.mount.path
+    if backend.mount.profile.dav:
+        with await propfind(backend, root, slash=True, depth=0) as reply:
+            found = (
+                [it async for it in entries_in(reply, backend, root)] if reply.status == 207 else []
+            )
+        if any(batch.unmapped for batch in found) and not any(batch.paths for batch in found):
+            raise outside_the_mount()
+
+
+async def _try_other_spellings(backend: BackendSession, report: Report) -> None:
+    mount = backend.mount
+    if (sample := mount.profile.observed.sample) is not None:
+        report.leaks += await _unlisted_aliases(backend, sample)
+    elif await answers_any_name(backend, mount.path):
+        report.warnings.append("It answers for names that it lacks, so probes tell little.")
+    elif (status := (await head(backend, mount.path, slash=True)).status) in (403, 404):
+        if await list_folder(backend, mount.path, _SHORT_LISTING) is not None:
+            return
+        report.warnings.append(
+            f"It showed neither a file nor a folder: the root gives {status}. Unless it has no "
+            "listings at all, check the mount's `backend` and `login`."
+        )
+
+
+async def _experiment(backend: BackendSession, report: Report) -> bool:
+    """Returns whether anything could be written."""
     mount, before = backend.mount, backend.mount.profile.facts
     if not mount.profile.dav:
         report.warnings.append("Nothing was written: without WebDAV there is no scratch folder.")
-        return
-    async with Experiments(backend) as experiments:
-        await experiments.run()
-        report.leaks += await _unlisted_aliases(backend, experiments.sample)
+        return False
+    experiments = Experiments(backend)
+    try:
+        async with experiments:
+            try:
+                await experiments.begin()
+            except Refusal as refusal:
+                report.warnings.append(f"Nothing could be written: {refusal.detail or refusal}.")
+                return False
+            await experiments.run()
+            report.leaks += await _unlisted_aliases(backend, experiments.sample)
+    finally:
+        if (left := experiments.left_behind) is not None:
+            report.error = f"the scratch folder {show(left)} could not be removed: delete it"
     mount.learn(experiments.facts)
+    if before[Trait.HIDES_NAMES].value is None and Trait.HIDES_NAMES in mount.profile.certain:
+        report.leaks.append(
+            "PROPFIND leaves out some names, so COPY, MOVE and DELETE of a folder can reach "
+            "protected files unseen. Set `hides_names: true` under the mount's `facts`."
+        )
     report.leaks += experiments.strays
     report.warnings += experiments.troubles
     report.settings = _worth_keeping(before, mount.profile.facts)
+    return True
 
 
 def _worth_keeping(before: Facts, after: Facts) -> dict[str, bool]:
@@ -99,8 +142,10 @@ async def _unlisted_aliases(backend: BackendSession, sample: SamplePath) -> list
     if sample.is_folder:
         return []
     *folder, name = sample.path
-    spellings = [f"{name}{mark}x" for mark in string.punctuation.replace("/", "")]
-    spellings += [f"{name}~", name[0] + "\u0301" + name[1:], name[0] + "-" + name[1:]]
+    marks = string.punctuation.replace("/", "")
+    spellings = [f"{name}{mark}x" for mark in marks]
+    spellings += [name[0] + mark + name[1:] for mark in f"{marks}\u0301"]
+    spellings.append(f"{name}~")
     leaks = []
     for spelling in spellings:
         path: Segments = (*folder, spelling)
@@ -165,10 +210,16 @@ def _from_profile(mount: Mount) -> list[str]:
     return [text for found, text in findings if found]
 
 
-async def _history(backend: BackendSession, limit: int) -> list[str]:
+async def _notable_folders(backend: BackendSession, limit: int) -> list[str]:
     mount = backend.mount
-    children = await list_folder(backend, mount.path, limit) or ()
-    found = [child.name for child in children if mount.is_history((*mount.path, child.name))]
+    listed = [child.name for child in await list_folder(backend, mount.path, limit) or ()]
+    leftovers = [name for name in sorted(listed) if name.startswith(SCRATCH)]
+    notes = [f"Another `doctor --write` has left {name}: delete it." for name in leftovers]
+    return _history(mount, listed) + notes
+
+
+def _history(mount: Mount, listed: list[str]) -> list[str]:
+    found = [name for name in listed if mount.is_history((*mount.path, name))]
     if not found:
         return []
     closed = "They are closed to those from whom anything is hidden."
@@ -183,7 +234,7 @@ async def _history(backend: BackendSession, limit: int) -> list[str]:
 async def _direct_access(mount: Mount) -> list[str]:
     url, target = mount.settings.backend, mount.target(mount.path, slash=True)
     with await mount.pool.send("HEAD", target, mount.host + READABLE) as reply:
-        if reply.status == 401:
+        if reply.status in (401, 403):
             return []
     local = url.host == "localhost"
     with suppress(ValueError):

@@ -7,9 +7,11 @@ from contextlib import suppress
 from itertools import count
 from typing import Self
 
+from gateway.dav.history import RECYCLE_BINS
 from gateway.dav.names import DESTINATION, HABITS, readings
+from gateway.dav.property_files import described_by
 from gateway.dav.traits import Trait
-from gateway.paths import Segments, encode, fold, show
+from gateway.paths import Segments, encode, fold
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import list_by_propfind
 from gateway.upstream.pool import Reply, Stream
@@ -19,6 +21,8 @@ from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spellings import PROBED, finds, probe_spellings, probe_suffixes
 
+SCRATCH = "davgate-doctor-"
+
 _CONTENT = b"Written by davgate doctor.\n"
 _LIMIT = 1024 * 1024
 _CUT_AFTER = 4 * 1024 * 1024  # more than servers hold in memory
@@ -27,6 +31,10 @@ _LOCK = (
     b'<?xml version="1.0" encoding="utf-8"?><D:lockinfo xmlns:D="DAV:">'
     b"<D:lockscope><D:exclusive/></D:lockscope><D:locktype><D:write/></D:locktype>"
     b"<D:owner>davgate doctor</D:owner></D:lockinfo>"
+)
+_PATCH = (
+    b'<?xml version="1.0" encoding="utf-8"?><D:propertyupdate xmlns:D="DAV:"><D:set><D:prop>'
+    b'<note xmlns="urn:davgate:doctor">a</note></D:prop></D:set></D:propertyupdate>'
 )
 _XML = "Content-Type: application/xml; charset=utf-8\r\n"
 
@@ -38,6 +46,8 @@ _NEW_NAMES = {
     Trait.GUESSES_CHARSET: ("gr\udcfcn",),
     Trait.CUTS_DESTINATION: ("a?b", "a;b"),
 }
+# What servers like to keep out of sight.
+_CLUTTER = (*RECYCLE_BINS, "@eaDir", "Thumbs.db", "desktop.ini", "lost+found", "~$a.doc", "a.tmp")
 # No server should change these, beyond the habits that it has been seen to have.
 _OTHER_NAMES = (
     "a b",
@@ -58,11 +68,13 @@ class _CutOffError(Exception):
 
 
 class Experiments:
-    """Use it with `async with`. Raises Refusal if the scratch folder cannot be made or removed."""
+    """Use it with `async with`, and `begin` before you `run`."""
 
     def __init__(self, backend: BackendSession) -> None:
         self._backend = backend
-        self._root = (*backend.mount.path, f"davgate-doctor-{secrets.token_hex(6)}")
+        self._root = (*backend.mount.path, SCRATCH + secrets.token_hex(6))
+        self._making: asyncio.Task[None] | None = None
+        self.left_behind: Segments | None = None
         self._numbers = count(1)
         self.sample = SamplePath((*self._root, "LongFileName.txt"), is_folder=False)
         self.facts: dict[Trait, Fact] = {}
@@ -70,21 +82,30 @@ class Experiments:
         self.troubles: list[str] = []
 
     async def __aenter__(self) -> Self:
-        await self._must("MKCOL", self._root)
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        if self._making is None:
+            return
+        with suppress(Refusal):
+            await self._making  # an interrupt must not let the DELETE overtake it
+        if await is_missing(self._backend, self._root):
+            return
         with suppress(Refusal):
             await self._send("DELETE", self._root, slash=True)
-        if not await is_missing(self._backend, self._root):
-            detail = f"the scratch folder {show(self._root)} could not be removed: delete it"
-            raise Refusal(Reason.BACKEND_BROKEN, detail=detail)
+        if not self._making.exception() and not await is_missing(self._backend, self._root):
+            self.left_behind = self._root
+
+    async def begin(self) -> None:
+        """Raises Refusal if the backend cannot be written to."""
+        self._making = asyncio.create_task(self._must("MKCOL", self._root))
+        await asyncio.shield(self._making)
+        await self._must("PUT", self.sample.path)
 
     async def run(self) -> None:
-        await self._must("PUT", self.sample.path)
         for step in (
-            *(self._spellings, self._dot_files, self._new_names, self._windows_names),
-            *(self._folders, self._conditions, self._locks, self._cut_upload),
+            *(self._spellings, self._unlisted, self._new_names, self._windows_names),
+            *(self._folders, self._conditions, self._locks, self._properties, self._cut_upload),
         ):
             try:
                 await step()
@@ -97,12 +118,19 @@ class Experiments:
         self.facts |= await probe_spellings(self._backend, self.sample, PROBED) or {}
         self.facts |= (await probe_suffixes(self._backend, [self.sample.path, page]))[0]
 
-    async def _dot_files(self) -> None:
+    async def _unlisted(self) -> None:
         folder = await self._new_folder()
         await self._must("PUT", (*folder, ".dot"))
         hidden = ".dot" not in await self._names(folder)
         evidence = f"a dot-file was written, and PROPFIND {'left it out' if hidden else 'lists it'}"
         self.facts[Trait.HIDES_DOTFILES] = Fact(hidden, evidence)
+        stored = []
+        for name in _CLUTTER:
+            await self._send("PUT", (*folder, name), body=_CONTENT)
+            stored += [name] if (await head(self._backend, (*folder, name))).status == 200 else []
+        left_out = sorted(set(stored) - set(await self._names(folder)))
+        evidence = f"PROPFIND left out {', '.join(left_out) or 'none of the usual ones'}"
+        self.facts[Trait.HIDES_NAMES] = Fact(bool(left_out), evidence)
 
     async def _new_names(self) -> None:
         for trait, names in _NEW_NAMES.items():
@@ -200,6 +228,20 @@ class Experiments:
             await self._send("UNLOCK", path, f"Lock-Token: <{token}>\r\n")
         evidence = f"PUT of a locked file without its token gives {status}"
         self.facts[Trait.IGNORES_LOCKS] = Fact(status < 300, evidence)
+
+    async def _properties(self) -> None:
+        folder = await self._new_folder()
+        await self._must("PUT", path := (*folder, "a.txt"))
+        await self._send("PROPPATCH", path, _XML, _PATCH)
+        for name in await self._names(folder):
+            if name.startswith("a.txt") and path not in (
+                (*folder, name),
+                described_by((*folder, name)),
+            ):
+                self.strays.append(
+                    f"It keeps the properties of a.txt in {encode((name,))[1:]}, which a rule for "
+                    "the first does not cover. Forbid such names in the policy."
+                )
 
     async def _cut_upload(self) -> None:
         async def part() -> AsyncIterator[bytes]:

@@ -20,6 +20,7 @@ class Report:
     dav: str | None = None
     listing: str | None = None
     login: str | None = None  # the scheme in use
+    wrote: bool = False  # whether the experiments ran
     facts: dict[str, ReportedFact] = field(default_factory=dict)
     settings: dict[str, bool] = field(default_factory=dict)  # to keep under the mount's `facts`
     leaks: list[str] = field(default_factory=list)  # ways around the policy that stay open
