@@ -34,6 +34,7 @@ _MAX_HEADERS = 128
 _READ_AHEAD = 64 * 1024  # aiohttp holds twice this of each upload, and one more read
 _HEAD_FACTOR = 4  # a whole head, in units of `limits.header_size`
 _DISCARD_FACTOR = 10  # the rest of an answered request, in units of `limits.client_idle`
+_QUIET = 1.0  # seconds without a byte of a refused body, after which no more is expected
 _LAST_CALL = 0.25  # seconds in which a busy keep-alive connection will have sent another request
 
 
@@ -167,16 +168,25 @@ class _ClientConnection(ExpressHandler):
         self._discarding = True
         try:
             await asyncio.sleep(0)  # a reader that the handler has cancelled lets go of the body
-            transport = self.transport
-            if last and transport and not transport.is_closing() and transport.can_write_eof():
-                transport.write_eof()  # for a client that sends no more, and reads to the end
             while not body.is_eof() and (now := self._loop.time()) < end:
-                async with asyncio.timeout_at(min(now + idle, end)):
-                    await body.readany()
+                quiet = self._loop.call_later(_QUIET, self._end_output) if last else None
+                try:
+                    async with asyncio.timeout_at(min(now + idle, end)):
+                        await body.readany()
+                finally:
+                    if quiet:
+                        quiet.cancel()
         except (OSError, RequestPayloadError, HttpProcessingError):
             pass  # too slow, gone or malformed: aiohttp closes on an unfinished body
         finally:
             self._discarding = False
+
+    def _end_output(self) -> None:
+        """For a client that sends no more, and reads to the end. KIO gives up if it is sending."""
+        transport = self.transport
+        if transport and not transport.is_closing() and transport.can_write_eof():
+            with suppress(OSError):
+                transport.write_eof()
 
     def hang_up(self) -> None:
         """Close an idle connection, once the last answer has left."""

@@ -259,6 +259,17 @@ def test_a_refused_client_that_sends_no_body_can_read_to_the_end(serve):
         assert upload.socket.recv(1) == b""
 
 
+def test_a_refused_client_meets_no_end_while_it_may_be_sending(serve, monkeypatch):
+    monkeypatch.setattr("gateway.server.listener._QUIET", 3600)
+    headers = {"Content-Length": 1000, "Connection": "close"}
+    with serve().client.begin("PUT", "/refused", headers) as upload:
+        assert upload.reply().status == 403
+        upload.send(b"part")
+        upload.socket.settimeout(0.2)
+        with pytest.raises(TimeoutError):
+            upload.socket.recv(1)
+
+
 def test_draining_does_not_wait_for_a_refused_body(serve):
     server = serve(client_idle=3600)
     with server.client.begin("PUT", "/refused", {"Content-Length": 1000}) as upload:
