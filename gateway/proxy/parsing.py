@@ -30,7 +30,7 @@ def parse(request: Request) -> ParsedRequest:
     if record.method in ("COPY", "MOVE"):
         destination = parse_destination(request.header("Destination"), client.host)
         record.destination = show(destination.path)
-    if http.headers.get(hdrs.EXPECT, "100-continue").lower() != "100-continue":
+    if hdrs.EXPECT in http.headers and http.headers[hdrs.EXPECT].lower() != "100-continue":
         raise Refusal(Reason.BAD_HEADER, "Only 100-continue can be expected.", status=417)
     services, response = request.services, request.response
     return ParsedRequest(services, http, record, response, client, target, destination)

@@ -24,6 +24,7 @@ class ExpressHandler(RequestHandler):
         """Serve requests without a body. At the first other one, aiohttp takes over for good."""
         loop, messages, task = self._loop, self._messages, self._task_handler
         make_request, handler = self._request_factory, self._request_handler
+        writer = StreamWriter(self, loop)
         while not self._force_close and make_request and handler and task:
             if not messages:
                 try:
@@ -38,7 +39,9 @@ class ExpressHandler(RequestHandler):
                 break
             messages.popleft()
             self._parser.message_consumed()
-            request = make_request(message, payload, self, StreamWriter(self, loop), task)
+            if writer.output_size:  # an express answer leaves it unused
+                writer = StreamWriter(self, loop)
+            request = make_request(message, payload, self, writer, task)
             self._keepalive = False
             try:
                 response, reset = await self._handle_request(request, None, handler)
