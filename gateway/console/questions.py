@@ -40,7 +40,7 @@ class Persona:
 
     @property
     def caller(self) -> Caller:
-        return Caller(self.identity.name, self.identity.groups)
+        return self.identity.caller
 
 
 async def persona(request: ConsoleRequest, query: Fields) -> Persona:

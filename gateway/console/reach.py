@@ -21,7 +21,7 @@ async def me(request: ConsoleRequest) -> dict[str, Any]:
         "source": identity.source,
         "admin": request.admin,
         "key": identity.key and access_keys.describe(identity.key),
-        **memberships(request.policy, Caller(identity.name, identity.groups)),
+        **memberships(request.policy, identity.caller),
         "reach": [{"path": show(path), "allow": names(held)} for path, held in reach.items()],
     }
 

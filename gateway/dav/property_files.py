@@ -4,10 +4,10 @@ import re
 
 from gateway.paths import Segments
 
-SUFFIXES = r"\.(?:nephelemeta|webdav)"  # of Nephele and ASGI WebDAV
+_SUFFIXES = r"\.(?:nephelemeta|webdav)"  # of Nephele and ASGI WebDAV
 
-_ENDING = re.compile(rf"{SUFFIXES}\Z", re.IGNORECASE).search
-may_name_one = re.compile(SUFFIXES, re.IGNORECASE).search
+_ENDING = re.compile(rf"{_SUFFIXES}\Z", re.IGNORECASE).search
+may_name_one = re.compile(_SUFFIXES, re.IGNORECASE).search
 
 
 def described_by(path: Segments) -> Segments | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gateway.policy import Caller
 from gateway.store.access_keys import AccessKey
 
 
@@ -28,6 +29,11 @@ class Identity:
     folder_passwords: tuple[str, ...] = field(default=(), repr=False)
     # Set only if the caller was known by the password in this request.
     checked_login: CheckedLogin | None = field(default=None, compare=False)
+    # As the policy knows them. Made once, since a remembered login serves many requests.
+    caller: Caller = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "caller", Caller(self.name, self.groups))
 
     @property
     def folder_password(self) -> str | None:

@@ -2,7 +2,7 @@
 
 from gateway.identity.credentials import Basic, parse_authorization
 from gateway.identity.model import Identity
-from gateway.policy import Caller, Context, Policy
+from gateway.policy import Context, Policy
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest
 from gateway.upstream.digest import Credentials
@@ -30,7 +30,7 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
     context = Context(
         record.time, client.ip, record.method, client.protocol, record.user_agent, passwords
     )
-    view = policy.view(Caller(identity.name, identity.groups), context)
+    view = policy.view(identity.caller, context)
     mounts = services.mounts
     login = _own_login(request, identity) if mounts.pass_logins else None
     access = Access(view, identity, services.store, services.cache, record, mounts, login)

@@ -4,7 +4,6 @@ from typing import Any
 
 from gateway.dav.names import LOOKUP
 from gateway.paths import Segments, show
-from gateway.policy import Caller
 from gateway.policy.language.conditions import parse_visibility
 from gateway.policy.permissions import LIST, MODIFY
 from gateway.proxy.checks.spelling import check_spelling
@@ -22,7 +21,7 @@ def rulebook_for(request: AuthenticatedRequest) -> RuleBook:
     access, record = request.access, request.record
     identity = access.identity
     scope = None if access.scope is None else access.scope.permissions
-    actor = Actor(Caller(identity.name, identity.groups), request.context, scope)
+    actor = Actor(identity.caller, request.context, scope)
 
     def audit(change: dict[str, Any]) -> None:
         record.change = change

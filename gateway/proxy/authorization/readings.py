@@ -11,7 +11,7 @@ from gateway.upstream.mount import Mount
 from gateway.upstream.mounts import Mounts
 
 # Of the plain names, only these can hold old versions, trash or another file's properties.
-_NOTABLE_WORD = re.compile(f"trash|versions|meta|uploads|{property_files.SUFFIXES}").search
+_NOTABLE_WORD = re.compile("trash|versions|meta|uploads|webdav").search
 
 
 class Readings(NamedTuple):
