@@ -141,8 +141,9 @@ class MountSettings(Section):
     """`open` leaves folders of old versions and trash to the policy alone."""
     login: BackendLogin | None = None
     pass_login: bool = False
-    digest_only: bool = False
     """Log in to the backend with each user's own Basic name and password."""
+    digest_only: bool = False
+    """Log in to the backend by Digest or not at all, so that it never gets the password itself."""
     forward_headers: Many[Annotated[str, AfterValidator(_forwarded_header)]] = ()
     """Further request headers that the backend may see."""
     ca_file: Annotated[FilePath, AfterValidator(_authority_file)] | None = None
