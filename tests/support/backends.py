@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import other_backends
+from tests.support import other_backends, web_servers
 from tests.support.client import Client
 from tests.support.processes import HOST, answers_http, eventually, free_port, stop
 from tests.support.programs import require
@@ -55,47 +55,29 @@ def as_parameters(kinds) -> list:
 
 def _nginx(kind: str, root: Path, port: int, work: Path) -> list[str]:
     module, directives = NGINX[kind]
-    temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    library = module and require(f"/usr/lib/nginx/modules/ngx_http_{module}_module.so")
-    config = write_lines(
-        work / "nginx.conf",
-        f"load_module {library};" if module else "",
-        "user root;" if os.geteuid() == 0 else "",
-        f'daemon off; pid "{work}/pid"; error_log stderr; events {{}}',
-        "http { include /etc/nginx/mime.types; default_type application/octet-stream;",
-        "access_log off; charset utf-8; client_max_body_size 0;",
-        *(f'{name}_temp_path "{work}/{name}";' for name in temporary),
-        "dav_ext_lock_zone zone=locks:1m;" if module == "dav_ext" else "",
-        f'server {{ listen {HOST}:{port}; root "{root}"; location / {{ {directives} }} }} }}',
-    )
-    return [require("nginx"), "-e", "stderr", "-p", str(work), "-c", config]
+    http = "include /etc/nginx/mime.types; default_type application/octet-stream; charset utf-8;"
+    http += " dav_ext_lock_zone zone=locks:1m;" if module == "dav_ext" else ""
+    server = f'root "{root}"; location / {{ {directives} }}'
+    return web_servers.nginx(port, work, server, http, module)
 
 
 def _apache(kind: str, root: Path, port: int, work: Path) -> list[str]:
     negotiating = kind == "apache-negotiating"
     dav = negotiating or kind == "apache-dav"
-    modules = ["mpm_event", "authz_core", "mime", "dir", "autoindex"]
-    modules += ["dav", "dav_fs"] if dav else []
+    modules = ["dav", "dav_fs"] if dav else []
     modules += ["negotiation", "filter", "deflate"] if negotiating else []
-    nobody = pwd.getpwnam("nobody")
-    config = write_lines(
-        work / "apache.conf",
-        *(f"LoadModule {m}_module /usr/lib/apache2/modules/mod_{m}.so" for m in modules),
-        f"User #{nobody.pw_uid}\nGroup #{nobody.pw_gid}" if os.geteuid() == 0 else "",
-        f'ServerRoot "{work}"\nDefaultRuntimeDir "{work}"\nPidFile pid\nErrorLog log',
-        f"ServerName {HOST}\nListen {HOST}:{port}\nStartServers 1",
-        f'TypesConfig /etc/mime.types\nDocumentRoot "{root}"\nDirectoryIndex index.html',
+    site = (
+        f'DocumentRoot "{root}"\nDirectoryIndex index.html',
         f"IndexOptions Charset=UTF-8 {APACHE[kind]}",
         "HeaderName HEADER.html\nReadmeName README.html\nDefaultIcon /icons/unknown.gif",
         "AddIcon /icons/back.gif ..\nAddIcon /icons/folder.gif ^^DIRECTORY^^",
         "AddIcon /icons/blank.gif ^^BLANKICON^^",
-        f'DavLockDB "{work}/locks"' if dav else "",
         f'<Directory "{root}">\nOptions Indexes FollowSymLinks\nRequire all granted',
         "Dav On" if dav else "",
         NEGOTIATING if negotiating else "",
         "</Directory>",
     )
-    return [require("apache2"), "-DFOREGROUND", "-f", config]
+    return web_servers.apache(port, work, modules, *site)
 
 
 def _lighttpd(root: Path, port: int, work: Path) -> list[str]:

@@ -8,11 +8,11 @@
 import base64
 import hashlib
 import os
-import pwd
 import subprocess
 from pathlib import Path
 from urllib.parse import quote
 
+from tests.support import web_servers
 from tests.support.client import Client
 from tests.support.processes import HOST
 from tests.support.programs import npm_program, require
@@ -77,25 +77,12 @@ def _sabre(kind: str, port: int, work: Path) -> list[list[str]]:
     )
     return [
         [require(fpm), "--nodaemonize", "--allow-to-run-as-root", "--fpm-config", pool],
-        _nginx(fastcgi, port, work),
+        web_servers.nginx(port, work, f"location / {{ {fastcgi} }}"),
     ]
 
 
-def _nginx(directives: str, port: int, work: Path) -> list[str]:
-    temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    config = write_lines(
-        work / "nginx.conf",
-        "user root;" if os.geteuid() == 0 else "",
-        f'daemon off; pid "{work}/pid"; error_log stderr; events {{}}',
-        "http { access_log off; client_max_body_size 0;",
-        *(f'{name}_temp_path "{work}/{name}";' for name in temporary),
-        f"server {{ listen {HOST}:{port}; location / {{ {directives} }} }} }}",
-    )
-    return [require("nginx"), "-e", "stderr", "-p", str(work), "-c", config]
-
-
 def _apache(kind: str, root: Path, port: int, work: Path, behind: str) -> list[str]:
-    modules = ["mpm_event", "authz_core", "mime", "dir", "autoindex", "dav", "dav_fs"]
+    modules = ["dav", "dav_fs"]
     modules += ["authn_core", "authn_file", "authz_user", "auth_basic", "auth_digest"]
     if behind:
         modules += ["proxy", "proxy_http"]
@@ -127,17 +114,7 @@ def _apache(kind: str, root: Path, port: int, work: Path, behind: str) -> list[s
             f'AuthUserFile "{write_lines(work / "users", *lines)}"\n'
             f"Require valid-user\n</Directory>{homes}"
         )
-    nobody = pwd.getpwnam("nobody")
-    config = write_lines(
-        work / "apache.conf",
-        *(f"LoadModule {m}_module /usr/lib/apache2/modules/mod_{m}.so" for m in modules),
-        f"User #{nobody.pw_uid}\nGroup #{nobody.pw_gid}" if os.geteuid() == 0 else "",
-        f'ServerRoot "{work}"\nDefaultRuntimeDir "{work}"\nPidFile pid\nErrorLog log',
-        f"ServerName {HOST}\nListen {HOST}:{port}\nStartServers 1",
-        f'TypesConfig /etc/mime.types\nDavLockDB "{work}/locks"',
-        site,
-    )
-    return [require("apache2"), "-DFOREGROUND", "-f", config]
+    return web_servers.apache(port, work, modules, site)
 
 
 def _tomcat(kind: str, root: Path, port: int, work: Path) -> list[str]:
