@@ -91,7 +91,7 @@ class LoginRoutes:
         next_url = _own_url(query.get("next", "/"))
         if oidc is None or query.get("with") == "password":
             identity = await self._authenticator.identify(login.http.headers, login.client)
-            if identity.name is None and identity.folder_password is None:
+            if identity.name is None and not identity.folder_passwords:
                 # Not LOGIN_REQUIRED, which would send a browser to the provider after all.
                 raise Refusal(Reason.BAD_CREDENTIALS, "Log in to go on.", detail="no credentials")
             login.record.user = identity.name

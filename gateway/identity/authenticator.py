@@ -120,7 +120,7 @@ class Authenticator:
         if identity is None:
             identity = await self._from_session(headers, client) or ANONYMOUS
         self._check_enabled(identity)
-        if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_password:
+        if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_passwords:
             return replace(identity, folder_passwords=header_passwords(password))
         return identity
 

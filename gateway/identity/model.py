@@ -35,9 +35,5 @@ class Identity:
     def __post_init__(self) -> None:
         object.__setattr__(self, "caller", Caller(self.name, self.groups))
 
-    @property
-    def folder_password(self) -> str | None:
-        return self.folder_passwords[0] if self.folder_passwords else None
-
 
 ANONYMOUS = Identity(None)

@@ -14,6 +14,7 @@ from gateway.listings.model import Child
 from gateway.paths import Segments, encode, show
 
 HTML = "text/html; charset=utf-8"
+ROW_SIZE = 100  # bytes, roughly and without the name
 
 # Without this a browser asks for /favicon.ico, which lies outside most mounts.
 NO_FAVICON = '<link rel="icon" href="data:,">'

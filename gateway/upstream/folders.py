@@ -3,8 +3,9 @@
 from contextlib import aclosing
 
 from gateway.listings.errors import unfilterable
-from gateway.listings.index import Index, parse_index
+from gateway.listings.index import Index, media_type, parse_index
 from gateway.listings.model import Child
+from gateway.listings.page import ROW_SIZE
 from gateway.paths import Segments
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
@@ -13,8 +14,6 @@ from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 
 UNLISTABLE = (Reason.BACKEND_BROKEN, Reason.UNFILTERABLE)
-
-_ROW_SIZE = 100  # of a page, roughly and without the name
 
 
 async def list_folder(backend: BackendSession, folder: Segments, limit: int) -> list[Child] | None:
@@ -36,7 +35,7 @@ async def list_by_propfind(
     async with aclosing(children_of(backend, folder, details=details)) as batches:
         async for batch in batches:
             children += batch
-            size += sum(len(child.name) + _ROW_SIZE for child in batch)
+            size += sum(len(child.name) + ROW_SIZE for child in batch)
             if size > limit:
                 raise unfilterable("the folder's page would be larger than limits.index_size")
     return children
@@ -94,7 +93,7 @@ async def is_fallback(backend: BackendSession, folder: Segments, reply: Reply) -
 
 
 def _media_type(reply: Reply) -> str:
-    return reply.headers.get("Content-Type", "").partition(";")[0].strip().lower()
+    return media_type(reply.headers.get("Content-Type", ""))
 
 
 def is_dated(reply: Reply) -> bool:

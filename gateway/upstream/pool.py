@@ -241,7 +241,6 @@ def _may_be_out_of_step(method: str, body: bytes | Stream | None, response: Resp
 
 
 def _framing(body: bytes | Stream, expect: bool) -> str:
-    if expect:
-        return f"Expect: 100-continue\r\n{_framing(body, False)}"
     length = len(body) if isinstance(body, bytes) else body.length
-    return "Transfer-Encoding: chunked\r\n" if length is None else f"Content-Length: {length}\r\n"
+    line = "Transfer-Encoding: chunked\r\n" if length is None else f"Content-Length: {length}\r\n"
+    return f"Expect: 100-continue\r\n{line}" if expect else line

@@ -17,6 +17,7 @@ from gateway.upstream.reading import batches, xml_filter
 from gateway.upstream.session import READABLE, BackendSession
 
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
+XML_BODY = "Content-Type: application/xml; charset=utf-8\r\n"
 
 _DESCRIPTION = ("Last-Modified", "Content-Length")
 _NAMES_PAGE = re.compile(r"\.(?:[a-z]?html?|php)\Z", re.IGNORECASE).search
@@ -25,7 +26,6 @@ _ASK = (
     b'<?xml version="1.0" encoding="utf-8"?><propfind xmlns="DAV:">'
     b"<prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>"
 )
-_XML = "Content-Type: application/xml; charset=utf-8\r\n"
 
 
 class AboutAnotherPath(Refusal):
@@ -194,7 +194,7 @@ def entries_in(reply: Reply, backend: BackendSession, base: Segments) -> AsyncIt
 
 
 async def propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:
-    headers = f"{READABLE}{_XML}Depth: {depth}\r\n"
+    headers = f"{READABLE}{XML_BODY}Depth: {depth}\r\n"
     return await backend.send("PROPFIND", path, slash, headers, _ASK)
 
 

@@ -27,7 +27,6 @@ class SamplePath(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Observations:
-    detected: bool = False
     server: str = ""
     dav: bool = True
     classes: tuple[str, ...] = ("1, 2",)  # its DAV headers
@@ -73,6 +72,11 @@ class Profile:
     @property
     def dav(self) -> bool:
         return self.observed.dav
+
+    @property
+    def may_omit_dotfiles(self) -> bool:
+        """From a folder's listing. A page may leave out those that PROPFIND would list."""
+        return not self.dav or Trait.HIDES_DOTFILES in self.possible
 
     @property
     def classes(self) -> tuple[str, ...]:

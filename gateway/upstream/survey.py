@@ -161,7 +161,7 @@ class _Survey:
         classes, server = _classes(options), options.headers.get("Server", "")
         status = 207 if classes else (await _greet(self._backend, "PROPFIND")).status
         self._seen = Fingerprint(server)
-        self._found = Observations(True, server, status == 207, classes)
+        self._found = Observations(server, status == 207, classes)
         if status in (200, 405, 501):
             evidence = f"PROPFIND of the root gives {status}"
             self._note({Trait.GETS_ANYTHING: Fact(status == 200, evidence)})

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 
-from gateway.dav.traits import Trait
 from gateway.identity.model import Identity
 from gateway.paths import Segments
 from gateway.policy import NO_FACTS, Decision, FileFacts, View
@@ -189,9 +188,7 @@ class Rights:
         mount = self._mounts.find(folder) if self._mounts else None
         if mount is None or not (await self.verdict(folder, LIST)).allowed & LIST:
             return False
-        # A page may leave out dot-files that PROPFIND lists.
-        unlisted = not mount.profile.dav or Trait.HIDES_DOTFILES in mount.profile.possible
-        if unlisted and not self.proves_dotted(folder, LIST):
+        if mount.profile.may_omit_dotfiles and not self.proves_dotted(folder, LIST):
             return False
         children = await list_folder(self.backend(mount), folder, _LONGEST_LOOK)
         if children is None:

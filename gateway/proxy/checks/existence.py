@@ -1,6 +1,5 @@
 """What is at the request's path, asked of the backend only where the answer matters."""
 
-from gateway.dav.traits import Trait
 from gateway.paths import Segments, Target, composed
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.refusals import Reason, Refusal
@@ -25,9 +24,7 @@ async def is_listed(
         return None
     if composed(path[-1:])[0] in composed(tuple(child.name for child in children)):
         return True
-    profile = backend.mount.profile
-    unlisted = not profile.dav or Trait.HIDES_DOTFILES in profile.possible
-    return None if unlisted and path[-1].startswith(".") else False
+    return None if backend.mount.profile.may_omit_dotfiles and path[-1].startswith(".") else False
 
 
 async def source_kind(request: RoutedRequest, ask: bool) -> Kind | None:

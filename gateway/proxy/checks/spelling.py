@@ -113,14 +113,16 @@ async def _found_despite_profile(
     with suppress(Refusal):  # they cannot be listed, and `_measure` has just asked
         others = {mount.path + each for each in names.readings(inner, measured)}
     others -= set(mount.readings(path, names.LOOKUP))
-    suspects = [each for each in others if _is_ruled_otherwise(request, mount, path, each)]
+    suspects = sorted(each for each in others if _is_ruled_otherwise(request, mount, path, each))
     if not suspects or await is_missing(backend, path):
         return None
     for length in range(len(mount.path) + 1, len(path) + 1):
         if names.is_plain(path[length - 1]):
             continue
         listed = await is_listed(request, backend, path[:length])
-        for other in sorted(suspects) if not listed else ():
+        if listed:
+            continue
+        for other in suspects:
             if listed is False or await finds(backend, path, other):
                 return other
     return None

@@ -123,9 +123,9 @@ def _check_bystanders(
 ) -> None:
     """That a name is in use shows how it is looked up, but not how it is read as a Destination."""
     taken = {other for other, kind in reserved.others.items() if kind is not Kind.MISSING}
-    if reserved.kind is not Kind.MISSING and taken - set(
-        at_destination.mount.readings(path, NEW_NAME)
-    ):
+    if reserved.kind is Kind.MISSING or not taken:
+        return
+    if taken.difference(at_destination.mount.readings(path, NEW_NAME)):
         message = "The file server may cut this name short, and replace another file."
         raise unsafe_name(message, [Trait.CUTS_DESTINATION])
 

@@ -13,7 +13,7 @@ from gateway.dav.traits import Trait
 from gateway.listings.errors import unfilterable
 from gateway.listings.index import parse_index
 from gateway.listings.model import Child
-from gateway.listings.page import render_page
+from gateway.listings.page import ROW_SIZE, render_page
 from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
@@ -41,7 +41,6 @@ _SORT_KEY = re.compile(r"(?:C|O|sort|order)=[A-Za-z_]{1,20}").fullmatch
 # The server's own page may sort and search by script; the sandbox still denies it an origin.
 _SANDBOX_WITH_SCRIPTS = f"{relay.SANDBOX} allow-scripts"
 _MOST_IN_LOOP = 256 * 1024
-_ROW_SIZE = 100  # of our own page, roughly and without the name
 
 T = TypeVar("T")
 
@@ -190,7 +189,7 @@ async def own_page(
     keep = await EntryFilter(request.access, path).names(path, list(children))
     request.record.hidden = keep.count(False)
     render = partial(render_page, path, compress(children.values(), keep))
-    page = await _without_stalling(len(children) * _ROW_SIZE, render)
+    page = await _without_stalling(len(children) * ROW_SIZE, render)
     return await request.response.send(200, own_headers(HTML), page)
 
 

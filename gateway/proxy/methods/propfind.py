@@ -75,7 +75,7 @@ async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None]:
 def _should_log_in(request: AuthenticatedRequest) -> bool:
     """davfs2 and others never send their password if the first request works without it."""
     identity = request.access.identity
-    if identity.name is not None or identity.folder_password is not None:
+    if identity.name is not None or identity.folder_passwords:
         return False
     answered = request.services.settings.anonymous_propfind
     if answered is None:

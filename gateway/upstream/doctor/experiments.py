@@ -15,7 +15,7 @@ from gateway.paths import Segments, encode, fold
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.folders import list_by_propfind
 from gateway.upstream.pool import Reply, Stream
-from gateway.upstream.probes import head, is_missing
+from gateway.upstream.probes import XML_BODY, head, is_missing
 from gateway.upstream.profile import Fact, SamplePath
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
@@ -36,7 +36,6 @@ _PATCH = (
     b'<?xml version="1.0" encoding="utf-8"?><D:propertyupdate xmlns:D="DAV:"><D:set><D:prop>'
     b'<note xmlns="urn:davgate:doctor">a</note></D:prop></D:set></D:propertyupdate>'
 )
-_XML = "Content-Type: application/xml; charset=utf-8\r\n"
 
 # Names that each habit would change. None can lead out of its folder.
 _NEW_NAMES = {
@@ -217,7 +216,9 @@ class Experiments:
 
     async def _locks(self) -> None:
         path = await self._new_file()
-        locked = await self._send("LOCK", path, f"{_XML}Depth: 0\r\nTimeout: Second-30\r\n", _LOCK)
+        locked = await self._send(
+            "LOCK", path, f"{XML_BODY}Depth: 0\r\nTimeout: Second-30\r\n", _LOCK
+        )
         token = locked.headers.get("Lock-Token", "").strip("<>")
         if not token:
             self.facts[Trait.IGNORES_LOCKS] = Fact(True, f"LOCK gives {locked.status} and no token")
@@ -232,7 +233,7 @@ class Experiments:
     async def _properties(self) -> None:
         folder = await self._new_folder()
         await self._must("PUT", path := (*folder, "a.txt"))
-        await self._send("PROPPATCH", path, _XML, _PATCH)
+        await self._send("PROPPATCH", path, XML_BODY, _PATCH)
         for name in await self._names(folder):
             if name.startswith("a.txt") and path not in (
                 (*folder, name),
