@@ -32,7 +32,7 @@ SABRE_SERVER = r"""
 require 'Sabre/autoload.php';
 $server = new Sabre\DAV\Server(new Sabre\DAV\FS\Directory(getenv('TREE')));
 $server->setBaseUri('/dav/');
-$locks = new Sabre\DAV\Locks\Backend\File(getenv('HOME') . '/locks');
+$locks = new Sabre\DAV\Locks\Backend\File(__DIR__ . '/locks');
 $server->addPlugin(new Sabre\DAV\Locks\Plugin($locks));
 $server->addPlugin(new Sabre\DAV\Browser\Plugin());
 $server->exec();
