@@ -33,6 +33,7 @@ class Reason(StrEnum):
     PROTECTED_CONTENT = "protected_content", 403
     SHEDS_RULE = "sheds_rule", 403
     CLOSED_HISTORY = "closed_history", 403
+    RESERVED_NAME = "reserved_name", 403
     WALK_TOO_LARGE = "walk_too_large", 403
     NOT_PERMITTED = "not_permitted", 403
     FOREIGN_ORIGIN = "foreign_origin", 403
@@ -59,7 +60,10 @@ class Reason(StrEnum):
     CONFLICT = "conflict", 409
     PRECONDITION_FAILED = "precondition_failed", 412
     TOO_LARGE = "too_large", 413
+    BAD_RANGE = "bad_range", 416
     BUSY_PATH = "busy_path", 423
+    LOCKED = "locked", 423
+    FOREIGN_LOCK = "foreign_lock", 403
     TOO_MANY_REQUESTS = "too_many_requests", 429
     CLIENT_GONE = "client_gone", 499
     BAD_DESTINATION = "bad_destination", 403
@@ -77,13 +81,17 @@ class Reason(StrEnum):
     OVERLOADED = "overloaded", 503
     BACKEND_TIMEOUT = "backend_timeout", 504
     SPOOL_FULL = "spool_full", 507
+    OVER_QUOTA = "over_quota", 507
+    TRANSFER_FAILED = "transfer_failed", 502
+    TRASH_FAILED = "trash_failed", 502
 
 
 class Refusal(Exception):
     """Ends a request.
 
     `message` is shown to the client, so it names nothing hidden. `detail` goes to the audit
-    log alone. Neither may hold a secret.
+    log alone. Neither may hold a secret. `condition` is the markup of a DAV precondition
+    (RFC 4918 16), written with the prefix `D:`.
     """
 
     def __init__(
@@ -95,6 +103,7 @@ class Refusal(Exception):
         rule: str | None = None,
         status: int | None = None,
         headers: Mapping[str, str] | None = None,
+        condition: str = "",
     ) -> None:
         super().__init__(message or reason.value)
         self.reason = reason
@@ -103,3 +112,4 @@ class Refusal(Exception):
         self.rule = rule
         self.status = status or reason.status
         self.headers = headers or {}
+        self.condition = condition

@@ -8,13 +8,26 @@ from urllib.parse import urlsplit
 from pydantic import (
     AfterValidator,
     Field,
+    GetJsonSchemaHandler,
     PlainValidator,
+    TypeAdapter,
     WithJsonSchema,
     field_validator,
     model_validator,
 )
+from pydantic.json_schema import JsonSchemaValue
+from pydantic_core import CoreSchema
 
-from gateway.config.fields import Duration, FilePath, Keyword, Many, Section, Size, read_secret
+from gateway.config.fields import (
+    Duration,
+    FilePath,
+    Keyword,
+    Many,
+    Section,
+    Size,
+    parse_duration,
+    read_secret,
+)
 from gateway.dav.dialects import DIALECTS
 from gateway.dav.forwarded import may_be_forwarded
 from gateway.dav.methods import METHODS
@@ -26,6 +39,7 @@ from gateway.problems import Mistake, suggest
 _TOKEN = re.compile(r"[A-Za-z][A-Za-z0-9_-]*").fullmatch
 _HOST = re.compile(r"[a-z0-9._-]+|[0-9a-f:.]+").fullmatch
 _TEXT = WithJsonSchema({"type": "string"})
+_TEXT_OR_FLAG = WithJsonSchema({"anyOf": [{"type": "string"}, {"const": False}]})
 
 
 class BackendUrl(NamedTuple):
@@ -128,6 +142,58 @@ class Timeouts(Section):
     """How long it may take to answer COPY, MOVE, DELETE or a finished upload."""
 
 
+class Completion(Section):
+    """What the gateway supplies where the backend lacks it. `false` in its place turns all off."""
+
+    locks: bool = True
+    properties: bool = True
+    """Dead properties, and the modification times that clients set."""
+    preconditions: bool = True
+    """If-Match, If-None-Match and If-Unmodified-Since, and ETags for files that have none."""
+    statuses: bool = True
+    """RFC 4918's answers for missing parents and properties, Overwrite and Depth."""
+    propfind: bool = True
+    """PROPFIND from the index pages of a server without WebDAV."""
+    transfers: bool = True
+    """COPY and MOVE to and from other backends."""
+    resume: bool = True
+    """PUT with Content-Range, where the backend applies it."""
+    folders: bool = True
+    """COPY, MOVE and DELETE of folders that may hold unlisted, protected dot-files."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _all_or_none(cls, data: Any) -> Any:
+        return (
+            data if isinstance(data, dict | cls) else dict.fromkeys(cls.model_fields, _flag(data))
+        )
+
+
+class _OrFlag:
+    def __get_pydantic_json_schema__(
+        self, schema: CoreSchema, handler: GetJsonSchemaHandler
+    ) -> JsonSchemaValue:
+        return {"anyOf": [handler(schema), {"type": "boolean"}]}
+
+
+def _flag(value: Any) -> bool:
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValueError:
+        hint = "write `false`, or turn one part off like {locks: false}"
+        raise Mistake("`complete` is true, false or a mapping", hint) from None
+
+
+def _retention(value: Any) -> float | None:
+    if value is None or str(value).strip().lower() in ("false", "off", "no", "null", "~"):
+        return None
+    seconds = parse_duration(value)
+    if not seconds or not str(value).strip()[-1].isalpha():  # 30 would be seconds, not days
+        hint = "write it like 30d or 12h, or `false` for no trash"
+        raise Mistake(f"{value!r} is not a time to keep deleted files for", hint)
+    return seconds
+
+
 class MountSettings(Section):
     path: Annotated[Segments, PlainValidator(_public_path), _TEXT]
     backend: Annotated[BackendUrl, PlainValidator(parse_backend), _TEXT]
@@ -162,6 +228,9 @@ class MountSettings(Section):
     sandbox: bool = True
     """Keep uploaded pages from scripting against the gateway's origin."""
     timeouts: Timeouts = Timeouts()
+    complete: Annotated[Completion, _OrFlag()] = Completion()
+    trash: Annotated[float | None, PlainValidator(_retention), _TEXT_OR_FLAG] = None
+    """How long what is deleted or replaced can be restored. Absent: it is gone at once."""
 
     @field_validator("index_files")
     @classmethod
@@ -193,4 +262,11 @@ class MountSettings(Section):
     def _authority_is_used(self) -> Self:
         if self.ca_file and self.backend.scheme != "https":
             raise Mistake("`ca_file` is set for a backend without TLS", "use an https:// URL")
+        return self
+
+    @model_validator(mode="after")
+    def _trash_can_be_emptied(self) -> Self:
+        if self.trash and self.pass_login and self.login is None:
+            hint = "add a `login` that may write in the backend's root"
+            raise Mistake("with `pass_login` alone, nobody could restore or empty the trash", hint)
         return self

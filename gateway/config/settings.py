@@ -87,6 +87,12 @@ class Limits(Section):
     """Requests in progress, for each worker."""
     user_requests: Count = 256
     """Of those, for one user, one share link or one anonymous address."""
+    user_locks: Count = 10_000
+    """Locks that one user, one share link or one anonymous address holds at once."""
+    file_properties: Bytes = 64 * 1024
+    """The dead properties that the store keeps for one file or folder."""
+    user_properties: Bytes = 256 * 1024 * 1024
+    """Those of all the files whose properties one user was the last to set."""
 
 
 class TlsSettings(Section):

@@ -5,7 +5,7 @@ used as a proxy. Every default is the cautious choice.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -60,12 +60,17 @@ _PLAIN = Dialect(
     loads_assets=False,
     dates_listings=False,
 )
-# These hold or not with the server's version and its file system.
-_LEFT_OPEN = (Trait.MISSING_AS_207, Trait.GUESSES_CHARSET)
+# These hold or not with the server's version, its settings and its file system.
+_LEFT_OPEN = (Trait.MISSING_AS_207, Trait.GUESSES_CHARSET, Trait.DROPS_PROPERTIES)
+# A server has these unless it is said to be `free_of` them.
+_USUAL = (Trait.PARTIAL_LOCKS, Trait.SPARSE_PROPFIND, Trait.LOOSE_COPIES, Trait.IGNORES_RANGES)
 
 
-def _known(name: str, marks: Fingerprint, *has: Trait, **habits: Any) -> Dialect:
-    facts = {trait: trait in has for trait in Trait if trait not in _LEFT_OPEN}
+def _known(
+    name: str, marks: Fingerprint, *has: Trait, free_of: Sequence[Trait] = (), **habits: Any
+) -> Dialect:
+    facts = {trait: trait in _USUAL for trait in Trait if trait not in _LEFT_OPEN}
+    facts |= dict.fromkeys(has, True) | dict.fromkeys(free_of, False)
     return replace(_PLAIN, name=name, marks=marks, facts=facts, **habits)
 
 
@@ -88,6 +93,7 @@ DIALECTS = {
                 "^apache-",
                 r'^(W/)?"([0-9a-f]+-){1,2}[0-9a-f]{13}"$',
             ),
+            free_of=(*_USUAL, Trait.DROPS_PROPERTIES),
             folder_slash=True,
             names_variants=True,
             inlines=True,
@@ -103,6 +109,8 @@ DIALECTS = {
             ),
             Trait.HIDES_DOTFILES,
             Trait.IGNORES_CONDITIONS,
+            Trait.DROPS_PROPERTIES,
+            Trait.COARSE_ETAGS,
             folder_slash=True,
             destination_slash=True,
             misreads_if_tags=True,
@@ -134,6 +142,7 @@ DIALECTS = {
             Trait.MAPS_PICTURES,
             Trait.WRITES_IN_PLACE,
             Trait.REPEATS_MKCOL,
+            Trait.DROPS_PROPERTIES,
             Trait.IGNORES_CONDITIONS,
             index_files=(),
             dates_listings=True,
@@ -143,10 +152,12 @@ DIALECTS = {
             Fingerprint(r"^WsgiDAV", r"<\?xml version='1.0' encoding='(?i:utf-8)'\?>"),
             Trait.CUTS_DESTINATION,
             Trait.WRITES_IN_PLACE,
+            Trait.COARSE_ETAGS,
+            free_of=[Trait.PARTIAL_LOCKS],
             index_files=(),
             loads_assets=True,
         ),
-        _known("python", Fingerprint(r"^SimpleHTTP", "", "^python")),
+        _known("python", Fingerprint(r"^SimpleHTTP", "", "^python"), Trait.OMITS_ETAGS),
         Dialect(
             "iis",
             Fingerprint(r"^Microsoft-IIS", r'xmlns:\w+="DAV:"', "^iis"),
@@ -161,6 +172,7 @@ DIALECTS = {
             r"<D:status>HTTP/1.1 200 </D:status>",
             hides_dotfiles=False,
             computes_properties=False,
+            partial_locks=False,
         ),
         _library(
             "copyparty",
@@ -179,7 +191,8 @@ def recognise(seen: Fingerprint) -> Dialect:
             return dialect
     # Another program can add habits, but takes none away, and does not change what is listed.
     for dialect in filter(lambda dialect: dialect.known and seen.multistatus, makers):
-        own = (Trait.HIDES_DOTFILES, Trait.HIDES_NAMES, Trait.COMPUTES_PROPERTIES)
+        own = {Trait.HIDES_DOTFILES, Trait.HIDES_NAMES, Trait.COMPUTES_PROPERTIES}
+        own |= {Trait.PARTIAL_LOCKS, Trait.DROPS_PROPERTIES}
         return replace(
             UNKNOWN,
             name=f"{dialect.name} behind a proxy",

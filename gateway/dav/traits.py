@@ -52,6 +52,16 @@ class Trait(StrEnum):
     IGNORES_CONDITIONS = "ignores_conditions", "PUT ignores If-None-Match."
     IGNORES_LOCKS = "ignores_locks", "PUT ignores a lock."
 
+    # What it lacks of WebDAV, and the gateway therefore supplies.
+    PARTIAL_LOCKS = "partial_locks", "Its locks fall short of RFC 4918."
+    DROPS_PROPERTIES = "drops_properties", "It keeps no dead properties."
+    SPARSE_PROPFIND = "sparse_propfind", "PROPFIND lacks ETags, statuses or valid hrefs."
+    OMITS_ETAGS = "omits_etags", "It serves files without an ETag."
+    COARSE_ETAGS = "coarse_etags", "Two writes in one second can leave the same ETag."
+    MAKES_PARENTS = "makes_parents", "A write makes the folders that its path lacks."
+    LOOSE_COPIES = "loose_copies", "COPY or MOVE mistakes Depth, Overwrite or its status."
+    IGNORES_RANGES = "ignores_ranges", "PUT does not apply Content-Range."
+
 
 # A proxy in front can add any of these, so knowing the server itself does not rule them out.
 OF_THE_URL = frozenset(

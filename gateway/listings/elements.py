@@ -6,7 +6,7 @@ only hrefs are touched, and what `properties` withholds of a folder.
 """
 
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from http.client import responses
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from gateway.listings.xmltext import legal, repair
 from gateway.paths import Segments, Target, encode, within
 
 XmlElement = etree._Element
+# Gives other markup for an entry, from its path, whether it is a folder, and its markup.
+Edit = Callable[[Segments, bool, str], str]
 
 DAV = "{DAV:}"
 MULTISTATUS, RESPONSE, HREF = DAV + "multistatus", DAV + "response", DAV + "href"
@@ -113,14 +115,16 @@ class Entry:
         """For each of `paths`, the markup that describes it."""
         return [self._envelope.content(self._root), *[""] * len(self.paths)][: len(self.paths)]
 
-    def write(self, keep: Sequence[bool]) -> str:
+    def write(self, keep: Sequence[bool], edit: Edit | None = None) -> str:
         for node, kept in zip(self._hangs_on, keep, strict=True):
             if not kept:
                 _remove(node)
         for response in self._root.findall(RESPONSE):
             if response.find(HREF) is None:
                 _remove(response)
-        return self._envelope.content(self._root)
+        text = self._envelope.content(self._root)
+        described = text and self.paths and keep[0] and not self.undescribed
+        return edit(self.paths[0], self.folders[0], text) if edit and described else text
 
     def _response(self, response: XmlElement) -> None:
         parts = _only(response, (HREF, STATUS, PROPSTAT, ERROR, LOCATION))

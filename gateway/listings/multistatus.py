@@ -12,7 +12,7 @@ from functools import cached_property
 from itertools import repeat
 
 from gateway.listings.charsets import Decoder
-from gateway.listings.elements import MULTISTATUS, Entry, Envelope, read_envelope
+from gateway.listings.elements import MULTISTATUS, Edit, Entry, Envelope, read_envelope
 from gateway.listings.errors import unfilterable
 from gateway.listings.framing import Framer
 from gateway.listings.model import Child
@@ -56,14 +56,14 @@ class Batch:
             if len(path) == depth
         ]
 
-    def emit(self, keep: Sequence[bool]) -> bytes:
+    def emit(self, keep: Sequence[bool], edit: Edit | None = None) -> bytes:
         """The next piece of the answer, given a verdict for each of `paths`. Call it once."""
         if len(keep) != len(self.paths):
             raise ValueError("each path needs one verdict")
         texts, start = [self._before], 0
         for part in self._parts:
             end = start + len(part.paths)
-            texts.append(part.write(keep[start:end]))
+            texts.append(part.write(keep[start:end], edit))
             start = end
         return "".join(texts).encode() + self._after
 
@@ -98,6 +98,12 @@ class MultistatusFilter:
         self._envelope: Envelope | None = None
         self._scanner: Scanner | None = None
         self._usable = True
+
+    @property
+    def envelope(self) -> Envelope:
+        """Known once there is an entry."""
+        assert self._envelope is not None
+        return self._envelope
 
     def feed(self, chunk: bytes) -> Batch:
         return Batch(*self._read(chunk, final=False))

@@ -10,11 +10,11 @@ and whatever it does not match goes to the full parser.
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import compress
+from itertools import compress, starmap
 from operator import add
 from typing import NamedTuple
 
-from gateway.listings.elements import Entry, Envelope
+from gateway.listings.elements import Edit, Entry, Envelope
 from gateway.listings.links import decode_names, resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import ILLEGAL, repair
@@ -26,10 +26,10 @@ from gateway.refusals import Refusal
 _MAX_SHAPES = 32
 _MAX_LENGTH = 4096
 
-_GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
+GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
 _PLAIN = f"[^<>&{ILLEGAL}]*+"
 _TEXT = f"{_PLAIN}(?:&(?:amp|lt|gt|quot|apos|#3[49]);{_PLAIN})*+"
-_SAFE = r"[\w.~!$'()*+,;=:@|\[\]-]"
+_SAFE = r"[\w.~!$'()*+,;=:@-]"  # in a URI's path
 _ESCAPE = "%(?!2[Ff])[0-9A-Fa-f][0-9A-Fa-f]|&amp;"
 _NAME = rf"(?!(?:\.|%2[Ee]){{0,2}}[/<]){_SAFE}*+(?:(?:{_ESCAPE}){_SAFE}*+)*+"  # not empty, . or ..
 _FOLDER = re.compile(rf"/(?:{_NAME}/)*+", re.ASCII)
@@ -50,8 +50,11 @@ class Run:
     def __init__(self, paths: list[Segments], folders: list[bool], texts: list[str]) -> None:
         self.paths, self.folders, self.texts = paths, folders, texts
 
-    def write(self, keep: Sequence[bool]) -> str:
-        return "".join(compress(self.texts, keep))
+    def write(self, keep: Sequence[bool], edit: Edit | None = None) -> str:
+        if edit is None:
+            return "".join(compress(self.texts, keep))
+        entries = zip(self.paths, self.folders, self.texts, strict=True)
+        return "".join(starmap(edit, compress(entries, keep)))
 
 
 class Scanner:
@@ -87,7 +90,7 @@ class Scanner:
         """Scan one whole entry, whose shape may be new. None if it is for the full parser."""
         run, _ = self.scan(entry, 0)
         if not run.paths and len(self._seen) < _MAX_SHAPES and len(entry) <= _MAX_LENGTH:
-            pieces = _GAP.split(entry)
+            pieces = GAP.split(entry)
             key = tuple(pieces[::2]), "".join(pieces[1:2]).endswith("/")
             if key not in self._seen:
                 self._seen.add(key)

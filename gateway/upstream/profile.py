@@ -36,6 +36,7 @@ class Observations:
     # The suffixes that it was seen to add, if there is also one that it was seen not to add.
     suffixes: tuple[str, ...] = ()
     own_port: int | None = None  # in its redirects, which may not be the port that we connect to
+    has_trash: bool = True  # its root may hold the gateway's trash folder
 
     def with_facts(self, facts: Facts) -> "Observations":
         """A trait that was seen stays: a probe can miss one, if its sample goes at that moment."""
@@ -48,6 +49,15 @@ class Observations:
         return replace(self, dialect=UNKNOWN, facts=seen)
 
 
+class Supplied(NamedTuple):
+    """What the gateway does in the backend's place."""
+
+    locks: bool
+    propfind: bool  # made from the folder's page
+    repairs: bool  # of its PROPFIND answers
+    copies: bool  # what a COPY or MOVE does about Depth and about what is in its way
+
+
 @dataclass(frozen=True, slots=True)
 class Profile:
     observed: Observations
@@ -56,6 +66,7 @@ class Profile:
     certain: frozenset[Trait]  # true
     possible: frozenset[Trait]  # true or unknown
     literal: bool  # a plain name needs no question to the backend
+    supplied: Supplied
 
     @classmethod
     def of(cls, settings: MountSettings, observed: Observations) -> "Profile":
@@ -67,7 +78,16 @@ class Profile:
         certain = frozenset(trait for trait, fact in facts.items() if fact.value)
         possible = frozenset(trait for trait, fact in facts.items() if fact.value is not False)
         aliases = Trait.ADDS_SUFFIXES in possible or Trait.FOLDS_CASE in certain
-        return cls(observed, dialect, facts, certain, possible, dialect.known and not aliases)
+        wanted, dav = settings.complete, observed.dav
+        weak_locks = Trait.PARTIAL_LOCKS in possible or Trait.IGNORES_LOCKS in certain
+        supplied = Supplied(
+            dav and wanted.locks and (weak_locks or not _has_class(observed.classes, "2")),
+            not dav and wanted.propfind,
+            wanted.statuses and Trait.SPARSE_PROPFIND in possible,
+            dav and wanted.statuses and not possible.isdisjoint((Trait.LOOSE_COPIES, Trait.MERGES)),
+        )
+        literal = dialect.known and not aliases
+        return cls(observed, dialect, facts, certain, possible, literal, supplied)
 
     @property
     def dav(self) -> bool:
@@ -80,11 +100,14 @@ class Profile:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """Class 2 implies 1, but nginx says only `2`, and clients then deny that it is WebDAV."""
-        stated = self.observed.classes
-        if not self.dav or _has_class(stated, "1"):
+        """As clients are told. nginx says only `2`, and they would then deny that it is WebDAV."""
+        stated, supplied = self.observed.classes, self.supplied
+        due = ["1"] * (self.dav or supplied.propfind) + ["2"] * supplied.locks
+        added = [name for name in due if not _has_class(stated, name)]
+        if not added:
             return stated
-        return (", ".join(("1", *stated[:1])), *stated[1:])
+        first = added + [name.strip() for line in stated[:1] for name in line.split(",")]
+        return (", ".join(sorted(first, key=lambda name: name != "1")), *stated[1:])
 
     @property
     def locks(self) -> bool:
