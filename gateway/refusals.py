@@ -24,6 +24,7 @@ class Reason(StrEnum):
     OWN_UPLOAD = "own_upload"
     OPEN = "open"
     SETTLED = "settled"
+    EXPIRED = "expired"
 
     # The policy refused. The client sees 401, 403 or 404, whichever tells it least.
     DENY_RULE = "deny_rule", 403
@@ -113,3 +114,12 @@ class Refusal(Exception):
         self.status = status or reason.status
         self.headers = headers or {}
         self.condition = condition
+
+
+class NothingDone(Refusal):
+    """A write of several steps has failed, and left all of its paths as they were."""
+
+    @classmethod
+    def of(cls, cause: Refusal) -> Self:
+        fields = {name: getattr(cause, name) for name in ("detail", "rule", "status", "headers")}
+        return cls(cause.reason, cause.message, **fields, condition=cause.condition)

@@ -2,6 +2,7 @@
 
 from contextlib import aclosing
 
+from gateway.dav.reserved import is_reserved
 from gateway.paths import Segments
 from gateway.policy.permissions import LIST
 from gateway.proxy.checks.ancestors import check_ancestors
@@ -22,7 +23,7 @@ async def kind(request: AuthenticatedRequest, path: Segments) -> Kind:
             return Kind.MISSING
         await check_ancestors(request.routed(backend), path, LIST)
     except Refusal as refusal:
-        if refusal.reason in (Reason.UNSAFE_NAME, Reason.NOT_FOUND):
+        if refusal.reason in (Reason.UNSAFE_NAME, Reason.NOT_FOUND, Reason.RESERVED_NAME):
             return Kind.MISSING
         raise
     return await kind_of(backend, path)
@@ -36,11 +37,11 @@ async def entries(request: AuthenticatedRequest, folder: Segments) -> dict[str, 
         return mounted
     if not backend.mount.profile.dav:
         index = await read_index(backend, folder, limits.index_size)
-        return dict(zip(index.names, index.folders, strict=True)) | mounted
+        return {c.name: c.is_folder for c in index.children if not is_reserved(c.name)} | mounted
     found: dict[str, bool] = {}
     async with aclosing(children_of(backend, folder)) as batches:
         async for batch in batches:
-            found.update((child.name, child.is_folder) for child in batch)
+            found.update((c.name, c.is_folder) for c in batch if not is_reserved(c.name))
             if len(found) > limits.walk_entries:
                 break
     return found | mounted

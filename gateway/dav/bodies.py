@@ -114,16 +114,6 @@ def _refuse_doctype(*declaration: object) -> NoReturn:
     raise Refusal(Reason.BAD_BODY, "An XML body may not have a DOCTYPE.")
 
 
-def asking_for_type(body: bytes) -> bytes:
-    """A checked PROPFIND body that also asks whether each resource is a folder."""
-    root = _tree(body)
-    wanted = None if root is None else root.find("{DAV:}prop")
-    if root is None or wanted is None or wanted.find("{DAV:}resourcetype") is not None:
-        return body
-    etree.SubElement(wanted, "{DAV:}resourcetype")
-    return _in_encoding_of(root, _document(root))
-
-
 def with_portable_owner(body: bytes) -> bytes:
     """A checked LOCK body in which the owner's elements declare their own namespaces.
 

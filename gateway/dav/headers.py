@@ -12,6 +12,28 @@ MARKS = ("public", "protected", "private", "unset")
 _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@]*)(?::(\d*))?").fullmatch
 _CONDITION = r"""(?:not\s*)?(?:<[^<>\s]*>|\[\s*(?:(?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])"""
 _IF_PART = re.compile(rf"\s*(?:<([^<>]+)>|(\(\s*(?:{_CONDITION}\s*)++\)))", re.IGNORECASE)
+_ONE_CONDITION = re.compile(
+    r'''(not\s*)?(?:<([^<>\s]*)>|\[\s*((?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])''', re.IGNORECASE
+)
+# lftp writes a Content-Range in its Range header, with = after the unit.
+_SPAN = re.compile(r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)", re.IGNORECASE).fullmatch
+
+
+class Span(NamedTuple):
+    """The part of a file that a PUT brings. `end` is past its last byte."""
+
+    start: int
+    end: int
+    total: int | None
+
+    def __str__(self) -> str:
+        return f"bytes {self.start}-{self.end - 1}/{'*' if self.total is None else self.total}"
+
+
+class IfCondition(NamedTuple):
+    negated: bool
+    is_tag: bool  # or else a state token
+    value: str
 
 
 class IfClause(NamedTuple):
@@ -86,6 +108,28 @@ def parse_if(value: str) -> list[IfClause]:
     if dangling or not clauses or position < len(value):
         raise Refusal(Reason.BAD_HEADER, "The If header is malformed.")
     return clauses
+
+
+def conditions_in(clause: IfClause) -> list[IfCondition]:
+    return [
+        IfCondition(bool(negated), bool(tag), tag or token)
+        for negated, token, tag in _ONE_CONDITION.findall(clause.conditions)
+    ]
+
+
+def parse_span(value: str) -> Span:
+    found = _SPAN(value.strip())
+    if found is not None:
+        span = Span(int(found[1]), int(found[2]) + 1, None if found[3] == "*" else int(found[3]))
+        if span.start < span.end <= (span.end if span.total is None else span.total):
+            return span
+    raise Refusal(Reason.BAD_HEADER, "A PUT's range must be written like bytes 100-199/200.")
+
+
+def without(lines: str, *names: str) -> str:
+    """Header lines, less those of these names."""
+    unwanted = tuple(f"{name.lower()}:" for name in names)
+    return "\r\n".join(each for each in lines.split("\r\n") if not each.lower().startswith(unwanted))
 
 
 def write_if(clauses: list[IfClause], url: Callable[[Target], str]) -> str:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from hashlib import sha256
 from typing import NamedTuple
 
 from gateway.dav.properties import DAV, portable, root_of
@@ -69,6 +70,11 @@ class Lock:
 
     def excludes(self, other: "Lock") -> bool:
         return not (self.shared and other.shared) and self.bears_on(Touch(other.path, other.deep))
+
+    @property
+    def id(self) -> str:
+        """For logs and admins, who must be able to name it without its token."""
+        return sha256(self.token.encode(errors="replace")).hexdigest()[:12]
 
     @property
     def href(self) -> str:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from lxml import etree
 
-from gateway.dav.validators import parse_date
+from gateway.dav.bodies import check_xml
 from gateway.refusals import Reason, Refusal
 
 DAV = "{DAV:}"
@@ -29,8 +29,12 @@ PROTECTED = frozenset(
 
 _XML = "http://www.w3.org/XML/1998/namespace"
 _LANGUAGE = f"{{{_XML}}}lang"
+_COMPUTED = (
+    *(DAV, "{http://apache.org/dav/props/}", "{http://subversion.tigris.org/xmlns/dav/}"),
+    *("{http://owncloud.org/ns}", "{http://nextcloud.org/ns}", "{http://sabredav.org/ns}"),
+)
+_DEEPEST = 256  # for libxml2
 _STATUS = re.compile(r"\s*\S+ +([1-5][0-9][0-9])\b").match
-_SECONDS = re.compile(r"[0-9]{1,11}(?=\.[0-9]*$|$)").match
 
 
 class Wanted(NamedTuple):
@@ -76,17 +80,18 @@ def root_of(body: bytes, name: str) -> etree._Element:
 
 
 def parse_propfind(body: bytes | None) -> Wanted:
-    if body is None:
+    """A body that names no kind of question is left to the backend, as some take it for allprop."""
+    root = None if body is None else read_tree(body)
+    if root is None or root.tag != DAV + "propfind":
         return Wanted()
-    root = root_of(body, "propfind")
     kinds = {child.tag for child in root} & {DAV + "prop", DAV + "allprop", DAV + "propname"}
     if DAV + "propname" in kinds and len(kinds) == 1:
         return Wanted(only_names=True)
-    if not kinds or DAV + "propname" in kinds:
+    if DAV + "propname" in kinds:
         raise Refusal(Reason.BAD_BODY, "A PROPFIND asks for one of prop, allprop and propname.")
     lists = root.iterchildren(DAV + "prop", DAV + "include")
     names = dict.fromkeys(each.tag for listed in lists for each in listed)
-    return Wanted(tuple(names), everything=DAV + "allprop" in kinds)
+    return Wanted(tuple(names), everything=kinds != {DAV + "prop"})
 
 
 def write_propfind(names: Iterable[str]) -> bytes:
@@ -119,12 +124,6 @@ def portable(element: etree._Element) -> str:
     if None in element.nsmap or not unqualified:
         return markup
     return re.sub(r"^<[^\s/>]+", r'\g<0> xmlns=""', markup)
-
-
-def requested_time(instruction: Instruction) -> int | None:
-    """The modification time that an instruction for one of the time properties gives."""
-    seconds = _SECONDS(instruction.text)
-    return int(seconds[0]) if seconds else parse_date(instruction.text)
 
 
 def empty_element(name: str, dav_prefix: str) -> str:
@@ -182,3 +181,18 @@ def same_value(one: str, other: str) -> bool:
         return [(n.tag, sorted(n.items()), n.text or "", n.tail or "", len(n)) for n in nodes]
 
     return meaning(one) == meaning(other)
+
+
+def is_markup_of(name: str, markup: str) -> bool:
+    """For what comes from a file. It goes into listings as it is, so it must be one element."""
+    try:
+        check_xml(f"<a>{markup}</a>".encode(), _DEEPEST)
+    except Refusal:
+        return False
+    root = read_tree(f"<a>{markup}</a>".encode())
+    return root is not None and [each.tag for each in root] == [name]
+
+
+def is_dead(name: str) -> bool:
+    """Whether a client wrote it, as far as its name tells."""
+    return not name.startswith(_COMPUTED)

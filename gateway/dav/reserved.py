@@ -11,7 +11,6 @@ TRASH = ".davgate-trash"
 STAGING = ".davgate-part-"  # starts the name of a copy that is not whole yet
 
 _is_reserved = re.compile(f"{re.escape(TRASH)}$|{re.escape(STAGING)}").match
-may_name_reserved = re.compile(r"\.davgate-", re.IGNORECASE).search
 
 
 def is_reserved(name: str) -> bool:

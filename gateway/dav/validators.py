@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from email.utils import formatdate, mktime_tz, parsedate_tz
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +12,7 @@ WRITE_CONDITIONS = ("If-Match", "If-None-Match", "If-Unmodified-Since")
 READ_CONDITIONS = (*WRITE_CONDITIONS, "If-Modified-Since", "If-Range")
 
 _TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')  # some clients drop the quotes
+_SECONDS = re.compile(r"([0-9]{1,11})(?:\.[0-9]*)?").fullmatch
 _LAST_DATE = 253402300799
 may_be_derived = re.compile(r'"[0-9a-f]{1,10}-[0-9a-f]{1,16}"').search
 
@@ -26,7 +29,8 @@ class SetTime(NamedTuple):
     until: int
 
     def stands(self, modified: int | None, size: int | None) -> bool:
-        return (modified or 0) <= self.until and (None in (size, self.size) or size == self.size)
+        dated = self.until > 0 and (modified or 0) <= self.until
+        return dated and (None in (size, self.size) or size == self.size)
 
 
 class Version(NamedTuple):
@@ -71,6 +75,17 @@ def _seconds(text: str) -> int | None:
 def parse_date(text: str | None) -> int | None:
     """Seconds since the epoch. None if it is no date, which a precondition must then ignore."""
     return _seconds(text) if text and len(text) <= 80 else None
+
+
+def parse_time(text: str) -> int | None:
+    """A modification time that a client sets: a date, an ISO 8601 time, or seconds."""
+    if found := _SECONDS(text.strip()):
+        return int(found[1])
+    with suppress(ValueError, OverflowError):
+        moment = datetime.fromisoformat(text.strip())
+        seconds = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        return seconds if 0 <= seconds <= _LAST_DATE else None
+    return parse_date(text)
 
 
 def write_date(seconds: int) -> str:

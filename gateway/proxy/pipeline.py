@@ -27,6 +27,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.sharing import ActivePolicies
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
+from gateway.tracking.backlog import Backlog
 from gateway.tracking.settler import Settler
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.spool import Spool
@@ -40,6 +41,7 @@ ConsoleHandler = Callable[[ParsedRequest], Awaitable[web.StreamResponse]]
 _MISHAPS = frozenset(
     {Reason.BACKEND_UNREACHABLE, Reason.BACKEND_BROKEN, Reason.BACKEND_LOGIN, Reason.NOT_FOUND}
     | {Reason.BACKEND_TIMEOUT, Reason.CLIENT_GONE, Reason.CLIENT_TIMEOUT, Reason.SPOOL_FULL}
+    | {Reason.TRANSFER_FAILED, Reason.TRASH_FAILED}
 )
 
 
@@ -60,6 +62,7 @@ class Gateway:
         self._client_idle = settings.limits.client_idle
         self._capacity = settings.limits.requests
         self.settler = Settler(store.journal, mounts, emit)
+        self.backlog = Backlog(store)
         self._services = Services(
             settings,
             policies,
@@ -70,6 +73,7 @@ class Gateway:
             Spool(settings.state_dir / "spool", settings.limits.spool // settings.workers),
             Occupancy(settings.limits.user_requests),
             self.settler,
+            self.backlog,
         )
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:

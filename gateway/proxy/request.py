@@ -26,6 +26,8 @@ from gateway.refusals import Reason, Refusal
 from gateway.sharing import ActivePolicies
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
+from gateway.tracking.backlog import Backlog
+from gateway.tracking.properties import Quota
 from gateway.tracking.settler import Settler
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.session import READABLE, BackendSession
@@ -43,6 +45,7 @@ class Services:
     spool: Spool
     occupancy: Occupancy
     settler: Settler
+    backlog: Backlog
 
 
 @dataclass(slots=True)
@@ -94,6 +97,23 @@ class AuthenticatedRequest(ParsedRequest):
     context: Final[Context]
     access: Final[Access]
 
+    @property
+    def lock_holder(self) -> str:
+        """A user's locks are theirs by whatever login. Each visitor of a link has their own."""
+        name, key = self.access.identity.name, self.access.identity.key
+        return self.access.creator if name is None or (key and key.kind == "link") else f"user:{name}"
+
+    @property
+    def payer(self) -> str:
+        """Whose limit the properties that the caller sets count for. Addresses are too easy to change."""
+        name, key = self.access.identity.name, self.access.identity.key
+        return f"links:{name}" if key and key.kind == "link" else name or "anonymous:"
+
+    @property
+    def quota(self) -> Quota:
+        limits = self.services.settings.limits
+        return Quota(limits.file_properties, limits.user_properties)
+
     def routed(self, backend: BackendSession) -> "RoutedRequest":
         return RoutedRequest(
             self.services,
@@ -119,6 +139,16 @@ class RoutedRequest(AuthenticatedRequest):
     @property
     def dialect(self) -> Dialect:
         return self.backend.mount.profile.dialect
+
+    def backend_at(self, path: Segments) -> BackendSession:
+        """The same caller's session with the mount that has `path`."""
+        backend, mount = self.backend, self.services.mounts.find(path)
+        return backend if mount is None or mount is backend.mount else backend.to(mount)
+
+    @property
+    def spans_backends(self) -> bool:
+        other = self.destination and self.services.mounts.find(self.destination.path)
+        return other is not None and not other.shares_backend(self.backend.mount)
 
     def backend_may(self, trait: Trait) -> bool:
         """True also where it is unknown."""

@@ -6,31 +6,29 @@ An answer that does not say what happened is followed by a look at the backend.
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from gateway.dav.traits import Trait
 from gateway.paths import Segments, fold_path
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.response import SMALL
+from gateway.proxy.transfer.request_body import before_last_block, whole_if_small
 from gateway.proxy.sharing_actions import rulebook_for
-from gateway.refusals import Reason, Refusal
+from gateway.refusals import NothingDone, Reason, Refusal
 from gateway.store.journal import Lapsed, Outcome
-from gateway.store.redis.durable_state import POLL
+from gateway.store.redis.durable_state import SPREAD
 from gateway.store.rule_records import RuleTable
-from gateway.tracking import carriers, kinds, rules
+from gateway.tracking import carriers, kinds, locks, rules
+from gateway.tracking.properties import arriving_time
+from gateway.upstream.relocation import succeeded
 from gateway.tracking.evidence import Case, judge
 from gateway.tracking.settler import ASKING, GRACE
 from gateway.tracking.sightings import Sighting, before_write, has_twin
 from gateway.tracking.write import Arrival, Write
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, is_missing, what_is_at
-from gateway.upstream.session import BackendSession
 from gateway.upstream.survey import probe_method
-
-# Time for the other gateways to learn of a change to the rules.
-SPREAD = 3 * POLL
 
 _NEVER_ARRIVED = (Reason.BACKEND_UNREACHABLE, Reason.BACKEND_LOGIN)
 _NOTHING_DONE = frozenset({301, 302, 307, 308, 400, 404, 409, 412, 413, 415, 423, 501})
@@ -48,6 +46,9 @@ class Intent:
     aliases: Sequence[Segments] = ()  # free names that the backend may use in place of `target`
     makes_folder: bool = False
     mark: str | None = None
+    modified: int | None = None  # the time that an upload asks for
+    patches: bool = False  # it changes a part of a file, which stays whose it is
+    shallow: bool = False  # a folder is copied without what is in it
     # Sees what is at `target`, and may refuse. False if the request then changes nothing.
     expect: Callable[[Kind], bool] = lambda _: True
 
@@ -59,20 +60,19 @@ def tracks_files(request: RoutedRequest) -> bool:
     return request.policy.uses_files or (store.files.in_use and store.state == "up")
 
 
-def succeeded(reply: Reply) -> bool:
-    return reply.status in (200, 201, 204)
-
-
 async def track(request: RoutedRequest, intent: Intent | None) -> "TrackedWrite":
     write, store = TrackedWrite(request, intent or Intent()), request.services.store
     if intent is None:
         write.needed = False
-    elif not write.needed and (intent.source or intent.vacated or store.rules.table.records):
+        return write
+    if not write.needed and (intent.source or intent.vacated or store.rules.table.records):
         # A rule that another gateway changed a moment ago would otherwise be left behind for good.
         await store.durable.catch_up()
         write.needed = write.concerns_rules()
     if write.needed:
         store.durable.require()
+    elif store.properties.in_use or intent.modified is not None or not store.durable.answered:
+        await write.look_for_properties()
     return write
 
 
@@ -81,8 +81,10 @@ class TrackedWrite:
 
     def __init__(self, request: RoutedRequest, intent: Intent) -> None:
         self._request, self._intent, self._store = request, intent, request.services.store
+        self._backend = request.backend_at
         self._actor = request.access.identity.name or request.access.creator
-        self._files = self.needed = intent.mark is not None or tracks_files(request)
+        self._files = self.needed = intent.mark is not None or (tracks_files(request) and not intent.patches)
+        self._backlogged = False
         self._size: int | None = None  # of an upload
         self._one_file = True  # then a backend that refuses has done nothing
         self._begins_late = False
@@ -92,9 +94,22 @@ class TrackedWrite:
         self._case: Case | None = None  # once there is anything to settle
         self._rules: rules.RulePlan | None = None
 
+    @property
+    def ticket(self) -> int | None:
+        return self._ticket
+
+    async def look_for_properties(self) -> None:
+        """They open nothing, so a write need not wait for the store on their account."""
+        intent, self._backlogged = self._intent, True
+        paths = [path for path in (intent.target, intent.source, intent.vacated) if path is not None]
+        with suppress(Refusal):
+            if not self._request.services.backlog:
+                found = await self._store.properties.any_within(paths)
+                self.needed, self._backlogged = found or intent.modified is not None, False
+
     def concerns_rules(self) -> bool:
         intent, table = self._intent, self._store.rules.table
-        if not table.records:
+        if not table.records or intent.patches:
             return False
         whole = [path for path in (intent.vacated, intent.source and intent.target) if path]
         return rules.bear_on(table, whole, intent.target, time.time())
@@ -102,24 +117,18 @@ class TrackedWrite:
     async def upload(self, body: Stream, *, shows_early: bool) -> Stream:
         """The body to send. Unless the backend `shows_early` a part of it, the write begins just
         before the last block. So a slow client holds no path, and a cut upload leaves no doubt."""
+        self._size = body.length
         if not self.needed:
             return body
-        self._size = body.length
-        if body.length is not None and body.length <= SMALL:
-            content = b"".join([block async for block in body.blocks])
-            return Stream(_once(content), body.length)
-        self._begins_late = not shows_early
-        return Stream(self._beginning_late(body), body.length) if self._begins_late else body
+        if small := await whole_if_small(body):
+            return small
 
-    async def _beginning_late(self, body: Stream) -> AsyncIterator[bytes]:
-        size = 0
-        async for block in body.blocks:
-            if (size := size + len(block)) == body.length:
-                await self._begin()
-            yield block
-        if body.length is None:
+        async def begin(size: int) -> None:
             self._size = size
             await self._begin()
+
+        self._begins_late = not shows_early
+        return before_last_block(body, begin) if self._begins_late else body
 
     async def send(self, send: Callable[[], Awaitable[Reply]]) -> Reply:
         try:
@@ -127,7 +136,8 @@ class TrackedWrite:
                 await self._begin()
             reply = await send()
         except Refusal as refusal:
-            await self._conclude(400 if refusal.reason in _NEVER_ARRIVED else 502)
+            untouched = refusal.reason in _NEVER_ARRIVED or isinstance(refusal, NothingDone)
+            await self._conclude(400 if untouched else 502)
             raise
         except BaseException:
             await self._abandon()
@@ -138,11 +148,22 @@ class TrackedWrite:
                 message, allow = "The file server does not speak WebDAV.", "OPTIONS, GET, HEAD"
                 raise Refusal(Reason.METHOD_NOT_ALLOWED, message, headers={"Allow": allow})
             await self._conclude(reply.status)
+            if succeeded(reply):
+                await self._follow_up()
         except BaseException:
             reply.close()
             await self._abandon()
             raise
         return reply
+
+    async def _follow_up(self) -> None:
+        """For what does not go through the journal."""
+        intent, table = self._intent, self._store.locks
+        if intent.source is not None or intent.vacated is not None:
+            await table.end(locks.ending(table, intent.source and intent.target, intent.vacated))
+        if self._backlogged:
+            targets = [] if intent.target is None else [Arrival(0, intent.target, Kind.FILE)]
+            self._request.services.backlog.add(self._write(0, targets, intent.makes_folder))
 
     async def _begin(self) -> None:
         intent = self._intent
@@ -191,18 +212,29 @@ class TrackedWrite:
                 return None
 
         self._one_file = Kind.FOLDER not in (replaces, kind)
+        arrivals = [Arrival(n, p, Kind.MISSING if n else replaces) for n, p in enumerate(targets)]
+        return self._write(number, arrivals, is_folder)
+
+    def _write(self, number: int, arrivals: Sequence[Arrival], is_folder: bool) -> Write:
+        request, intent, access = self._request, self._intent, self._request.access
+        modified = intent.modified
         return Write(
             number,
             access.began,
             self._actor,
             access.identity.name,
-            tuple(Arrival(n, p, Kind.MISSING if n else replaces) for n, p in enumerate(targets)),
+            tuple(arrivals),
             intent.source,
             intent.vacated,
             is_folder,
             intent.mark,
             access.spelling,
             access.may_modify,
+            payer=request.payer,
+            quota=request.services.settings.limits.user_properties,
+            set_time=None if modified is None else arriving_time(modified, self._size),
+            shallow=intent.shallow,
+            rewrites=intent.vacated is None or request.spans_backends,
         )
 
     async def _stage(self, write: Write) -> None:
@@ -211,8 +243,7 @@ class TrackedWrite:
 
         if self.concerns_rules():  # first, as the gate may refuse
             await self._stage_rules(write)
-        if self._files:
-            await kinds.stage(self._store, write, note)
+        await kinds.stage(self._store, write, note, files=self._files)
         if self._watched and not self._case:
             await self._open_case(write)
         if self._rules and self._rules.guards_target:
@@ -282,16 +313,6 @@ class TrackedWrite:
         ticket, self._ticket = self._ticket, None
         if ticket is not None:
             await self._store.journal.abandon(ticket)
-
-    def _backend(self, path: Segments) -> BackendSession:
-        backend, mount = self._request.backend, self._request.services.mounts.find(path)
-        return backend if mount in (None, backend.mount) else backend.to(mount)
-
-
-async def _once(content: bytes) -> AsyncIterator[bytes]:
-    if content:
-        yield content
-
 
 async def _was_taken_for_get(request: RoutedRequest) -> bool:
     """Then the client would believe in a write that never happened."""

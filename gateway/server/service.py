@@ -27,6 +27,7 @@ from gateway.store.connect import open_store
 from gateway.telemetry.audit import AuditLog, open_sink
 from gateway.telemetry.metrics import Metrics, Sample
 from gateway.telemetry.worker_metrics import WorkerMetrics
+from gateway.trash.sweeper import Sweeper
 from gateway.upstream.mounts import Mounts
 
 log = logging.getLogger(__name__)
@@ -79,6 +80,8 @@ class Service:
             settings, self._policies, authenticator, store, mounts, self._audit.emit, console.handle
         )
         self._spawn(gateway.settler.run())
+        self._spawn(gateway.backlog.run())
+        self._spawn(Sweeper(store, mounts, self._audit.emit).run())
 
         self._listener = Listener(gateway.handle, settings.limits, self._audit.emit)
         if obstacle := self.obstacle:

@@ -10,6 +10,7 @@ import re
 import secrets
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from gateway.paths import Segments
@@ -88,6 +89,17 @@ class Gate:
         name = self._unused(str(body.pop("id"))) if "id" in body else secrets.token_hex(6)
         stored = StoredRule(name, body, self.author, self.now, expires)
         return Change(self.rules.table.records.get(name), RuleRecord(stored))
+
+    def restore(self, was: StoredRule, stand_in: StoredRule) -> Change | None:
+        """Bring back a refusal, as its author's. None if it, or its stand-in, is still in force."""
+        if not self.delegation.admin or RuleRecord(stand_in).allows:
+            raise Refusal(Reason.NOT_PERMITTED, "Only an admin restores rules, and only refusals.")
+        table = self.rules.table
+        for rule in (was, stand_in):
+            there = (each for each in table.about(RuleRecord(rule).anchor) if each.listed(self.now))
+            if any((each.rule.body, each.rule.expires) == (rule.body, rule.expires) for each in there):
+                return None
+        return Change(None, RuleRecord(replace(stand_in, id=secrets.token_hex(6))))
 
     def remove(self, rule_id: str) -> Change:
         return Change(self.delegation.check_remove(rule_id), None)

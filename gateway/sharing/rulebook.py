@@ -90,6 +90,14 @@ class RuleBook:
         assert removed is not None
         return removed.rule
 
+    async def restore(self, refusals: Sequence[tuple[StoredRule, StoredRule]]) -> bool:
+        """For content that comes back from the trash: see `Gate.restore`. False if none was gone."""
+
+        def plan(gate: Gate) -> list[Change]:
+            return list(filter(None, (gate.restore(*each) for each in refusals)))
+
+        return bool(refusals and await self._swap(plan))
+
     async def access_list(self, folder: Segments) -> tuple[Levels, float]:
         """What the folder's access file says, and when its newest rule was added (0: none)."""
 

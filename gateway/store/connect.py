@@ -22,6 +22,9 @@ from gateway.store.redis.durable_state import POLL, DurableState, StoreState
 from gateway.store.redis.embedded import embedded_server, socket_path
 from gateway.store.redis.state_dir import store_folder
 from gateway.store.runtime_rules import RuntimeRules
+from gateway.store.locks import LockTable
+from gateway.store.properties import PropertyStore
+from gateway.store.staging import StagedCopies
 from gateway.store.sessions import SessionStore
 from gateway.store.text_cache import TextCache
 
@@ -42,6 +45,8 @@ class Store:
         self.durable = DurableState(client, folder)
         self.decisions = SharedDecisions(client, settings.decision_cache)
         self.leases = Leases(client)
+        self.locks = LockTable(client, folder)
+        self.staging = StagedCopies(client)
         self.counters = LoginCounters(client)
         self.refusals = RecentRefusals(client)
         self.sessions = SessionStore(client)
@@ -50,6 +55,7 @@ class Store:
         self.accounts = Accounts(self.durable)
         self.files = FileFactStore(self.durable)
         self.rules = RuntimeRules(self.durable)
+        self.properties = PropertyStore(self.durable)
         self.journal = Journal(self.durable)
 
     @property
@@ -91,6 +97,7 @@ class Store:
             (POLL, self.durable.save),
             (POLL, self._client.follow),
             (POLL, self._catch_up),
+            (POLL, self.locks.poll),
             (FLUSH, self._flush),
             (RENEW, self.leases.renew),
             (HEARTBEAT, self.journal.heartbeat),
@@ -100,7 +107,8 @@ class Store:
             stack.push_async_callback(self._client.close)
             await self.durable.poll()
             await self.durable.save()
-            for last_job in (self.durable.save, self._flush):
+            await self.locks.load()
+            for last_job in (self.durable.save, self.locks.save, self._flush):
                 stack.push_async_callback(last_job)
             tasks = [asyncio.create_task(_repeat(*job)) for job in jobs]
             stack.push_async_callback(_cancel, tasks)
@@ -113,6 +121,7 @@ class Store:
     async def _catch_up(self) -> None:
         if self.state == "up":
             await self.journal.pay()
+            await self.staging.pay()
             await self.rules.drop_expired()
 
 

@@ -52,10 +52,11 @@ class Step(NamedTuple):
     In a sorted set, `interim` stands beside `old`. In `rules` it stands in for it, under `name`,
     and a rule that anyone else has changed meanwhile is left alone. A mark whose `name` is FREE
     closes a path at which nothing is, so it stays for as long as its write is watched.
+    `properties` open nothing, so they have no interim.
     """
 
     end: int
-    collection: Literal["owners", "marks", "departed", "rules"]
+    collection: Literal["owners", "marks", "departed", "rules", "properties"]
     name: str = ""
     old: bytes = b""
     interim: bytes = b""

@@ -1,11 +1,13 @@
 """The journal's side in Redis. No script handles much more than a page of steps."""
 
+from gateway.store import properties
 from gateway.store.redis.client import NOW, Script
 from gateway.store.redis.durable_state import changing_rules, guarded
 from gateway.store.rule_records import MEMORY
 
 KEYS = ("tickets", "ticket_paths", "ticket_log")
 LEASE = 3.0
+_STEP_KEYS = (*KEYS, "departed", "departures", *properties.KEYS)
 _STEP_WORDS = 6  # the fields of `journal.Step`
 
 # `tickets` scores each by the end of its lease, and `ticket_log` has its fields as "TICKET:FIELD".
@@ -136,6 +138,7 @@ return found
 _STEPS = (
     _TICKETS
     + f"local memory, width = {MEMORY * 1000}, {_STEP_WORDS}"
+    + properties.CHANGING
     + """
 local sets = {owners = owners, marks = marks}
 local function remove(kind, member)
@@ -159,6 +162,8 @@ local function apply(outcome, kind, name, old, interim, new)
     local wanted = ({staged = interim, d = new, u = old, w = old})[outcome]
     local untouched = rule == old or rule == interim
     if untouched and wanted and wanted ~= rule then set_rule(name, wanted) end
+  elseif kind == 'properties' then
+    if outcome == 'd' then change_properties(old, new) end
   elseif outcome == 'staged' then
     if redis.call('HSETNX', meta, 'files', 1) == 1 then touch_snapshot() end
     add(kind, interim)
@@ -195,7 +200,7 @@ for n = 1, #page, width do
 end
 return 'ok'
 """,
-    (*KEYS, "departed", "departures"),
+    _STEP_KEYS,
 )
 # About a page at each call. Outcomes are recorded first, so that whoever goes on does the same.
 FINISH = changing_rules(
@@ -230,5 +235,5 @@ set(id, 'watched', outcomes)
 for _, field in ipairs({'outcomes', 'at'}) do unset(id, field) end
 return outcomes == ARGV[2] and 'ok' or 'more'
 """,
-    (*KEYS, "departed", "departures"),
+    _STEP_KEYS,
 )

@@ -1,28 +1,31 @@
 """Short-lived claims on paths, seen by every replica.
 
 A *hold* keeps a create-only write from racing any other write of its path. A *window* lets the
-creator of a new file finish it. Both go by the folded path, since the backend may ignore case.
+creator of a new file finish it. A *turn* lasts from the last check of a write's locks and
+preconditions until the backend has answered. All go by the folded path, since the backend may
+ignore case.
 """
 
 import asyncio
 import hashlib
 import secrets
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 from gateway.paths import Segments, fold_path, show
 from gateway.refusals import Reason, Refusal
-from gateway.store.redis.client import NOW, RedisClient, Script
+from gateway.store.redis.client import BRIEF, NOW, RedisClient, Script
 
 LIFETIME = 10.0
 RENEW = 2.0
 PATIENCE = 1.0
+TURN_PATIENCE = LIFETIME + 1  # so that a client's retry outlasts the turn of a gateway that died
 
 # KEYS[1] scores each holder's token by its expiry. An exclusive token starts with x.
-_TAKE = Script(
-    (),
+_TAKING = (
     NOW
     + """
 local token, life, must_exist = ARGV[1], tonumber(ARGV[2]), ARGV[3] == '1'
@@ -35,9 +38,14 @@ if not redis.call('ZSCORE', KEYS[1], token) then
 end
 redis.call('ZADD', KEYS[1], now + life, token)
 redis.call('PEXPIRE', KEYS[1], life)
-return 1
-""",
+"""
 )
+_TAKE = Script((), _TAKING + "return 1")
+# What a write needs to know next comes along, which saves each of them two round trips.
+_TAKE_TURN = Script(
+    (), _TAKING + "return {redis.call('HGET', KEYS[2], '') or '', redis.call('GET', KEYS[3]) or ''}"
+)
+_SHOW = Script((), "for n, key in ipairs(KEYS) do redis.call('SET', key, ARGV[n], 'PX', 1100) end")
 
 # A window is "FOLDED PATH \0 CREATOR \0 FOLDER \0 NAME". `windows` sorts it twice, by path and
 # (after a #) by creator and folder; `window_ends` scores it by its expiry.
@@ -93,12 +101,21 @@ def _folded(path: Segments) -> str:
     return "".join("/" + name for name in fold_path(path))
 
 
+def _busy() -> Refusal:
+    message = "Another write to this path is under way."
+    return Refusal(Reason.BUSY_PATH, message, headers={"Retry-After": "1"})
+
+
 @dataclass(eq=False, slots=True)
 class Lease:
     key: str
     token: str
     exclusive: bool
     safe_until: float = 0.0
+    # The rest is for a turn.
+    more_keys: tuple[str, ...] = ()
+    locks_generation: str | None = None  # None in an outage
+    shown_size: int | None = None  # see `note_shown`
 
     @property
     def lost(self) -> bool:
@@ -110,16 +127,46 @@ class Leases:
     def __init__(self, client: RedisClient) -> None:
         self._client = client
         self._held: set[Lease] = set()
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     @asynccontextmanager
     async def hold(self, path: Segments, creator: str, *, exclusive: bool) -> AsyncIterator[Lease]:
         """An exclusive hold conflicts with any other, and needs the store. Shared ones do not."""
         token = f"{'x' if exclusive else 's'}:{secrets.token_hex(8)}:{creator}"
         hold = Lease("hold:" + _digest(_folded(path)), token, exclusive)
-        try:
-            await self._acquire(hold)
-            self._held.add(hold)
+        async with self._holding(hold, PATIENCE, needs_store=exclusive):
             yield hold
+
+    @asynccontextmanager
+    async def turn(self, path: Segments, *, exclusive: bool) -> AsyncIterator[Lease]:
+        """In an outage, exclusive turns still follow one another within this process."""
+        name, token = _digest(_folded(path)), f"{'x' if exclusive else 's'}:{secrets.token_hex(8)}"
+        turn = Lease(f"hold:turn:{name}", token, exclusive, more_keys=("locks", f"shown:{name}"))
+        async with AsyncExitStack() as stack:
+            if exclusive:
+                try:
+                    async with asyncio.timeout(TURN_PATIENCE):
+                        await stack.enter_async_context(self._turns.setdefault(name, asyncio.Lock()))
+                except TimeoutError:
+                    raise _busy() from None
+            await stack.enter_async_context(self._holding(turn, TURN_PATIENCE, needs_store=False))
+            yield turn
+
+    async def note_shown(self, sizes: Mapping[Segments, int]) -> None:
+        """These files' tags were given out in the second in which the files were written. For the
+        rest of it, an upload of the same size would leave a tag as it is."""
+        keys = [f"shown:{_digest(_folded(path))}" for path in sizes]
+        with suppress(Refusal):
+            await self._client.run(_SHOW, *sizes.values(), keys=keys, timeout=BRIEF)
+
+    @asynccontextmanager
+    async def _holding(
+        self, hold: Lease, patience: float, *, needs_store: bool
+    ) -> AsyncIterator[None]:
+        try:
+            await self._acquire(hold, patience, needs_store)
+            self._held.add(hold)
+            yield
         finally:
             self._held.discard(hold)
             await self._release(hold)
@@ -146,26 +193,27 @@ class Leases:
             return frozenset()
         return frozenset(names.decode(errors="surrogatepass").split("/") if names else ())
 
-    async def _acquire(self, hold: Lease) -> None:
-        give_up, pause = time.monotonic() + PATIENCE, 0.01
+    async def _acquire(self, hold: Lease, patience: float, needs_store: bool) -> None:
+        give_up, pause = time.monotonic() + patience, 0.01
         try:
             while not (taken := await self._take(hold)) and time.monotonic() < give_up:
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, 0.1)
         except Refusal:
-            if hold.exclusive:
+            if needs_store:
                 raise
             return  # `renew` enters it once the store is back
         if not taken:
-            message = "Another write to this path is under way."
-            raise Refusal(Reason.BUSY_PATH, message, headers={"Retry-After": "1"})
+            raise _busy()
 
     async def _take(self, hold: Lease, *, must_exist: bool = False) -> bool:
         sent = time.monotonic()
         arguments = hold.token, int(LIFETIME * 1000), int(must_exist)
-        taken = await self._client.run(
-            _TAKE, *arguments, keys=[hold.key], replicated=hold.exclusive
-        )
+        script, keys = _TAKE_TURN if hold.more_keys else _TAKE, [hold.key, *hold.more_keys]
+        taken = await self._client.run(script, *arguments, keys=keys, replicated=hold.exclusive)
+        if taken and hold.more_keys:
+            hold.locks_generation = taken[0].decode(errors="replace")
+            hold.shown_size = int(taken[1]) if taken[1].isdigit() else None
         hold.safe_until = sent + LIFETIME if taken else 0.0
         return bool(taken)
 

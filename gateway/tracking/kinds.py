@@ -6,15 +6,24 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from gateway.store.connect import Store
 from gateway.store.journal import PAGE, Step
 from gateway.store.rule_records import MEMORY
-from gateway.tracking import marks, owners
+from gateway.tracking import marks, owners, properties
 from gateway.tracking.carriers import tell_carriers
 from gateway.tracking.write import Known, Write
 
 _KINDS = (marks.steps, owners.steps)  # a folder's owner comes last, as it settles all below
 
 
-async def stage(store: Store, write: Write, note: Callable[[], Awaitable[bytes]]) -> None:
-    """`note` is asked for only if there is anything to settle."""
+async def stage(
+    store: Store, write: Write, note: Callable[[], Awaitable[bytes]], *, files: bool = True
+) -> None:
+    """`note` is asked for only if there is anything to settle. Without `files`, owners and marks
+    stay as they are."""
+    if store.properties.in_use or write.set_time:
+        async for steps in properties.steps(write, store.properties):
+            if steps:
+                await store.journal.stage(write.number, steps, await note())
+    if not files:
+        return
     async for steps in _pages(store, write):
         await store.journal.stage(write.number, steps, await note())
         for end, path in enumerate(write.paths):

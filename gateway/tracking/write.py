@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gateway.dav.validators import SetTime
 from gateway.paths import Segments
 from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, Value
 from gateway.store.files.facts import DepartedMark
@@ -42,6 +43,12 @@ class Write:
     may_modify: Callable[[Segments, bool, Iterable[Value]], bool]
     # Its ends that may also exist in another Unicode form. Rules do not tell the two apart.
     twinned: Collection[Segments] = ()
+    # The rest is for properties.
+    payer: str = ""
+    quota: int = 0  # the payer's, in bytes
+    set_time: SetTime | None = None  # that an upload asks for
+    shallow: bool = False  # a folder arrives without what is in it
+    rewrites: bool = False  # the backend dates what arrives anew
 
     @property
     def departure(self) -> int:

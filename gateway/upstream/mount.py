@@ -58,6 +58,13 @@ class Mount:
         same_login = (self.login, ours.pass_login) == (other.login, theirs.pass_login)
         return same_login and ours.backend.origin == theirs.backend.origin
 
+    @property
+    def may_have_trash(self) -> bool:
+        """Also without the setting: from earlier, or for what a DELETE has set aside."""
+        profile, settings = self.profile, self.settings
+        sets_aside = profile.dav and settings.complete.folders and profile.may_omit_dotfiles
+        return bool(settings.trash) or profile.observed.has_trash or sets_aside
+
     def readings(self, path: Segments, traits: frozenset[Trait]) -> list[Segments]:
         """The other public paths that those of `traits` which are not ruled out make of `path`."""
         inner = path[len(self.path) :]

@@ -5,7 +5,9 @@ import logging
 from collections.abc import Collection, Iterator, Sequence
 
 from gateway.config.mounts import MountSettings
-from gateway.paths import Segments
+from gateway.paths import Segments, fold_path, within
+from gateway.dav.reserved import TRASH
+from gateway.dav.traits import Trait
 from gateway.refusals import Refusal
 from gateway.upstream.mount import Mount
 from gateway.upstream.survey import check_health
@@ -42,6 +44,21 @@ class Mounts:
     def children(self, path: Segments) -> list[str]:
         """The folders in `path` that exist because a mount lies at or below them."""
         return sorted({mount.path[len(path)] for mount in self.below(path)})
+
+    def trashes_in(self, mount: Mount, folder: Segments, *, deep: bool) -> list[Segments]:
+        """Where in `folder` a trash may lie: the mount's own, or that of one that overlaps it."""
+        top, origin = fold_path(mount.prefixes.to_backend(folder)), mount.settings.backend.origin
+        return [
+            (*folder, *other.prefixes.backend[len(top) :], TRASH)
+            for other in self
+            if within(root := fold_path(other.prefixes.backend), top) and (deep or root == top)
+            if other.settings.backend.origin == origin and other.may_have_trash
+        ]
+
+    def may_list_trash(self, mount: Mount, folder: Segments, *, deep: bool) -> bool:
+        """Whether a listing must be filtered even for one who may see everything."""
+        unlisted = Trait.HIDES_DOTFILES in mount.profile.certain and not mount.settings.trash
+        return not unlisted and bool(self.trashes_in(mount, folder, deep=deep))
 
     async def start(self) -> None:
         for mount, fault in zip(self, await self._detect_all(), strict=True):

@@ -66,6 +66,7 @@ class Profile:
     certain: frozenset[Trait]  # true
     possible: frozenset[Trait]  # true or unknown
     literal: bool  # a plain name needs no question to the backend
+    may_repeat_tags: bool  # after a write, which the gateway must then prevent
     supplied: Supplied
 
     @classmethod
@@ -87,7 +88,9 @@ class Profile:
             dav and wanted.statuses and not possible.isdisjoint((Trait.LOOSE_COPIES, Trait.MERGES)),
         )
         literal = dialect.known and not aliases
-        return cls(observed, dialect, facts, certain, possible, literal, supplied)
+        coarse = not possible.isdisjoint((Trait.COARSE_ETAGS, Trait.OMITS_ETAGS))
+        repeats = dav and wanted.preconditions and coarse
+        return cls(observed, dialect, facts, certain, possible, literal, repeats, supplied)
 
     @property
     def dav(self) -> bool:

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from gateway.dav.dialects import Fingerprint, recognise
 from gateway.dav.names import is_plain
+from gateway.dav.reserved import TRASH
 from gateway.dav.traits import Trait
 from gateway.listings.model import Child
 from gateway.paths import Segments, encode
@@ -197,7 +198,11 @@ class _Survey:
             if not unread or any(len(path) > top + 1 for path in self._files):
                 break
             folder = unread.popleft()
-            for child in await self._list(folder):
+            children = await self._list(folder)
+            if folder == self._mount.path and len(children) < _MOST_ENTRIES:
+                has_trash = any(child.name == TRASH for child in children)
+                self._found = replace(self._found, has_trash=has_trash)
+            for child in children:
                 if is_plain(child.name) and child.name not in avoided:
                     (self._folders if child.is_folder else self._files).append(
                         (*folder, child.name)
@@ -240,6 +245,8 @@ class _Survey:
         if not sample.is_folder:
             etag = (await head(backend, sample.path)).headers.get("ETag", "")
             self._seen = self._seen._replace(etag=etag)
+            evidence = f"{encode(sample.path)} comes with {'an' if etag else 'no'} ETag"
+            self._note({Trait.OMITS_ETAGS: Fact(not etag, evidence)})
             facts, suffixes = await probe_suffixes(backend, [*self._files, sample.path])
             self._note(facts)
             self._found = replace(self._found, suffixes=suffixes)

@@ -32,6 +32,7 @@ _NOUNS = {
     "owners": "owner",
     "marks": "mark",
     "accounts": "remembered account",
+    "properties": "property record",
 }
 _RESET_WARNING = """\
 Whatever the store has lost will stay lost. A file whose private or protected mark is gone becomes

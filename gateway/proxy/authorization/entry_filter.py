@@ -7,6 +7,7 @@ from itertools import groupby
 from operator import itemgetter
 from time import thread_time
 
+from gateway.dav.reserved import is_reserved
 from gateway.paths import Segments
 from gateway.policy import NO_FACTS, FileFacts
 from gateway.policy.permissions import CREATE, LIST
@@ -71,13 +72,16 @@ class EntryFilter:
         if folder is None:
             return [False] * len(names)
         keep = await self._by_policy(parent, folder, names)
-        if folder.filtered and "/." in "/" + "/".join(names):
+        dotted = "/." in "/" + "/".join(names)
+        if folder.filtered and dotted:
             await self._hide_sidecars(parent, folder, names, keep)
         misread = self._access.misread(parent, names)
         if misread or folder.own_uploads:
             for index, name in enumerate(names):
                 if name in (misread if keep[index] else folder.own_uploads):
                     keep[index] = (await self._access.verdict((*parent, name), LIST)).visible
+        if dotted:
+            keep = [ok and not is_reserved(name) for ok, name in zip(keep, names, strict=True)]
         return keep
 
     async def _by_policy(

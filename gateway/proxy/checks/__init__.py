@@ -3,10 +3,12 @@
 | Module | Makes sure that |
 |---|---|
 | `ancestors` | no folder of the path is really a file |
+| `conditions` | a write meets its locks and preconditions, and nothing comes between |
 | `existence` | a missing path fares as a hidden one |
 | `if_header` | a condition reveals nothing hidden |
 | `mount_points` | no mount is moved, replaced or deleted |
 | `origin` | no other site makes a browser write |
+| `parents` | no folder is made on the way to a path |
 | `reservation` | one who may only create replaces nothing |
 | `spelling` | a name is no alias that the verdict has missed |
 | `subtree` | the permissions hold on all that a folder contains |

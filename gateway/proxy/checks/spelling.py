@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from gateway.dav import names
 from gateway.dav.methods import READS
+from gateway.dav.reserved import holds_reserved
 from gateway.dav.traits import Trait
 from gateway.paths import Segments, show
 from gateway.policy.permissions import LIST
@@ -37,12 +38,18 @@ async def check_spelling(
     concerned = bool(decision.allowed or decision.varies or decision.visible)
     plain = names.is_plain("/".join(inner))
     if not plain:
+        _check_reserved(request, inner, mount.profile)
         if concerned and not access.admin:
             await _measure(request, backend, path)
         names.check_names(inner, mount.profile.certain, use)
         other_paths(request.services.mounts, mount, path, use)
         await _check_creatable(request, backend, path)
-    if not concerned or access.admin:
+    if not concerned or (access.admin and (plain or not mount.may_have_trash)):
+        return
+    if access.admin:  # a short name or a wildcard could stand for the trash
+        top = path[: len(mount.path) + 1]
+        if _may_match_others(top[-1], mount.profile) and await _is_alias(request, backend, top):
+            raise _alias(request, path, f"{show(top)} is not listed under that name")
         return
     for length in range(len(mount.path) + 1, len(path) + 1):
         if await _is_alias(request, backend, path[:length]):
@@ -51,6 +58,19 @@ async def check_spelling(
         raise _alias(request, path, f"the backend takes this name for {show(other)}")
     if inner and await is_served_for_another(request, backend, path):
         raise _alias(request, path, "the backend adds a suffix to this name")
+
+
+def _check_reserved(request: AuthenticatedRequest, inner: Segments, profile: Profile) -> None:
+    """Under every habit, whatever was measured: nobody has a use for a name so like ours."""
+    readings = [inner]
+    for habits in (names.DESTINATION & profile.possible, names.DESTINATION):
+        with suppress(Refusal):  # too many to list, which refuses them where it matters
+            readings += names.readings(inner, habits)
+    if any(map(holds_reserved, readings)):
+        detail = "the name is reserved for the gateway's trash and unfinished copies"
+        if request.method in READS:
+            raise request.access.absence(Reason.RESERVED_NAME, detail)
+        raise request.access.refusal(Reason.RESERVED_NAME, "This name is reserved.", detail)
 
 
 def _alias(request: AuthenticatedRequest, path: Segments, detail: str) -> Refusal:

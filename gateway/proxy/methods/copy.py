@@ -13,6 +13,6 @@ async def copy(request: RoutedRequest) -> web.StreamResponse:
     destination = read_destination(request)
     await request.access.require(request.target.path, COPY | DOWNLOAD)
     plan = await make_plan(request, destination, COPY | DOWNLOAD)
-    kind = await source_kind(request, ask=not plan.proven)
+    kind = await source_kind(request, ask=plan.ask_kind)
     async with carry_out(request, plan, kind) as reply:
         return await relay.outcome(request, reply)

@@ -1,6 +1,7 @@
 """What COPY and MOVE share. Both act on all that a folder holds, whatever Depth says."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
+from dataclasses import replace
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import NamedTuple
@@ -12,12 +13,19 @@ from gateway.paths import RESERVED, Segments, Target, fold_path, within
 from gateway.policy.permissions import CREATE, DELETE
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import needs_slash
-from gateway.proxy.checks.if_header import if_header
-from gateway.proxy.checks.mount_points import check_no_mounts
+from gateway.proxy.checks.if_header import backend_tokens, if_header
+from gateway.proxy.checks.conditions import Conditions
+from gateway.dav.locks import Touch
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.methods.crossing import Crossing
+from gateway.proxy.methods.discard import Leaving, is_kept, require_removal
+from gateway.proxy.methods.placing import Placing
+from gateway.upstream.relocation import make_folder, succeeded
+from gateway.proxy.checks.mount_points import check_no_mounts, check_no_trash, holds_trash
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation, may_write, other_new_names, reserve
 from gateway.proxy.checks.spelling import check_spelling
-from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below
+from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below, require_carried, require_listed
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Intent, track, tracks_files
 from gateway.proxy.transfer import relay
@@ -43,7 +51,7 @@ class Plan(NamedTuple):
     at_destination: BackendSession  # for questions about the destination
     headers: str
     subtree: tuple[Need, ...]
-    proven: bool  # the policy alone shows that `subtree` holds
+    ask_kind: bool  # the verdict or the handling depends on what the source is
 
 
 def read_destination(request: RoutedRequest) -> Destination:
@@ -58,6 +66,8 @@ async def make_plan(request: RoutedRequest, destination: Destination, needs: int
     await may_write(request, path, as_written=True)
     at_destination = _check_ends(request, path)
     await keep_current(at_destination)
+    if request.spans_backends:
+        _check_can_cross(request, at_destination)
     await check_spelling(request, at_destination, path, DESTINATION)
     await may_write(request, path)
     await check_ancestors(request, source, needs)
@@ -65,35 +75,110 @@ async def make_plan(request: RoutedRequest, destination: Destination, needs: int
     others = other_new_names(request, at_destination.mount, path, DESTINATION)
     subtree = Need(source, needs), *(Need(each, CREATE) for each in (path, *others))
     proven = all(request.access.proves(*need) for need in subtree)
-    return Plan(destination, at_destination, headers, subtree, proven)
+    mount = at_destination.mount
+    own_steps = mount.profile.supplied.copies or mount.settings.trash or request.spans_backends
+    shallow = destination.depth != "infinity"
+    return Plan(destination, at_destination, headers, subtree, bool(own_steps or shallow or not proven))
 
 
 @asynccontextmanager
 async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> AsyncIterator[Reply]:
     """Judge all below both ends, then ask the backend. The destination is reserved meanwhile."""
     at_destination, (target, _, overwrite) = plan.at_destination, plan.destination
-    if kind is not Kind.FILE:
-        await require_below(request, request.backend, request.target.path, *plan.subtree)
+    mount, shallow = at_destination.mount, _is_shallow(request, plan, kind)
+    crossing = await _judge_source(request, plan, kind, shallow)
     # A server that merges writes into a folder even with Overwrite: F.
-    ask = request.backend_may(Trait.MERGES) or (
-        overwrite and not await _may_replace_anything(request, target.path)
-    )
+    ask = mount.profile.supplied.copies or mount.settings.trash or crossing or shallow
+    ask = ask or Trait.MERGES in mount.profile.possible
+    ask = ask or (overwrite and not await _may_replace_anything(request, target.path))
     async with reserve(
-        request, at_destination, target.path, ask=ask, replace=overwrite, use=DESTINATION
+        request, at_destination, target.path, ask=bool(ask), replace=overwrite, use=DESTINATION
     ) as reserved:
         _check_bystanders(at_destination, target.path, reserved)
-        if reserved.kind is Kind.FOLDER:
-            await _require_replacing(request, at_destination, target.path)
-        headers = plan.headers + _instructions(plan, kind, reserved)
-        send = partial(relay.ask, request, headers, slash=needs_slash(request.target, kind))
+        placing = Placing(request, await _replaced(request, at_destination, reserved), kind)
         await check_parents(request, at_destination, target.path)
-        write = await track(request, _intent(request, plan, reserved))
-        reserved.check_held()
-        with await write.send(send) as reply:
+        intent = _intent(request, plan, reserved, shallow)
+        touched = (Touch(path, deep=True) for path in (target.path, intent.vacated) if path)
+        conditions = Conditions(request, *touched, vacated=intent.vacated)
+        write, done = await track(request, intent), False
+
+        def send() -> Awaitable[Reply]:
+            if crossing is not None:
+                may_replace = overwrite and reserved.kind is not Kind.MISSING
+                return crossing.run(placing, conditions, write.ticket, overwrite=may_replace)
+            arrive = partial(_arrive, request, plan, kind, reserved, conditions, shallow)
+            return placing.place(arrive, write.ticket)
+
+        try:
+            async with conditions.met():
+                reserved.check_held()
+                reply = await write.send(send)
+            done = succeeded(reply)
+        finally:
+            if crossing is not None:
+                await crossing.finish(done=done)
+        with reply:
+            if done:
+                await placing.finish()
+                if reserved.kind is not None and (crossing or mount.settings.complete.statuses):
+                    reply.status = 201 if reserved.kind is Kind.MISSING else 204
             yield reply
 
 
-def _intent(request: RoutedRequest, plan: Plan, reserved: Reservation) -> Intent:
+def _is_shallow(request: RoutedRequest, plan: Plan, kind: Kind | None) -> bool:
+    """Whether the gateway itself makes the copy of a folder without its members."""
+    depth, supplied = plan.destination.depth, plan.at_destination.mount.profile.supplied
+    if kind is not Kind.FOLDER or depth == "infinity" or not (supplied.copies or request.spans_backends):
+        return False
+    if depth == "1" or request.method == "MOVE":
+        message = "A folder is moved with Depth infinity, and copied with that or with 0."
+        raise Refusal(Reason.BAD_HEADER, message)
+    return True
+
+
+async def _judge_source(
+    request: RoutedRequest, plan: Plan, kind: Kind | None, shallow: bool
+) -> Crossing | None:
+    """Returns what does the work, if the backend cannot."""
+    backend, source = request.backend, request.target.path
+    whole = kind is not Kind.FILE and not shallow
+    if whole and request.method == "MOVE":
+        await check_no_trash(request, backend, source)
+    # The backend would copy a trash along with the folder that it lies in.
+    if request.spans_backends or (
+        whole and request.method == "COPY" and await holds_trash(request, backend, source)
+    ):
+        if whole:
+            await require_listed(request, backend, source, *plan.subtree)
+        return Crossing(request, kind or Kind.FOLDER, plan.subtree, shallow=shallow)
+    if whole and backend.mount.settings.complete.folders:
+        await require_carried(request, backend, *plan.subtree)
+    elif whole:
+        await require_below(request, backend, source, *plan.subtree)
+    return None
+
+
+async def _arrive(
+    request: RoutedRequest,
+    plan: Plan,
+    kind: Kind | None,
+    reserved: Reservation,
+    conditions: Conditions,
+    shallow: bool,
+    freed: bool,
+) -> Reply:
+    at_destination, target = plan.at_destination, plan.destination.target.path
+    if shallow:
+        tokens = backend_tokens(request, at_destination.mount, target[:-1])
+        return await make_folder(at_destination, target, tokens)
+    headers = conditions.passed_on(plan.headers)
+    if freed:
+        reserved = replace(reserved, kind=Kind.MISSING, exclusive=True)
+    headers += _instructions(plan, kind, reserved)
+    return await relay.ask(request, headers, slash=needs_slash(request.target, kind))
+
+
+def _intent(request: RoutedRequest, plan: Plan, reserved: Reservation, shallow: bool) -> Intent:
     def expect(kind: Kind) -> bool:
         if kind is not Kind.MISSING and not plan.destination.overwrite:
             raise Refusal(Reason.PRECONDITION_FAILED, "Something is already at that path.")
@@ -101,7 +186,8 @@ def _intent(request: RoutedRequest, plan: Plan, reserved: Reservation) -> Intent
 
     source, target = request.paths
     vacated = source if request.method == "MOVE" else None
-    return Intent(target, source, vacated, reserved.free_others, expect=expect)
+    shallow = shallow or (plan.destination.depth == "0" and vacated is None)
+    return Intent(target, source, vacated, reserved.free_others, shallow=shallow, expect=expect)
 
 
 def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession:
@@ -110,18 +196,27 @@ def _check_ends(request: RoutedRequest, destination: Segments) -> BackendSession
     other = request.services.mounts.find(destination)
     if other is None or destination[:1] == (RESERVED,):
         raise Refusal(Reason.BAD_DESTINATION, "Nothing can be copied or moved to that path.")
-    if not other.shares_backend(mount):
+    if request.spans_backends and not all(m.settings.complete.transfers for m in (mount, other)):
         message = "The two folders are on different file servers. Download and upload instead."
-        raise Refusal(Reason.CROSS_BACKEND, message)
+        raise Refusal(Reason.CROSS_BACKEND, message, detail="a mount has `transfers: false`")
     check_no_mounts(request, destination)
     if request.method == "MOVE" or request.services.mounts.below(source):
         check_no_mounts(request, source)
     # As the backend names them, since two mounts may overlap. Only a change of case may coincide.
     ends = mount.prefixes.to_backend(source), other.prefixes.to_backend(destination)
     outer, inner = sorted(map(fold_path, ends), key=len)
-    if ends[0] == ends[1] or (len(outer) < len(inner) and within(inner, outer)):
+    overlap = ends[0] == ends[1] or (len(outer) < len(inner) and within(inner, outer))
+    if overlap and mount.settings.backend.origin == other.settings.backend.origin:
         raise Refusal(Reason.BAD_DESTINATION, "The source and the destination overlap.")
-    return request.backend if other is mount else request.backend.to(other)
+    return request.backend_at(destination)
+
+
+def _check_can_cross(request: RoutedRequest, at_destination: BackendSession) -> None:
+    if not at_destination.mount.profile.dav:
+        message = "The destination's file server does not speak WebDAV."
+        raise Refusal(Reason.BAD_DESTINATION, message)
+    if request.method == "MOVE" and not request.backend.mount.profile.dav:
+        raise not_allowed(request.backend.mount, "The file server does not speak WebDAV. Copy instead.")
 
 
 def _check_bystanders(
@@ -143,17 +238,22 @@ async def _may_replace_anything(request: RoutedRequest, path: Segments) -> bool:
     return bool((await access.verdict(path, DELETE)).allowed & DELETE)
 
 
-async def _require_replacing(
-    request: RoutedRequest, at_destination: BackendSession, folder: Segments
-) -> None:
-    access, store = request.access, request.services.store
-    await access.require(folder, DELETE)
-    await require_below(request, at_destination, folder, Need(folder, TO_REMOVE))
-    if request.backend_may(Trait.MERGES):
+async def _replaced(
+    request: RoutedRequest, at_destination: BackendSession, reserved: Reservation
+) -> Leaving | None:
+    """What is in the way, once the caller is known to be allowed to replace it."""
+    access, path, profile = request.access, request.paths[1], at_destination.mount.profile
+    if reserved.kind is not Kind.FOLDER:
+        return Leaving(path, Kind.FILE, "replaced") if reserved.kind is Kind.FILE else None
+    await access.require(path, DELETE)
+    leaving = Leaving(path, Kind.FOLDER, "replaced", await require_removal(request, path))
+    cleared = profile.supplied.copies or is_kept(request, leaving)
+    if Trait.MERGES in profile.possible and not cleared:
         # What is in the folder may survive, and a file may land inside it under its own name.
-        if tracks_files(request) or store.rules.table.records:
+        if tracks_files(request) or request.services.store.rules.table.records or request.spans_backends:
             raise Refusal(Reason.CONFLICT, "A folder is already there. Delete it first.")
-        await access.require((*folder, request.target.path[-1]), CREATE)
+        await access.require((*path, request.target.path[-1]), CREATE)
+    return leaving
 
 
 def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
@@ -161,6 +261,8 @@ def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
     at_destination, (to, depth, overwrite) = plan.at_destination, plan.destination
     wanted = kind is Kind.FOLDER and at_destination.mount.profile.dialect.destination_slash
     slash = to.slash or wanted or reserved.kind is Kind.FOLDER
+    if kind is Kind.FILE and at_destination.mount.profile.supplied.copies:
+        slash = False  # some servers would put the file into a folder of that name
     # Where the path is free, anything in the way is under another name, which nobody meant.
     keeps = reserved.must_be_new or (reserved.others and reserved.kind is Kind.MISSING)
     flag = "T" if overwrite and not keeps else "F"

@@ -4,7 +4,9 @@ from aiohttp import web
 
 from gateway.dav.headers import parse_depth
 from gateway.policy import permissions
-from gateway.policy.permissions import DOWNLOAD, LIST
+from gateway.policy.permissions import DOWNLOAD, LIST, WRITE
+from gateway.proxy.checks.conditions import Conditions
+from gateway.dav.locks import Touch
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.subtree import Need, require_below
@@ -29,6 +31,8 @@ async def extension(request: RoutedRequest) -> web.StreamResponse:
     headers = request.listing_headers() + await if_header(request)
     if (depth := request.header("Depth")) is not None:
         headers += f"Depth: {parse_depth(depth)}\r\n"
+    if needs & WRITE and request.services.store.locks.around(path):
+        await Conditions(request, Touch(path, deep=True), vacated=path).check()
     body = await upload(request, settings.max_upload)
     with await backend.send(method, path, slash, headers, body) as reply:
         # Several servers answer POST as GET.

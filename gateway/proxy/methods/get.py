@@ -12,7 +12,9 @@ from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.suffixes import is_withheld_page
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
-from gateway.proxy.transfer import relay
+from gateway.proxy.transfer import relay, validators
+from gateway.dav.headers import without
+from gateway.dav.validators import range_applies, status_of_read
 from gateway.proxy.transfer.own_responses import redirect
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, is_page, kind_of
@@ -44,13 +46,18 @@ def sees_whole_mount(request: RoutedRequest) -> bool:
 
 
 async def fetch(
-    request: RoutedRequest, path: Segments, by_folder: bool = False
+    request: RoutedRequest, path: Segments, by_folder: bool = False, *, whole: bool = False
 ) -> web.StreamResponse:
-    """Serve a file that the caller may download. `by_folder` asks for it as an index file."""
+    """Serve a file that the caller may download. `by_folder` asks for it as an index file, and
+    `whole` without the Range, once that has turned out to be for another version."""
     method, headers, backend = request.record.method, request.forwarded_headers(), request.backend
     mount = backend.mount
     if "If" in request.http.headers:
         headers += await if_header(request)
+    in_use = request.services.store.properties.in_use
+    set_time = await validators.stored_time(request, path) if in_use else None
+    if own := validators.own_conditions(request, set_time):
+        headers = without(headers, *own, *["Range"] * whole)
     with await backend.send(method, path[:-1] if by_folder else path, by_folder, headers) as reply:
         if backend.doubts != mount.doubts:
             raise BackendChanged
@@ -63,8 +70,18 @@ async def fetch(
         if reply.status in _CONTENT and dated and hdrs.CONTENT_LOCATION not in found:
             if mount.last_file is None or not mount.profile.literal:
                 mount.saw_file(path)
-            return await relay.pass_through(request, reply)
-        return await _unusual(request, reply, path)
+            # Nearly every download has the backend's own tag, and is older than this second.
+            old = found.get(hdrs.DATE) not in (None, found.get(hdrs.LAST_MODIFIED))
+            if reply.status == 304 or (old and hdrs.ETAG in found and not (own or set_time)):
+                return await relay.pass_through(request, reply)
+            version = await validators.amend(request, path, reply, set_time)
+            if (status := status_of_read(own, version)) != 200:
+                return validators.without_content(request, reply, status)
+            if reply.status != 206 or whole or range_applies(own.get("If-Range"), version):
+                return await relay.pass_through(request, reply)
+        elif whole or reply.status not in (206, 416) or "If-Range" not in own:
+            return await _unusual(request, reply, path)
+    return await fetch(request, path, by_folder, whole=True)
 
 
 async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segments) -> None:

@@ -62,7 +62,7 @@ async def get_folder(request: RoutedRequest) -> web.StreamResponse:
             raise
         if (page := await _page_by_propfind(request)) is not None:
             return page
-        if readable and sees_whole_mount(request) and not request.services.mounts.below(path):
+        if readable and sees_whole_mount(request) and _has_only_its_own(request):
             return await _as_it_is(request, query)
         raise
 
@@ -109,9 +109,15 @@ def _sort_query(query: str) -> str:
     return f"?{kept}" if kept else ""
 
 
+def _has_only_its_own(request: RoutedRequest) -> bool:
+    """No mount is to be added to the backend's page, and no trash to be taken out."""
+    path, mounts = request.target.path, request.services.mounts
+    return not (mounts.below(path) or mounts.may_list_trash(request.backend.mount, path, deep=False))
+
+
 def _nothing_to_hide(request: RoutedRequest) -> bool:
     path = request.target.path
-    if not request.backend.mount.prefixes.same or request.services.mounts.below(path):
+    if not request.backend.mount.prefixes.same or not _has_only_its_own(request):
         return False
     # An unknown server's page may name anything that it holds, and icons lie outside the policy.
     if not request.dialect.known or request.dialect.loads_assets:

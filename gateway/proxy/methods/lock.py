@@ -1,81 +1,162 @@
-"""LOCK."""
+"""LOCK. Where the backend keeps the locks, `backend_lock` passes it on."""
 
+import time
+import uuid
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
 
 from gateway.dav.bodies import with_portable_owner
 from gateway.dav.headers import parse_depth
+from gateway.dav.locks import TOKEN_PREFIX, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
+from gateway.dav.traits import Trait
+from gateway.listings import synthetic
+from gateway.listings.xmltext import DECLARATION
+from gateway.paths import encode
 from gateway.policy.permissions import MODIFY
-from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.checks.conditions import Conditions, in_words, locked, visible_lock
+from gateway.proxy.checks.if_header import backend_tokens, if_header, named_locks
 from gateway.proxy.checks.parents import check_parents
-from gateway.proxy.checks.reservation import may_write, reserve
-from gateway.proxy.checks.subtree import Need, require_below
+from gateway.proxy.checks.reservation import Reservation, may_write, reserve
+from gateway.proxy.checks.subtree import Need, require_below, require_listed
 from gateway.proxy.checks.upload_window import open_window, wants_window
+from gateway.proxy.methods import backend_lock
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.tracked_write import Intent, succeeded, track
+from gateway.proxy.tracked_write import Intent, track
 from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.own_responses import XML, own_headers
 from gateway.proxy.transfer.request_body import read_xml
-from gateway.refusals import Refusal
-from gateway.upstream.pool import Reply
-from gateway.upstream.probes import Kind, head, kind_of
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import Kind, kind_of, what_is_at
+from gateway.upstream.relocation import succeeded
 from gateway.upstream.session import READABLE
+
+_FAILED_MEMBER = (
+    "<D:response><D:href>{member}</D:href><D:status>HTTP/1.1 423 Locked</D:status></D:response>"
+    "<D:response><D:href>{folder}</D:href>"
+    "<D:status>HTTP/1.1 424 Failed Dependency</D:status></D:response>"
+)
+
+
+class _Conflict(Exception):
+    args: tuple[list[Lock]]
 
 
 async def lock(request: RoutedRequest) -> web.StreamResponse:
     """Locking a free path creates an empty file there."""
     access, backend, path = request.access, request.backend, request.target.path
-    depth = parse_depth(request.header("Depth"))
+    depth, ours = parse_depth(request.header("Depth")), backend.mount.profile.supplied.locks
     window = wants_window(request, await may_write(request, path))
     if request.services.mounts.below(path) and await kind_of(backend, path) is Kind.MISSING:
         raise not_allowed(backend.mount, "This folder only leads to others, and cannot be locked.")
-    headers = f"{request.forwarded_headers()}Depth: {depth}\r\n{await if_header(request)}"
     unproven = depth != "0" and not access.proves(path, MODIFY)
-    async with reserve(request, backend, path, ask=window or unproven) as reserved:
+    async with reserve(request, backend, path, ask=ours or window or unproven) as reserved:
         if unproven and reserved.kind is Kind.FOLDER:
-            await require_below(request, backend, path, Need(path, MODIFY))
+            # A lock neither shows nor changes what no listing has.
+            judge = require_listed if backend.mount.settings.complete.folders else require_below
+            await judge(request, backend, path, Need(path, MODIFY))
         body = await read_xml(request)
-        body = body and with_portable_owner(body)
-        new = body is not None and (reserved.kind or await kind_of(backend, path)) is Kind.MISSING
-        if new:
-            await check_parents(request, backend, path)
-        intent = Intent(path, expect=lambda kind: kind is Kind.MISSING)
-        write = await track(request, intent if new else None)
-        reserved.check_held()
-        with await write.send(partial(relay.ask, request, headers, body)) as reply:
-            if new and window and succeeded(reply):
-                await open_window(request, path)
-            if body is None or not succeeded(reply):
-                return await relay.outcome(request, reply)
-            return await _deliver(request, reply, new)
+        if body is None and (ours or any(not each.at_backend for each in named_locks(request))):
+            return await _refresh(request)
+        if body is None or not ours:
+            return await backend_lock.forward(request, reserved, body, depth, window=window)
+        if depth == "1":
+            raise Refusal(Reason.BAD_HEADER, "A lock's Depth must be 0 or infinity.")
+        try:
+            return await _grant(request, reserved, parse_lockinfo(body), depth != "0", window)
+        except _Conflict as conflict:
+            return await _conflicting(request, *conflict.args)
 
 
-async def _deliver(request: RoutedRequest, reply: Reply, new: bool) -> web.StreamResponse:
-    """Nobody could release a lock whose token does not reach the client, so we do."""
-    token, delivered = reply.headers.get("Lock-Token", "").strip("<>"), False
-    try:
-        if new and token and await _create_empty(request, token):
-            reply.status = 201
-        response = await relay.outcome(request, reply)
-        delivered = request.http.transport is not None
-        return response
-    finally:
-        if token and not delivered:
-            path, slash, *_ = request.target
-            headers = f"{READABLE}Lock-Token: <{token}>\r\n"
-            with suppress(Refusal):
-                (await request.backend.send("UNLOCK", path, slash, headers)).close()
+async def _grant(
+    request: RoutedRequest, reserved: Reservation, info: LockInfo, deep: bool, window: bool
+) -> web.StreamResponse:
+    path, table = request.target.path, request.services.store.locks
+    new = reserved.kind is Kind.MISSING
+    if new and request.target.slash:
+        raise Refusal(Reason.CONFLICT, "There is no such folder. Make it before you lock it.")
+    if new:
+        await check_parents(request, request.backend, path, ask=True)
+    wanted = backend_lock.new_lock(request, f"{TOKEN_PREFIX}{uuid.uuid4()}", reserved.kind, info, deep)
+
+    def unless_excluded() -> Lock:
+        if others := [each for each in table.around(path) if each.excludes(wanted) and not each.at_backend]:
+            raise _Conflict(others)
+        limit = request.services.settings.limits.user_locks
+        if table.held_by(wanted.holder) >= limit:
+            detail = f"{wanted.holder} holds limits.user_locks ({limit:,})"
+            raise Refusal(Reason.OVER_QUOTA, "You hold too many locks.", detail=detail)
+        return wanted
+
+    # To make the file is a write, which the locks on its folder bear on.
+    async with Conditions(request, *[Touch(path)] * new).met(alone=True):
+        granted, delivered = await table.put(unless_excluded), False
+        try:
+            if new and (failed := await _create(request, reserved, window)) is not None:
+                return failed
+            delivered = request.http.transport is not None
+        finally:
+            if not delivered:  # nobody else could release it
+                await table.end([granted])
+    response = _discovery(request, granted, 201 if new else 200)
+    response.headers["Lock-Token"] = f"<{granted.token}>"
+    return response
 
 
-async def _create_empty(request: RoutedRequest, token: str) -> bool:
-    """Apache and others only reserve the name, which RFC 4918 7.3 has done away with."""
+async def _create(
+    request: RoutedRequest, reserved: Reservation, window: bool
+) -> web.StreamResponse | None:
+    """The backend's answer, if it failed."""
     backend, path = request.backend, request.target.path
-    if request.target.slash or (await head(backend, path)).status != 404:
-        return False
-    headers = (
-        f"{READABLE}If: <{backend.mount.url(path, False)}> (<{token}>)\r\nIf-None-Match: *\r\n"
+    if await what_is_at(backend, path) is not Kind.MISSING:
+        return None  # it has been written while we waited for our turn
+    write = await track(request, Intent(path, aliases=reserved.free_others))
+    reserved.check_held()
+    headers = f"{READABLE}If-None-Match: *\r\n"
+    with await write.send(partial(backend.send, "PUT", path, False, headers, b"")) as reply:
+        if not succeeded(reply):
+            return await relay.outcome(request, reply)
+    if window:
+        await open_window(request, path)
+    return None
+
+
+async def _refresh(request: RoutedRequest) -> web.StreamResponse:
+    """RFC 4918 9.10.2."""
+    path, table = request.target.path, request.services.store.locks
+    if "If" not in request.headers:
+        raise Refusal(Reason.BAD_BODY, "A LOCK needs a body, or an If header to refresh a lock.")
+
+    def renewed() -> Lock:
+        named = [each for each in named_locks(request) if each.covers(path)]
+        own = [each for each in named if each.holder == request.lock_holder]
+        if named and not own:
+            raise Refusal(Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(named[0]))
+        if not own:
+            condition = "<D:lock-token-matches-request-uri/>"
+            raise Refusal(Reason.PRECONDITION_FAILED, "There is no such lock.", condition=condition)
+        return replace(own[0], expires=time.time() + parse_timeout(request.header("Timeout")))
+
+    return _discovery(request, await table.put(renewed), 200)
+
+
+def _discovery(request: RoutedRequest, granted: Lock, status: int) -> web.Response:
+    body = (
+        f'{DECLARATION}<D:prop xmlns:D="DAV:"><D:lockdiscovery>{granted.markup(time.time())}'
+        "</D:lockdiscovery></D:prop>"
     )
-    with await backend.send("PUT", path, False, headers, b"") as reply:
-        return succeeded(reply)
+    request.record.change = (request.record.change or {}) | {"lock": granted.id}
+    return request.response.whole(status, own_headers(XML), body.encode())
+
+
+async def _conflicting(request: RoutedRequest, others: list[Lock]) -> web.StreamResponse:
+    path = request.target.path
+    if above := [each for each in others if each.covers(path)]:
+        raise await locked(request, above, "no-conflicting-lock")
+    member, record = await visible_lock(request, others), request.record  # RFC 4918 9.10.3
+    record.decision, record.reason, record.detail = "deny", Reason.LOCKED, in_words(member)
+    body = _FAILED_MEMBER.format(member=member.href, folder=encode(path, slash=True))
+    return request.response.whole(207, own_headers(XML), synthetic.multistatus([body.encode()]))

@@ -10,12 +10,15 @@ from gateway.dav.traits import Trait
 from gateway.policy.permissions import CREATE, LIST
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
-from gateway.proxy.checks.parents import check_parents
+from gateway.proxy.checks.parents import check_parents, explain_failure
 from gateway.proxy.checks.reservation import other_new_names
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.tracked_write import Intent, succeeded, track
+from gateway.proxy.tracked_write import Intent, track
+from gateway.upstream.relocation import succeeded
+from gateway.proxy.checks.conditions import Conditions
+from gateway.dav.locks import Touch
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import read_body
 from gateway.refusals import Reason, Refusal
@@ -47,18 +50,22 @@ async def mkcol(request: RoutedRequest) -> web.StreamResponse:
     # Clients make folders that exist all the time, which must not hold up the writes in them.
     ask = window or write.needed or path == backend.mount.path
     ask = ask or request.backend_may(Trait.REPEATS_MKCOL)
+    ask = ask or bool(request.services.store.locks.covering(path))  # 405 comes before 423
     if request.services.mounts.below(path) or (
         ask and await kind_of(backend, path) is not Kind.MISSING
     ):
         raise _exists(request)
     body = await _mkcol_body(request)
-    headers = request.forwarded_headers() + await if_header(request)
-    send = partial(relay.ask, request, headers, body, slash=True)
-    with await write.send(send) as reply:
+    conditions = Conditions(request, Touch(path))
+    headers = conditions.passed_on(request.forwarded_headers()) + await if_header(request)
+    async with conditions.met():
+        reply = await write.send(partial(relay.ask, request, headers, body, slash=True))
+    with reply:
         if window and succeeded(reply):
             await open_window(request, path)
         if reply.status in (400, 404) and not ask and await kind_of(backend, path) is Kind.FILE:
             raise _exists(request)  # Apache stumbles over the slash after a file's name
+        await explain_failure(request, reply)
         return await relay.outcome(request, reply)
 
 

@@ -9,7 +9,7 @@ from gateway.proxy.checks.existence import source_kind
 from gateway.proxy.checks.upload_window import open_window
 from gateway.proxy.methods.destination import carry_out, make_plan, read_destination
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.tracked_write import succeeded
+from gateway.upstream.relocation import succeeded
 from gateway.proxy.transfer import relay
 from gateway.refusals import Reason
 from gateway.upstream.probes import Kind
@@ -23,7 +23,7 @@ async def move(request: RoutedRequest) -> web.StreamResponse:
     sources = () if access.admin else (source, *request.backend.mount.readings(source, LOOKUP))
     shed = next(filter(None, map(access.view.sheds, sources)), None)
     # To overwrite, rclone removes the destination before it looks for the source.
-    ask = shed is not None or not plan.proven or destination.overwrite
+    ask = shed is not None or plan.ask_kind or destination.overwrite
     kind = await source_kind(request, ask=ask)
     if kind is Kind.FOLDER and shed is not None:
         message = "Only an admin may move this folder."

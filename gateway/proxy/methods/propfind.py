@@ -4,8 +4,11 @@ from itertools import compress
 
 from aiohttp import web
 
-from gateway.dav.bodies import asking_for_type
-from gateway.dav.headers import parse_depth
+from gateway.dav.properties import RESOURCE_TYPE, Wanted, parse_propfind, write_propfind
+from gateway.listings.completion import NEEDED
+from gateway.proxy.transfer.supplements import Supplements
+from gateway.upstream.probes import XML_BODY
+from gateway.dav.headers import parse_depth, without
 from gateway.dav.traits import Trait
 from gateway.listings import synthetic
 from gateway.listings.errors import unfilterable
@@ -17,14 +20,14 @@ from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import XML, own_headers
-from gateway.proxy.transfer.request_body import read_xml
+from gateway.proxy.transfer.request_body import labelled_as_xml, read_xml
 from gateway.refusals import Reason, Refusal
 
 _FINITE_DEPTH = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
 
 
 async def propfind(request: RoutedRequest) -> web.StreamResponse:
-    depth, body = await _authorise(request)
+    depth, body, wanted = await _authorise(request)
     path = request.target.path
     above_mounts = bool(request.services.mounts.below(path))
     if above_mounts and (depth == "infinity" or not request.backend.mount.profile.dav):
@@ -33,12 +36,18 @@ async def propfind(request: RoutedRequest) -> web.StreamResponse:
     headers = request.listing_headers() + await if_header(request)
     if "Depth" in request.headers:  # servers that refuse `infinity` still answer without one
         headers += f"Depth: {depth}\r\n"
-    if body is not None and request.backend_may(Trait.COMPUTES_PROPERTIES):
-        body = asking_for_type(body)  # which of its properties may be shown depends on it
+    supplements = await Supplements.fetch(request, wanted, depth)
+    if not wanted.everything and (supplements or request.backend_may(Trait.COMPUTES_PROPERTIES)):
+        # Which of a resource's properties may be shown depends on whether it is a folder.
+        more = NEEDED if supplements else (RESOURCE_TYPE,)
+        body = write_propfind(dict.fromkeys((*wanted.names, *more)))
+        headers = without(headers, "Content-Type") + XML_BODY
+    elif body is not None:
+        headers = labelled_as_xml(request, headers)
     with await relay.ask(request, headers, body) as reply:
         if reply.status == 207:
-            if above_mounts or not _nothing_to_hide(request):
-                return await relay.filtered(request, reply, depth)
+            if above_mounts or supplements or not _nothing_to_hide(request, depth):
+                return await relay.filtered(request, reply, depth, supplements)
             if unfiltered.can_escape(reply):
                 return await unfiltered.escaped(request, reply)
             return await relay.pass_through(request, reply)
@@ -50,26 +59,26 @@ async def propfind(request: RoutedRequest) -> web.StreamResponse:
 
 
 async def propfind_above_mounts(request: AuthenticatedRequest) -> web.StreamResponse:
-    depth, _ = await _authorise(request)
+    depth, *_ = await _authorise(request)
     return await _mount_points(request, depth)
 
 
-async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None]:
+async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None, Wanted]:
     access, path = request.access, request.target.path
     depth = parse_depth(request.header("Depth"))
     # A bad body gets the same answer on a hidden path as on a missing one, if it is on its way
     # or its length alone refuses it.
     limit = request.services.settings.limits.xml_body
     waits = "Expect" in request.headers and (request.http.content_length or 0) <= limit
-    body = None if waits else await read_xml(request)
+    wanted = parse_propfind(body := None if waits else await read_xml(request))
     access.demand_visible(path, await access.verdict(path, LIST))
     if _should_log_in(request):
         raise Refusal(Reason.LOGIN_REQUIRED, detail="see the setting anonymous_propfind")
     if waits:
         if isinstance(request, RoutedRequest):
             await refuse_if_missing(request)  # a hidden path gets no 100 Continue either
-        body = await read_xml(request)
-    return depth, body
+        wanted = parse_propfind(body := await read_xml(request))
+    return depth, body, wanted
 
 
 def _should_log_in(request: AuthenticatedRequest) -> bool:
@@ -83,14 +92,16 @@ def _should_log_in(request: AuthenticatedRequest) -> bool:
     return not answered
 
 
-def _nothing_to_hide(request: RoutedRequest) -> bool:
+def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
     """Even Depth 0 needs all below shown: a folder's properties may count it."""
+    mount, path, deep = request.backend.mount, request.target.path, depth == "infinity"
     return (
         request.dialect.known
         and request.backend.mount.prefixes.same
         and not request.backend_may(Trait.MISSING_AS_207)
         and not request.backend_may(Trait.COMPUTES_PROPERTIES)
-        and request.access.shows_all(request.target.path, None)
+        and request.access.shows_all(path, None)
+        and (depth == "0" or not request.services.mounts.may_list_trash(mount, path, deep=deep))
     )
 
 

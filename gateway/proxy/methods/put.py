@@ -1,6 +1,5 @@
 """PUT."""
 
-import re
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
@@ -8,87 +7,143 @@ from functools import partial
 
 from aiohttp import web
 
-from gateway.dav.headers import parse_mark
+from gateway.dav.headers import Span, parse_mark, parse_span, without
+from gateway.dav.locks import Touch
+from gateway.dav.validators import parse_time
+from gateway.proxy.checks.conditions import Conditions
+from gateway.proxy.response import SMALL
+from gateway.upstream.relocation import succeeded
+from gateway.upstream.versions import see
 from gateway.dav.traits import Trait
 from gateway.paths import show
 from gateway.policy.permissions import CREATE, MODIFY
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.checks.if_header import if_header
-from gateway.proxy.checks.parents import check_parents
+from gateway.proxy.checks.parents import check_parents, explain_failure
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.sharing_actions import refuse_widening
-from gateway.proxy.tracked_write import Intent, TrackedWrite, succeeded, track
+from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
-from gateway.proxy.transfer.request_body import upload
+from gateway.proxy.transfer.request_body import before_last_block, upload, whole_if_small
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.pool import Stream
+from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, head
 from gateway.upstream.session import READABLE
 
 _IS_FOLDER = "A folder cannot be replaced by an upload."
-_IF_MATCH = re.compile(r"^If-Match:.*\n", re.IGNORECASE | re.MULTILINE)
+_RANGES = ("Content-Range", "Range", "X-Update-Range")
 
 
 async def put(request: RoutedRequest) -> web.StreamResponse:
     backend, path = request.backend, request.target.path
-    mark = _check_request(request)
+    mark, span = _check_request(request)
     verdict = await may_write(request, path)
     window = wants_window(request, verdict)
     if path == backend.mount.path or request.services.mounts.below(path):
         raise not_allowed(backend.mount, _IS_FOLDER)
     if mark not in (None, "private", "unset") and not await _may_publish(request, verdict):
         raise refuse_widening(request, path, str(mark))
-    headers = request.forwarded_headers() + await if_header(request)
+    conditions = Conditions(request, Touch(path))
+    headers = conditions.passed_on(request.forwarded_headers()) + await if_header(request)
     await check_parents(request, backend, path)
     # Some servers store what is PUT to a folder inside it, under a name of their own choice.
     may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
 
-    def expect_file(kind: Kind | None) -> bool:
-        if kind is Kind.FOLDER:
-            raise not_allowed(backend.mount, _IS_FOLDER)
-        return True
-
     async with AsyncExitStack() as stack:
-        ask = window or may_stray
+        ask = window or may_stray or span is not None
         reserved = await stack.enter_async_context(reserve(request, backend, path, ask=ask))
-        expect_file(reserved.kind)
-        if mark is not None and Kind.FILE in reserved.others.values():
-            message = "The file server may store this under another file's name and visibility."
-            raise Refusal(Reason.UNSAFE_NAME, message, detail="see `davgate doctor --write`")
-        new = reserved.kind is Kind.MISSING
-        intent = Intent(path, aliases=reserved.free_others, mark=mark, expect=expect_file)
+        intent = _intent(request, reserved, mark, span)
         write = await track(request, intent)
-        body = await _receive(request, stack, reserved, write)
+        if span is not None:
+            await _check_no_gap(request, span)
+            headers = f"{without(headers, *_RANGES)}Content-Range: {span}\r\n"
+        body = await _receive(request, stack, reserved, write, conditions, span)
         if await _matches_empty_file(request):
-            headers = _IF_MATCH.sub("", headers)
+            headers = without(headers, "If-Match")
         if reserved.must_be_new and "If-None-Match" not in request.headers:
             headers += "If-None-Match: *\r\n"  # also against writers who go around the gateway
         send = partial(backend.send, "PUT", path, False, headers, body)
         reply = stack.enter_context(await write.send(send))
         if succeeded(reply):
-            backend.mount.saw_file(path)
-        if mark is not None and succeeded(reply):
-            told = request.record.change or {}
-            request.record.change = told | {"visibility": mark, "path": show(path)}
-        if window and succeeded(reply) and (new or _outlasted_window(request, reserved)):
-            await open_window(request, path)
+            await _note_success(request, reply, intent, reserved, window)
+        await explain_failure(request, reply)
         return await relay.outcome(request, reply)
 
 
-def _check_request(request: RoutedRequest) -> str | None:
-    """Returns the visibility mark that the upload asks for."""
+def _check_request(request: RoutedRequest) -> tuple[str | None, Span | None]:
+    """Returns the visibility mark that the upload asks for, and the part that it brings."""
     mount = request.backend.mount
     if request.target.slash:
         raise not_allowed(mount, "A file's name does not end in a slash.")
-    for name in ("Content-Range", "Range", "X-Update-Range"):
-        if name in request.headers:
-            # Some servers would store the part as the whole file (RFC 9110 14.5).
-            raise Refusal(Reason.BAD_HEADER, f"A PUT may not have {name}. Send the whole file.")
-    mark = request.header("X-Visibility")
-    return None if mark is None else parse_mark(mark)
+    mark, ranges = request.header("X-Visibility"), [n for n in _RANGES if n in request.headers]
+    if not ranges:
+        return None if mark is None else parse_mark(mark), None
+    resumes = mount.settings.complete.resume and not request.backend_may(Trait.IGNORES_RANGES)
+    if not resumes or "X-Update-Range" in ranges or len(ranges) > 1:
+        # Some servers would store the part as the whole file (RFC 9110 14.5).
+        detail = None if resumes else "the backend is not known to apply ranges: see `ignores_ranges`"
+        message = f"A PUT may not have {ranges[-1]} here. Send the whole file."
+        raise Refusal(Reason.BAD_HEADER, message, detail=detail)
+    if mark is not None:
+        raise Refusal(Reason.BAD_HEADER, "A PUT of a part of a file cannot set its visibility.")
+    span, limit = parse_span(request.header(ranges[0]) or ""), mount.settings.max_upload
+    if limit is not None and max(span.end, span.total or 0) > limit:
+        raise Refusal(Reason.TOO_LARGE, f"The file is larger than the limit of {limit:,} bytes.")
+    return None, span
+
+
+def _intent(
+    request: RoutedRequest, reserved: Reservation, mark: str | None, span: Span | None
+) -> Intent:
+    mount = request.backend.mount
+
+    def expect_file(kind: Kind | None) -> bool:
+        if kind is Kind.FOLDER:
+            raise not_allowed(mount, _IS_FOLDER)
+        return True
+
+    expect_file(reserved.kind)
+    if mark is not None and Kind.FILE in reserved.others.values():
+        message = "The file server may store this under another file's name and visibility."
+        raise Refusal(Reason.UNSAFE_NAME, message, detail="see `davgate doctor --write`")
+    asked = request.header("X-OC-Mtime") if mount.settings.complete.properties else None
+    return Intent(
+        request.target.path,
+        aliases=reserved.free_others,
+        mark=mark,
+        modified=parse_time(asked) if asked and span is None else None,
+        patches=span is not None and reserved.kind is Kind.FILE,
+        expect=expect_file,
+    )
+
+
+async def _check_no_gap(request: RoutedRequest, span: Span) -> None:
+    """The backend would fill a gap with zeros, and would not cut a longer file to the total."""
+    version = (await see(request.backend, request.target.path)).version
+    size = 0 if version is None else version.size
+    if size is None or size < span.start or (span.total is not None and size > span.total):
+        message = "This part does not continue the file that is there."
+        headers = {} if size is None else {"Content-Range": f"bytes */{size}"}
+        raise Refusal(Reason.BAD_RANGE, message, headers=headers)
+
+
+async def _note_success(
+    request: RoutedRequest, reply: Reply, intent: Intent, reserved: Reservation, window: bool
+) -> None:
+    mount, path = request.backend.mount, request.target.path
+    mount.saw_file(path)
+    if intent.mark is not None:
+        told = request.record.change or {}
+        request.record.change = told | {"visibility": intent.mark, "path": show(path)}
+    if intent.modified is not None:
+        reply.headers["X-OC-MTime"] = "accepted"
+    if reserved.kind is Kind.FILE and reply.status == 201 and mount.settings.complete.statuses:
+        reply.status = 204
+    if window and (reserved.kind is Kind.MISSING or _outlasted_window(request, reserved)):
+        await open_window(request, path)
 
 
 async def _matches_empty_file(request: RoutedRequest) -> bool:
@@ -118,12 +173,32 @@ async def _may_publish(request: RoutedRequest, verdict: Verdict) -> bool:
 
 
 async def _receive(
-    request: RoutedRequest, stack: AsyncExitStack, reserved: Reservation, write: TrackedWrite
+    request: RoutedRequest,
+    stack: AsyncExitStack,
+    reserved: Reservation,
+    write: TrackedWrite,
+    conditions: Conditions,
+    span: Span | None,
 ) -> Stream:
+    """The conditions are met as late as the backend can still be kept from showing the upload."""
     settings, in_place = request.backend.mount.settings, request.backend_may(Trait.WRITES_IN_PLACE)
     body = await upload(request, settings.max_upload)
-    if in_place if settings.spool is None else settings.spool:
+    if span is not None and body.length != span.end - span.start:
+        raise Refusal(Reason.BAD_HEADER, "A PUT's range and its Content-Length must agree.")
+
+    async def meet(size: int | None) -> None:
+        await stack.enter_async_context(conditions.met(size=None if span else size))
+
+    if "Expect" in request.headers or body.length is None or body.length > SMALL:
+        await conditions.check()  # before the client sends it all in vain
+    spooled = in_place if settings.spool is None else settings.spool
+    if spooled:
         body = await stack.enter_async_context(request.services.spool.receive(body))
+    small, in_place = await whole_if_small(body), in_place or span is not None
+    if small or spooled or in_place:
+        await meet((body := small or body).length)
+    else:
+        body = before_last_block(body, meet)
     body = await write.upload(body, shows_early=in_place)
     reserved.check_held()
     return Stream(_while_held(body, reserved), body.length) if reserved.alone else body

@@ -2,16 +2,38 @@
 
 from aiohttp import web
 
+from gateway.dav.locks import parse_token
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.conditions import in_words
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.own_responses import own_headers
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.relocation import succeeded
 
 
 async def unlock(request: RoutedRequest) -> web.StreamResponse:
-    await request.access.require(request.target.path, MODIFY)
-    await check_ancestors(request, request.target.path, MODIFY)
+    path, table = request.target.path, request.services.store.locks
+    await request.access.require(path, MODIFY)
+    await check_ancestors(request, path, MODIFY)
+    token, ours = parse_token(request.header("Lock-Token")), request.backend.mount.profile.supplied.locks
+    await (table.refresh() if ours else table.catch_up())
+    lock = table.get(token)
+    if lock is not None and not lock.covers(path):
+        lock = None
+    if lock is not None and lock.holder != request.lock_holder and not request.access.admin:
+        raise Refusal(Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(lock))
+    if lock is not None and not lock.at_backend:
+        await table.remove(lock)
+        request.record.change = {"lock": lock.id}
+        return request.response.whole(204, own_headers())
+    if lock is None and ours:
+        condition = "<D:lock-token-matches-request-uri/>"
+        raise Refusal(Reason.CONFLICT, "There is no such lock here.", condition=condition)
     headers = request.forwarded_headers() + await if_header(request)
     with await relay.ask(request, headers) as reply:
+        if lock is not None and (succeeded(reply) or reply.status in (400, 404, 409, 412)):
+            await table.end([lock])
         return await relay.outcome(request, reply)

@@ -6,9 +6,10 @@ from http import HTTPStatus
 import orjson
 from aiohttp import web
 
+from gateway.listings.xmltext import DECLARATION
 from gateway.paths import RESERVED, encode, parse_target
 from gateway.proxy.request import Request
-from gateway.proxy.transfer.own_responses import HTML, own_headers, redirect
+from gateway.proxy.transfer.own_responses import HTML, XML, own_headers, redirect
 from gateway.refusals import Reason, Refusal
 
 _API = f"/{RESERVED}/api/"
@@ -62,6 +63,9 @@ def refuse(request: Request, refusal: Refusal) -> web.Response:
         query = f"?{target.query}" if target.query else ""
         if url := authenticator.login_url(encode(target.path, target.slash) + query):
             return redirect(request, 302, url)
+    if refusal.condition:
+        body = f'{DECLARATION}<D:error xmlns:D="DAV:">{refusal.condition}</D:error>'
+        return request.response.whole(status, own_headers(XML), body.encode())
     response = error_response(request, status, refusal.message)
     response.headers.update(refusal.headers)
     if status == 401:

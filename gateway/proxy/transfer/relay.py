@@ -24,6 +24,7 @@ from gateway.proxy.request import RoutedRequest
 from gateway.proxy.response import SMALL
 from gateway.proxy.transfer.error_pages import error_response
 from gateway.proxy.transfer.own_responses import XML, own_headers, redirect
+from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.headers import response_headers
 from gateway.upstream.pool import Reply
@@ -114,7 +115,7 @@ async def _refuse_if_missing(request: RoutedRequest, status: int) -> None:
         raise request.access.missing(path)
 
 
-async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> web.StreamResponse:
+async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0", supplements: Supplements | None = None) -> web.StreamResponse:
     """DAV XML without the entries that the caller may not see, as it streams."""
     base, services, mount = request.target.path, request.services, request.backend.mount
     xml = xml_filter(reply, mount, base, services.settings.limits.listing_entry, _shown(request))
@@ -134,7 +135,11 @@ async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0") -> we
         request.record.hidden += keep.count(False) + batch.unmapped
         if covered:
             keep = [ok and path not in covered for ok, path in zip(keep, batch.paths, strict=True)]
-        return batch.emit(keep)
+        if supplements is None:
+            return batch.emit(keep)
+        text = batch.emit(keep, await supplements.editor(reply, xml, batch.paths, keep))
+        await supplements.before_sending()
+        return text
 
     headers, held = filtered_headers(reply, XML), b""
     async for block in decoded(reply):

@@ -1,13 +1,15 @@
 """Request bodies. `100 Continue` is sent when the first byte is wanted, so after the decision."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from gateway.dav.bodies import check_xml
+from gateway.dav.headers import without
 from gateway.proxy.request import Request
+from gateway.proxy.response import SMALL
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Stream
 
@@ -38,6 +40,13 @@ async def read_xml(request: Request) -> bytes | None:
         return None
     check_xml(body, limits.xml_depth)
     return body
+
+
+def labelled_as_xml(request: Request, headers: str) -> str:
+    """For a body that was read as XML. lighttpd refuses one that does not say so."""
+    if "xml" in request.headers.get("Content-Type", ""):
+        return headers
+    return without(headers, "Content-Type") + "Content-Type: application/xml\r\n"
 
 
 def _declared_length(request: Request) -> int | None:
@@ -91,3 +100,31 @@ async def _next_block(request: Request) -> bytes:
 
 def _too_large(limit: int) -> Refusal:
     return Refusal(Reason.TOO_LARGE, f"The body is larger than the limit of {limit:,} bytes.")
+
+
+async def whole_if_small(body: Stream) -> Stream | None:
+    """A short body, received now so that no wait for its client comes later."""
+    if body.length is None or body.length > SMALL:
+        return None
+    content = b"".join([block async for block in body.blocks])
+
+    async def once() -> AsyncIterator[bytes]:
+        if content:
+            yield content
+
+    return Stream(once(), body.length)
+
+
+def before_last_block(body: Stream, prepare: Callable[[int], Awaitable[None]]) -> Stream:
+    """`prepare` gets the size, and runs while the backend can still be made to drop the upload."""
+
+    async def blocks() -> AsyncIterator[bytes]:
+        size = 0
+        async for block in body.blocks:
+            if (size := size + len(block)) == body.length:
+                await prepare(size)
+            yield block
+        if body.length is None:
+            await prepare(size)
+
+    return Stream(blocks(), body.length)

@@ -6,12 +6,16 @@ schema. Whatever is read is checked as if it had never been in a store.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from itertools import starmap
 from hashlib import sha256
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
+from gateway.dav.properties import is_markup_of
+from gateway.dav.validators import SetTime
+from gateway.store.properties import PropertyRecord
 from gateway.paths import Segments, is_segment
 from gateway.policy.decision import MARKS
 from gateway.problems import Mistake
@@ -23,7 +27,7 @@ from gateway.store.redis import serialization
 from gateway.store.rule_records import DAMAGED, RuleRecord
 
 FORMAT = "davgate-store"
-VERSION = 1
+VERSION = 2  # which adds properties
 
 T = TypeVar("T")
 
@@ -34,6 +38,7 @@ _KINDS = {
     "owners": "owner",
     "marks": "mark",
     "accounts": "account",
+    "properties": "properties",
 }
 _COLLECTIONS = {kind: collection for collection, kind in _KINDS.items()}
 _OTHER_COPY = "use another copy of the backup"
@@ -69,6 +74,14 @@ class _Fact:
 
 
 @dataclass(frozen=True, slots=True)
+class _Properties:
+    path: Segments
+    payer: str
+    values: dict[str, str]
+    set_time: tuple[int, int | None, int] | None
+
+
+@dataclass(frozen=True, slots=True)
 class _NamedAccount:
     name: str
     account: Account
@@ -80,15 +93,21 @@ class ArchiveWriter:
     def __init__(self) -> None:
         self._digest = sha256()
 
-    def header(self, created: str, epoch: str, revision: int) -> bytes:
-        return self._line(
-            serialization.dump(ArchiveHeader(FORMAT, VERSION, created, epoch, revision))
-        )
+    def header(self, created: str, epoch: str, revision: int, *, properties: bool = False) -> bytes:
+        """A file without `properties` has the first version, which every release reads."""
+        header = ArchiveHeader(FORMAT, VERSION if properties else 1, created, epoch, revision)
+        return self._line(serialization.dump(header))
 
     def item(self, item: ArchiveItem) -> bytes:
-        """Of a damaged owner, mark or rule, what gateways take it for. Raises ValueError."""
+        """Of a damaged owner, mark, rule or property, what gateways take it for. Raises
+        ValueError."""
         collection, name, value = item
-        if collection in ("owners", "marks"):
+        if collection == "properties":
+            if (record := PropertyRecord.decode(name)) is None:
+                return b""
+            time = record.set_time and record.set_time[:]
+            value = orjson.dumps(_Properties(escape_path(record.path), record.payer, {**record.values}, time))
+        elif collection in ("owners", "marks"):
             entry = FactEntry.decode(name, "marks" if collection == "marks" else "owners")
             value = orjson.dumps(_Fact(escape_path(entry.path), *entry[1:6]))
         elif collection == "rules":
@@ -151,6 +170,12 @@ class ArchiveReader:
             return ArchiveItem(collection, named.name.encode(), serialization.dump(named.account))
         if collection == "disabled":
             return ArchiveItem(collection, _parse(str, content).encode())
+        if collection == "properties":
+            path, payer, values, time = astuple(_parse(_Properties, content))
+            member = PropertyRecord(unescape_path(path), payer, values, time and SetTime(*time)).encode()
+            if not PropertyRecord.decode(member) or not all(starmap(is_markup_of, values.items())):
+                raise ValueError(path)
+            return ArchiveItem(collection, member)
         fact = _parse(_Fact, content)
         known = collection == "owners" or fact.value is None or fact.value in MARKS
         path = unescape_path(fact.path)
@@ -170,9 +195,9 @@ def _header(line: bytes) -> ArchiveHeader:
         fields = orjson.loads(line)
         if fields["format"] != FORMAT:
             raise ValueError(line)
-        if fields["version"] == VERSION:
+        if fields["version"] in range(1, VERSION + 1):
             return _parse(ArchiveHeader, fields)
     except (ValueError, KeyError, TypeError):
         raise Mistake("this is not a backup", "give a file from `davgate store export`") from None
-    message = f"the backup has version {fields['version']!r}, and this davgate reads {VERSION}"
+    message = f"the backup has version {fields['version']!r}, and this davgate reads up to {VERSION}"
     raise Mistake(message, "upgrade davgate")

@@ -9,7 +9,7 @@ from typing import BinaryIO
 from gateway.refusals import Refusal
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveWriter
-from gateway.store.backup.keyspace import COLLECTIONS, HASHES, Counts
+from gateway.store.backup.keyspace import COLLECTIONS, HASHES, SETS, Counts
 from gateway.store.redis.client import RedisClient, unavailable
 from gateway.store.redis.durable_state import DurableState, guarded
 
@@ -27,7 +27,7 @@ end
 local at = redis.call('HMGET', meta, 'epoch', 'revision')
 return {{at[1] or '', at[2] or 0, sizes(collections)}}
 """,
-    ["accounts"],
+    ["accounts", "properties"],
 )
 
 
@@ -43,11 +43,11 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
         return epoch.decode(), int(revision), keyspace.counts(sizes)
 
     epoch, revision, expected = await position("look")
-    written = await _write(client, COLLECTIONS, file, epoch, revision)
+    written = await _write(client, COLLECTIONS, file, epoch, revision, expected)
     if (await position("look"))[:2] != (epoch, revision):
         try:
             epoch, revision, expected = await position("copy")
-            written = await _write(client, copies, file, epoch, revision)
+            written = await _write(client, copies, file, epoch, revision, expected)
         finally:
             with suppress(Refusal):
                 await client.command("UNLINK", *map(client.key, copies))
@@ -59,14 +59,15 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
 
 
 async def _write(
-    client: RedisClient, keys: Sequence[str], file: BinaryIO, epoch: str, revision: int
+    client: RedisClient, keys: Sequence[str], file: BinaryIO, epoch: str, revision: int, held: Counts
 ) -> Counts:
     writer, written = ArchiveWriter(), dict.fromkeys(COLLECTIONS, 0)
     file.seek(0)
     file.truncate()
-    file.write(writer.header(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", epoch, revision))
+    created = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    file.write(writer.header(created, epoch, revision, properties=held["properties"] > 0))
     for collection, key in zip(COLLECTIONS, keys, strict=True):
-        read = _sorted_items if collection in ("owners", "marks") else _scanned_items
+        read = _scanned_items if collection in (*HASHES, *SETS) else _sorted_items
         async for item in read(client, collection, client.key(key)):
             try:
                 file.write(writer.item(item))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from gateway.store.redis.durable_state import DURABLE
 
-COLLECTIONS = (*DURABLE, "accounts")
+COLLECTIONS = (*DURABLE, "accounts", "properties")
 SETS = ("disabled",)
 HASHES = frozenset({"access_keys", "rules", "accounts"})
 # Copies that a command leaves behind, should it be killed, go by themselves.
@@ -12,7 +12,7 @@ COPY_SECONDS = 3600
 # For the steps whose time grows with the store.
 PATIENCE = 60.0
 
-# `collections` has the keys of COLLECTIONS, and `copies` the six that follow the named keys.
+# `collections` has the keys of COLLECTIONS, and `copies` as many that follow the named keys.
 LUA = f"""
 local collections = {{{", ".join(COLLECTIONS)}}}
 local copies = {{unpack(KEYS, #KEYS - {len(COLLECTIONS) - 1})}}

@@ -13,7 +13,7 @@ from itertools import islice
 
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
-from gateway.store import journal_scripts
+from gateway.store import journal_scripts, properties
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveReader
 from gateway.store.backup.keyspace import COLLECTIONS, HASHES, SETS, Counts
@@ -35,15 +35,16 @@ redis.call('EXPIRE', KEYS[1], {keyspace.COPY_SECONDS})
 """,
 )
 _DECLARE = Script(
-    ("meta", *COLLECTIONS, *journal_scripts.KEYS, "rule_log"),
+    ("meta", *COLLECTIONS, *journal_scripts.KEYS, "rule_log", "property_usage"),
     keyspace.LUA
     + NOW
+    + properties.CHARGING
     + f"""
 local mode, epoch, revision, declared = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 local m = redis.call('HMGET', meta, 'schema', 'revision', 'declared')
 local function held() return redis.call('EXISTS', {", ".join(DURABLE)}) end
 if m[1] and m[1] ~= '{SCHEMA}' then return 'schema' end
-if mode == 'fill' and held() > 0 then return 'occupied' end
+if mode == 'fill' and held() + redis.call('EXISTS', properties) > 0 then return 'occupied' end
 for n, copy in ipairs(copies) do
   if size(copy) ~= tonumber(ARGV[4 + n]) then return 'incomplete' end
 end
@@ -66,7 +67,11 @@ for n, collection in ipairs(collections) do
   end
 end
 if mode ~= 'merge' then redis.call('UNLINK', {", ".join(journal_scripts.KEYS)}) end
-redis.call('UNLINK', rule_log)
+redis.call('UNLINK', rule_log, property_usage)
+for at = 0, size(properties) - 1, 1000 do
+  for _, record in ipairs(redis.call('ZRANGE', properties, at, at + 999)) do charge(record, 1) end
+  redis.call('HSET', meta, 'properties', epoch)
+end
 if redis.call('EXISTS', owners, marks) > 0 then redis.call('HSET', meta, 'files', 1) end
 redis.call('HSET', meta, 'parts', held())
 redis.call('HDEL', meta, 'lost')

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 SCHEMA = 1
 POLL = 0.25
+SPREAD = 3 * POLL  # time for the other gateways to learn of a change
 DURABLE = ("access_keys", "disabled", "rules", "owners", "marks")
 LOSS_REMEDY = "restore it with `davgate store import`, or run `davgate store reset`"
 _QUICK_TO_READ = 4096  # bytes of rules
@@ -33,7 +34,7 @@ _QUICK_TO_READ = 4096  # bytes of rules
 StoreState = Literal["up", "down", "lost"]
 
 # `touch(topic)` must precede a write. It returns the new revision, and gives the topic
-# ('keys' or 'snapshot') a new generation, which tells every gateway to fetch it again.
+# ('keys', 'snapshot' or 'properties') a new generation, which tells gateways to fetch it again.
 _GUARDED = """
 local writes, nonce = table.remove(ARGV) == '1', table.remove(ARGV)
 local declared, revision = tonumber(table.remove(ARGV)), tonumber(table.remove(ARGV))
@@ -62,8 +63,8 @@ end
 local result = (function() {body} end)()
 -- Always a write, so that a WAIT after it covers all that the reply tells of.
 if writes then redis.call('HSET', meta, 'parts', parts()) end
-m = redis.call('HMGET', meta, 'epoch', 'revision', 'declared', 'keys', 'snapshot')
-return {{'ok', m[1] or '', m[2] or 0, m[3] or 0, m[4] or '', m[5] or '', result or 0}}
+m = redis.call('HMGET', meta, 'epoch', 'revision', 'declared', 'keys', 'snapshot', 'properties')
+return {{'ok', m[1] or '', m[2] or 0, m[3] or 0, m[4] or '', m[5] or '', m[6] or '', result or 0}}
 """
 
 
@@ -154,7 +155,7 @@ class DurableState:
         self.informed = saved is not None
         self.on_snapshot: Callable[[], None] = lambda: None
         self._fetched = False  # whether `snapshot` is from Redis, and not from its file
-        self.keys_generation = ""
+        self.keys_generation = self.properties_generation = ""
         self.polled = float("-inf")  # when the last poll that succeeded was sent
         self.answered = False  # whether Redis has ever given a verdict on its state
         self._lost: str | None = None
@@ -301,9 +302,9 @@ class DurableState:
             self._fail(_newer_schema(reply[0]))
         if status != b"ok":
             self.require()
-        epoch, revision, declared, keys, generation, result = reply
+        epoch, revision, declared, keys, generation, properties, result = reply
         seen = Witness(epoch.decode(), int(revision), int(declared))
-        self.keys_generation = keys.decode()
+        self.keys_generation, self.properties_generation = keys.decode(), properties.decode()
         # A failover may rightly drop a write that no replica had yet, so that is no evidence.
         if writes or not self.client.replicas:
             self._advance(seen)

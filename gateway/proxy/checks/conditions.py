@@ -1,0 +1,144 @@
+"""The locks and preconditions that a write must meet. They come after all that the policy says,
+so that neither tells anything of a file that the caller may not change.
+
+Invariant: between the last check and the backend's answer, a write has its turn at each of its
+paths. One with a precondition has that alone, on every replica.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from gateway.dav.headers import without
+from gateway.dav.locks import Lock, Touch, obstacles
+from gateway.dav.traits import Trait
+from gateway.dav.validators import WRITE_CONDITIONS, failed_condition
+from gateway.paths import Segments, fold_path, show
+from gateway.policy.permissions import LIST
+from gateway.proxy.checks.if_header import check_if, submitted_locks, version_of
+from gateway.proxy.request import RoutedRequest
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import Kind, head, what_is_at
+from gateway.upstream.versions import KERNEL_TICK, Seen, is_fresh, outlast_second
+
+
+class Conditions:
+    """`vacated` is the one of the `touched` paths that the write frees."""
+
+    def __init__(
+        self, request: RoutedRequest, *touched: Touch, vacated: Segments | None = None
+    ) -> None:
+        self._request, self._touched, self._vacated = request, touched, vacated
+        self._locks = request.services.store.locks
+        self._judges = request.backend.mount.settings.complete.preconditions
+        headers = request.headers
+        self._sent = {
+            name: ", ".join(headers.getall(name))
+            for name in WRITE_CONDITIONS
+            if self._judges and name in headers
+        }
+        self._seen: Seen | None = None
+
+    def passed_on(self, headers: str) -> str:
+        """`headers`, less the conditions that the backend might judge by other tags or dates."""
+        if not self._sent:
+            return headers
+        if not self._request.backend_may(Trait.IGNORES_CONDITIONS):
+            return without(headers, "If-Unmodified-Since")
+        guards_name = self._sent.get("If-None-Match") == "*"  # also against direct writers
+        return without(headers, "If-Unmodified-Since", "If-Match", *["If-None-Match"] * (not guards_name))
+
+    async def check(self) -> None:
+        """As things are now. To refuse before a body is read, or to see that nothing has changed."""
+        await self._locks.catch_up()
+        await self._check()
+
+    @asynccontextmanager
+    async def met(self, *, size: int | None = None, alone: bool = False) -> AsyncIterator[None]:
+        """Around the backend's request. `size` is that of an upload, if it is known."""
+        request, own = self._request, self._request.target.path
+        compares = bool(self._sent) or "[" in request.headers.get("If", "")
+        turns = {fold_path(touch.path): False for touch in self._touched}
+        if alone or compares:
+            turns[fold_path(own)] = True
+        async with AsyncExitStack() as stack:
+            leases = request.services.store.leases
+            held = {
+                path: await stack.enter_async_context(leases.turn(path, exclusive=exclusive))
+                for path, exclusive in sorted(turns.items())
+            }
+            if held and (generation := [*held.values()][-1].locks_generation) is not None:
+                await self._locks.catch_up(generation)
+            await self._check()
+            if request.method == "PUT" and self._judges:
+                await self._keep_tags_apart(size, held[fold_path(own)].shown_size)
+            yield
+
+    async def _check(self) -> None:
+        request = self._request
+        submitted = []
+        if "If" in request.headers:
+            await check_if(request, [touch.path for touch in self._touched])
+            submitted = submitted_locks(request)
+        for touch in self._touched:
+            if in_the_way := await self._obstacles(touch, submitted):
+                raise await locked(request, in_the_way, "lock-token-submitted")
+        if self._sent:
+            self._seen = seen = await version_of(request, request.target.path)
+            tags = seen.version.tags if seen.version else ()
+            # A backend that judges them too has the last word. Some have no strong tag to give.
+            weak = not request.backend_may(Trait.IGNORES_CONDITIONS) or all(
+                tag.startswith("W/") for tag in tags
+            )
+            if failed := failed_condition(self._sent, seen.version, weak=weak):
+                now = "nothing is there" if seen.version is None else f"it is {' '.join(tags)}"
+                message = f"The condition in {failed} does not hold."
+                raise Refusal(Reason.PRECONDITION_FAILED, message, detail=f"{failed} fails: {now}")
+
+    async def _obstacles(self, touch: Touch, submitted: Sequence[Lock]) -> list[Lock]:
+        path = touch.path
+        near = self._locks.around(path) if touch.deep else self._locks.covering(path)
+        found = obstacles((each for each in near if not each.at_backend), touch, submitted)
+        # A folder's lock guards which names it has, whatever its depth (RFC 4918 7.4).
+        above = [each for each in self._locks.covering(path[:-1]) if not each.at_backend]
+        if not found and path and (guards := obstacles(above, Touch(path[:-1]), submitted)):
+            backend = self._request.backend_at(path)
+            if path == self._vacated or await what_is_at(backend, path) is Kind.MISSING:
+                return guards
+        return found
+
+    async def _keep_tags_apart(self, size: int | None, shown: int | None) -> None:
+        """A tag of size and second would outlive this upload, and let a stale If-Match through."""
+        backend, path, seen = self._request.backend, self._request.target.path, self._seen
+        if seen is not None and seen.version is not None and seen.fresh:
+            by_date = "If-Unmodified-Since" in self._sent
+            alike = size is None or seen.version.size in (None, size)
+            if by_date or (alike and backend.mount.profile.may_repeat_tags):
+                await outlast_second(backend, path)
+            elif alike:
+                await asyncio.sleep(KERNEL_TICK)
+        elif shown is not None and size in (None, shown) and is_fresh(await head(backend, path)):
+            await outlast_second(backend, path)
+
+
+async def visible_lock(request: RoutedRequest, locks: Sequence[Lock]) -> Lock:
+    """The one to name. If all are on something hidden, the answer is as for any protected entry."""
+    access = request.access
+    for lock in locks:
+        if any(map(lock.covers, request.paths)) or any(lock.covers(p[:-1]) for p in request.paths):
+            return lock
+        if (await access.verdict(lock.path, LIST)).visible:
+            return lock
+    message = "The folder holds something that you may not do this with."
+    raise access.refusal(Reason.PROTECTED_CONTENT, message, in_words(locks[0]))
+
+
+async def locked(request: RoutedRequest, locks: Sequence[Lock], condition: str) -> Refusal:
+    lock = await visible_lock(request, locks)
+    markup = f"<D:{condition}><D:href>{lock.href}</D:href></D:{condition}>"
+    return Refusal(Reason.LOCKED, "It is locked.", detail=in_words(lock), condition=markup)
+
+
+def in_words(lock: Lock) -> str:
+    """For the log, which must not hold the token."""
+    return f"{show(lock.path)} is locked by {lock.user or 'an anonymous caller'} (lock {lock.id})"

@@ -1,0 +1,103 @@
+"""Content leaves its path: for good, or to the trash. DELETE, COPY and MOVE share this."""
+
+import logging
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+from gateway.paths import Segments, show
+from gateway.proxy.checks.mount_points import check_no_trash
+from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below, require_listed
+from gateway.proxy.request import RoutedRequest
+from gateway.refusals import NothingDone, Reason, Refusal
+from gateway.store.files.names import escape_path
+from gateway.trash.folder import TrashEntry, TrashFolder
+from gateway.trash.manifest import Cause, Description, new_id, write_manifest
+from gateway.trash.state import save_state
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import Kind, what_is_at
+from gateway.upstream.relocation import succeeded
+
+log = logging.getLogger(__name__)
+
+
+class Leaving(NamedTuple):
+    """`doubt` says why a folder may hold a protected file that no listing shows."""
+
+    path: Segments
+    kind: Kind
+    cause: Cause
+    doubt: str | None = None
+
+
+async def require_removal(request: RoutedRequest, folder: Segments) -> str | None:
+    """Judge all that goes with a folder. Returns the doubt that is left, if it can be set aside."""
+    backend, need = request.backend_at(folder), Need(folder, TO_REMOVE)
+    await check_no_trash(request, backend, folder)
+    if backend.mount.settings.complete.folders and backend.mount.profile.dav:
+        return await require_listed(request, backend, folder, need)
+    await require_below(request, backend, folder, need)
+    return None
+
+
+def is_kept(request: RoutedRequest, leaving: Leaving) -> bool:
+    """What was moved elsewhere is not in the trash too."""
+    trash = request.backend_at(leaving.path).mount.settings.trash and leaving.cause != "moved"
+    return bool(trash or leaving.doubt)
+
+
+class Discard:
+    """One entry on its way into the trash. `ticket` is that of the write, if it has one."""
+
+    def __init__(self, request: RoutedRequest, leaving: Leaving) -> None:
+        self._request, self._leaving = request, leaving
+        self._folder = TrashFolder(request.backend_at(leaving.path))
+        self._entry = TrashEntry(new_id(time.time()), leaving.kind)
+        self._manifest = b""
+        self._method = ""
+
+    async def begin(self, ticket: int | None, headers: str = "", method: str = "MOVE") -> Reply:
+        request, (path, kind, cause, doubt) = self._request, self._leaving
+        mount, is_folder = self._folder.backend.mount, kind is Kind.FOLDER
+        store, spelling = request.services.store, request.access.spelling(path)
+        try:
+            state = await save_state(store, path, is_folder, spelling, ticket)
+        except Refusal as refusal:
+            raise NothingDone.of(refusal) from None
+        inner, user = escape_path(path[len(mount.path) :]), request.record.user
+        description = Description(mount.label, inner, is_folder, user, time.time(), cause, bool(doubt))
+        self._manifest, self._method = write_manifest(description, state), method
+        return await self._folder.put_in(self._entry, path, self._manifest, method, headers)
+
+    def failure(self, reply: Reply) -> Refusal:
+        detail = f"the backend answered the {self._method} into the trash with {reply.status}"
+        return Refusal(Reason.TRASH_FAILED, "It could not be put in the trash.", detail=detail)
+
+    async def undo(self) -> None:
+        """For a replacement that failed. If this does too, the entry can be restored."""
+        folder, path = self._folder, self._leaving.path
+        with suppress(Refusal):
+            there = await what_is_at(folder.backend, path)
+            if there is Kind.MISSING:
+                with await folder.take_out(self._entry, path) as reply:
+                    if succeeded(reply):
+                        return await folder.forget(self._entry)
+            elif self._method == "COPY":
+                return await folder.purge(self._entry)
+        return self.note()
+
+    def note(self) -> None:
+        record, doubt = self._request.record, self._leaving.doubt
+        record.change = (record.change or {}) | {"set_aside" if doubt else "trashed": self._entry.id}
+        record.detail = record.detail or doubt
+
+    async def finish(self) -> None:
+        """Once the write is done. Where no trash is wanted, only the remainder stays."""
+        self.note()
+        if self._leaving.cause != "moved" and self._folder.backend.mount.settings.trash:
+            return
+        try:
+            await self._folder.leave_remainder(self._entry, self._manifest)
+        except Refusal as refusal:
+            path, why = show(self._leaving.path), refusal.detail or refusal
+            log.warning("All of %r is set aside, and not only what was unlisted: %s", path, why)

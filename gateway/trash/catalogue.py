@@ -1,0 +1,63 @@
+"""The trash of all mounts, as an operator sees it."""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from gateway.paths import Segments
+from gateway.store.connect import Store
+from gateway.store.files.names import unescape_path
+from gateway.trash.folder import AT_ONCE, TrashEntry, TrashFolder
+from gateway.trash.manifest import Description
+from gateway.upstream.mount import Mount
+from gateway.upstream.probes import Kind
+from gateway.upstream.session import BackendSession
+from gateway.upstream.survey import keep_current
+
+
+class TrashItem(NamedTuple):
+    """`description` is None if the manifest is damaged."""
+
+    folder: TrashFolder
+    entry: TrashEntry
+    description: Description | None
+
+    @property
+    def path(self) -> Segments | None:
+        inner = self.description and unescape_path(self.description.inner)
+        return None if inner is None else self.folder.backend.mount.path + inner
+
+
+async def open_trash(mount: Mount) -> TrashFolder:
+    await keep_current(backend := BackendSession(mount))
+    return TrashFolder(backend)
+
+
+async def described(
+    folder: TrashFolder, entries: Sequence[TrashEntry], mounts: Iterable[Mount]
+) -> list[TrashItem]:
+    """Two mounts of one backend folder have one trash. Each gets what was deleted through it, and
+    the first what a mount that is gone has left."""
+    own = folder.backend.mount
+    sharing = [m.label for m in mounts if m.settings.backend == own.settings.backend]
+    items = []
+    for start in range(0, len(entries), AT_ONCE):
+        some = entries[start : start + AT_ONCE]
+        descriptions = await asyncio.gather(*map(folder.description, some))
+        for entry, found in zip(some, descriptions, strict=True):
+            if own.label == (found.mount if found and found.mount in sharing else sharing[0]):
+                items.append(TrashItem(folder, entry, found))
+    return items
+
+
+async def items_of(mount: Mount, mounts: Iterable[Mount], ids: Sequence[str] = ()) -> list[TrashItem]:
+    """All that can be restored or purged, or those with these `ids`."""
+    folder = await open_trash(mount)
+    whole = (entry for entry in await folder.entries() if entry.kind is not Kind.MISSING)
+    return await described(folder, [each for each in whole if not ids or each.id in ids], mounts)
+
+
+async def purge(store: Store, item: TrashItem) -> None:
+    """Held alone, or a restore could bring back a folder that is half gone."""
+    async with store.leases.hold(item.folder.content(item.entry), "trash", exclusive=True):
+        await item.folder.purge(item.entry)

@@ -1,0 +1,111 @@
+"""Brings an entry back: first what closed it, and then its content."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import orjson
+
+from gateway.paths import Segments, composed, fold_path, show, within
+from gateway.policy.language.patterns import escape
+from gateway.problems import Mistake
+from gateway.refusals import Reason, Refusal
+from gateway.sharing import RuleBook
+from gateway.store.connect import Store
+from gateway.store.files.entries import Spelling
+from gateway.store.journal import Outcome
+from gateway.store.redis.durable_state import SPREAD
+from gateway.store.rule_records import RuleRecord, StoredRule
+from gateway.tracking.evidence import Case
+from gateway.tracking.sightings import Sighting
+from gateway.trash.catalogue import TrashItem
+from gateway.trash.manifest import SavedState, read_state
+from gateway.trash.state import restoring_steps
+from gateway.upstream.probes import Kind, what_is_at
+from gateway.upstream.relocation import make_folder, succeeded
+from gateway.upstream.session import BackendSession
+
+
+async def restore(store: Store, book: RuleBook, item: TrashItem, spelling: Spelling) -> Segments:
+    """Returns where it is now. Raises Mistake or Refusal, and the entry then stays."""
+    folder, entry, path = item.folder, item.entry, item.path
+    try:
+        state = read_state(await folder.manifest(entry))
+    except ValueError:
+        path = None
+    if path is None:
+        hint = f"it is not known who could see it; its content is at {folder.backend.mount.url(folder.content(entry), False)}"
+        raise Mistake(f"the manifest of {entry.id} is damaged", hint)
+    store.durable.require()
+    async with (
+        store.leases.hold(folder.content(entry), "trash", exclusive=True),
+        store.leases.hold(path, "trash", exclusive=True),
+    ):
+        await _require_free(folder.backend, path)
+        if await book.restore(list(_refusals(state, path))):
+            await asyncio.sleep(SPREAD)
+        await store.leases.close_window(path)
+        await _bring_back(store, item, path, state, spelling)
+        with suppress(Refusal):  # a sweep removes a manifest that is left
+            await folder.forget(entry)
+    return path
+
+
+async def _require_free(backend: BackendSession, path: Segments) -> None:
+    if await what_is_at(backend, path) is not Kind.MISSING:
+        message = f"Something else is at {show(path)}. Move that away first."
+        raise Refusal(Reason.CONFLICT, message)
+
+
+def _refusals(state: SavedState, path: Segments) -> Iterator[tuple[StoredRule, StoredRule]]:
+    """Each rule as it was, and what is to stand in for it if it is gone. One that closed a whole
+    folder above may have been removed on purpose, so it comes back for this entry alone."""
+    for fields in state.refusals:
+        record = RuleRecord.decode("", orjson.dumps(fields))
+        if record.allows or record.end <= time.time():
+            continue
+        rule = narrowed = record.rule
+        is_above = not within(fold_path(record.anchor), fold_path(path))
+        if is_above and record.path == escape(record.anchor) and rule.part("depth") is None:
+            body = {key: value for key, value in rule.body.items() if key.lower() != "path"}
+            narrowed = replace(rule, body={"path": escape(composed(path)), **body})
+        yield rule, narrowed
+
+
+async def _bring_back(
+    store: Store, item: TrashItem, path: Segments, state: SavedState, spelling: Spelling
+) -> None:
+    backend, journal = item.folder.backend, store.journal
+    ticket = await journal.take([path])
+    try:
+        await _require_free(backend, path)
+        await _make_parents(backend, path)
+        case = Case(secrets.token_hex(16), "CLI", None, [path], Sighting(Kind.MISSING.name), None, None)
+        if steps := await restoring_steps(store, state, path, spelling, ticket):
+            await journal.stage(ticket, steps, case.encode())
+    except BaseException:
+        await journal.finish(ticket, Outcome.UNDONE)
+        raise
+    try:
+        with await item.folder.take_out(item.entry, path) as reply:
+            if not succeeded(reply):
+                detail = f"the backend answered MOVE with {reply.status}"
+                raise Refusal(Reason.TRASH_FAILED, "It could not be moved back.", detail=detail)
+    except BaseException:
+        await journal.abandon(ticket)  # a gateway then looks at what is there
+        raise
+    await journal.finish(ticket, Outcome.DONE)
+
+
+async def _make_parents(backend: BackendSession, path: Segments) -> None:
+    for length in range(len(backend.mount.path) + 1, len(path)):
+        kind = await what_is_at(backend, path[:length])
+        if kind is Kind.MISSING:
+            with await make_folder(backend, path[:length]) as reply:
+                kind = Kind.FOLDER if succeeded(reply) else kind
+        if kind is not Kind.FOLDER:
+            message = f"It belongs in {show(path[:length])}, which is no folder and cannot be made."
+            raise Refusal(Reason.CONFLICT, message)

@@ -1,0 +1,129 @@
+"""What the store knows of content that goes to the trash, and how that is put back."""
+
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
+
+import orjson
+
+from gateway.dav.reserved import holds_reserved
+from gateway.dav.validators import SetTime
+from gateway.paths import Segments
+from gateway.refusals import Refusal
+from gateway.store.connect import Store
+from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, Value
+from gateway.store.files.names import escape_path, unescape_path
+from gateway.store.journal import Step
+from gateway.store.properties import PropertyRecord, is_about
+from gateway.tracking.path_marks import strictness
+from gateway.tracking.write import adding
+from gateway.trash.manifest import SavedFact, SavedProperties, SavedState
+
+_ASPECTS: tuple[Aspect, ...] = ("owners", "marks")
+
+
+async def save_state(
+    store: Store, path: Segments, is_folder: bool, spelling: Spelling, ticket: int | None
+) -> SavedState:
+    """`ticket` is that of the write that removes the content, whose own entries are not about it.
+    A write without one leaves the store as it is, so in an outage there is nothing to save."""
+    now = time.time()
+    near = (each for each in store.rules.table.near(path) if each.listed(now) and not each.allows)
+    refusals = tuple(orjson.loads(record.sound_text) for record in near)
+    if ticket is None:
+        with suppress(Refusal):
+            return await _saved(store, path, is_folder, spelling, 0, refusals)
+        return SavedState(refusals=refusals)
+    return await _saved(store, path, is_folder, spelling, ticket, refusals)
+
+
+async def _saved(
+    store: Store,
+    path: Segments,
+    is_folder: bool,
+    spelling: Spelling,
+    ticket: int,
+    refusals: tuple[dict[str, object], ...],
+) -> SavedState:
+    def inner(of: Segments) -> Segments:
+        return escape_path(of[len(path) :])
+
+    properties = []
+    if store.properties.in_use:
+        properties = [
+            SavedProperties(inner(each.path), each.payer, {**each.values}, each.set_time and each.set_time[:])
+            async for page in store.properties.within(path)
+            for each in filter(None, map(PropertyRecord.decode, page))
+            if is_about(each.path[: len(path)], path, spelling)
+        ]
+    if not store.files.in_use:
+        return SavedState(properties=tuple(properties), refusals=refusals)
+    along = (await store.files.along([path]))[0]
+    recorded = Recorded(*([e for e in some if e.change != ticket] for some in along))
+    facts: dict[Aspect, list[SavedFact]] = {}
+    for aspect in _ASPECTS:
+        own = recorded.at(path, aspect) if aspect == "marks" else []
+        facts[aspect] = [
+            SavedFact(inner(e.path), e.value, e.settled and bool(same), e.deep)
+            async for e in _with_below(store, aspect, path, own)
+            if e.change != ticket and not holds_reserved(e.path)
+            if (same := spelling.inside(e.path, path, restricts=aspect == "marks")) is not False
+        ]
+    # Its owner may come from a folder above, which need not be the same at a restore.
+    owners = recorded.nearest((*path, "") if is_folder else path, spelling, "owners")
+    return SavedState(
+        (*(SavedFact((), owner, deep=is_folder) for owner in owners), *facts["owners"]),
+        tuple(facts["marks"]),
+        tuple(recorded.nearest(path, spelling, "marks")),
+        tuple(properties),
+        refusals,
+    )
+
+
+async def _with_below(
+    store: Store, aspect: Aspect, path: Segments, own: Iterable[FactEntry]
+) -> AsyncIterator[FactEntry]:
+    for entry in own:
+        yield entry
+    async for page in store.files.below(aspect, path):
+        for entry in page:
+            yield entry
+
+
+async def restoring_steps(
+    store: Store, state: SavedState, path: Segments, spelling: Spelling, ticket: int
+) -> list[Step]:
+    """For a free path. What the store still has there was another file's, and goes."""
+    steps = [
+        Step(0, "properties", old=member)
+        async for page in store.properties.within(path)
+        for member in page
+        if not (old := PropertyRecord.decode(member)) or is_about(old.path[: len(path)], path, spelling)
+    ]
+    for each in state.properties:
+        place, set_time = path + unescape_path(each.inner), each.set_time and SetTime(*each.set_time)
+        record = PropertyRecord(place, each.payer, each.values, set_time)
+        steps.append(Step(0, "properties", new=record.encode()))
+    if not state.owners:
+        return steps
+    recorded = (await store.files.along([path]))[0]
+    awaiting = recorded.along(path[:-1]).nearest(path, spelling, "marks")
+    for aspect, facts in zip(_ASPECTS, (state.owners, _marks(state, awaiting)), strict=True):
+        steps += [
+            Step(0, aspect, old=entry.encode())
+            async for entry in _with_below(store, aspect, path, recorded.at(path, aspect))
+            if spelling.inside(entry.path, path, restricts=aspect == "marks")
+        ]
+        for fact in facts:
+            entry = FactEntry(path + unescape_path(fact.inner), fact.value, ticket, deep=fact.deep)
+            step = adding(0, aspect, entry)
+            steps.append(step if fact.settled else step._replace(new=step.interim))
+    return steps
+
+
+def _marks(state: SavedState, awaiting: set[Value]) -> tuple[SavedFact, ...]:
+    """A restriction that it inherited becomes its own, unless its folder is still as strict."""
+    if max(map(strictness, state.inherited), default=0) <= min(map(strictness, awaiting)):
+        return state.marks
+    below = (mark for mark in state.marks if mark.inner)
+    return (*(SavedFact((), mark) for mark in state.inherited), *below)
