@@ -61,6 +61,7 @@ class Policy:
         layers = [self._file, runtime] if runtime.rules else [self._file]
         self._runtime = runtime
         self.rules = (*self.file_rules, *runtime.rules)
+        self.trees = tuple(layer.root for layer in layers)
         self.classifiers = tuple(layer.classifier for layer in layers)
         self.condition_keys = frozenset[str]().union(*(each.keys for each in self.classifiers))
         self._compiled = CompiledPolicy(layers, self._fences, self.options)

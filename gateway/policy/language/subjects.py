@@ -171,6 +171,10 @@ class Principals:
         """The subjects that name everyone whom `subject` names."""
         if subject.startswith("user:"):
             return set(self.subjects(Caller(subject.removeprefix("user:"))))
+        return self.wider(subject)
+
+    def wider(self, subject: str) -> set[str]:
+        """`implied`, without a user's profile, which may depend on their other names."""
         if subject in (EVERYONE, ANONYMOUS):
             return {EVERYONE, subject}
         return set(self._spread(dict.fromkeys((EVERYONE, AUTHENTICATED, subject))))
