@@ -13,10 +13,12 @@ _AUTHORITY = re.compile(r"(\[[^\]]*\]|[^:@]*)(?::(\d*))?").fullmatch
 _CONDITION = r"""(?:not\s*)?(?:<[^<>\s]*>|\[\s*(?:(?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])"""
 _IF_PART = re.compile(rf"\s*(?:<([^<>]+)>|(\(\s*(?:{_CONDITION}\s*)++\)))", re.IGNORECASE)
 _ONE_CONDITION = re.compile(
-    r'''(not\s*)?(?:<([^<>\s]*)>|\[\s*((?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])''', re.IGNORECASE
+    r"""(not\s*)?(?:<([^<>\s]*)>|\[\s*((?:W/)?"[^"]*"|[^\[\]<>()"\s]+)\s*\])""", re.IGNORECASE
 )
 # lftp writes a Content-Range in its Range header, with = after the unit.
-_SPAN = re.compile(r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)", re.IGNORECASE).fullmatch
+_SPAN = re.compile(
+    r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)", re.IGNORECASE
+).fullmatch
 
 
 class Span(NamedTuple):
@@ -129,7 +131,9 @@ def parse_span(value: str) -> Span:
 def without(lines: str, *names: str) -> str:
     """Header lines, less those of these names."""
     unwanted = tuple(f"{name.lower()}:" for name in names)
-    return "\r\n".join(each for each in lines.split("\r\n") if not each.lower().startswith(unwanted))
+    return "\r\n".join(
+        each for each in lines.split("\r\n") if not each.lower().startswith(unwanted)
+    )
 
 
 def write_if(clauses: list[IfClause], url: Callable[[Target], str]) -> str:

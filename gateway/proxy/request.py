@@ -101,11 +101,13 @@ class AuthenticatedRequest(ParsedRequest):
     def lock_holder(self) -> str:
         """A user's locks are theirs by whatever login. Each visitor of a link has their own."""
         name, key = self.access.identity.name, self.access.identity.key
-        return self.access.creator if name is None or (key and key.kind == "link") else f"user:{name}"
+        return (
+            self.access.creator if name is None or (key and key.kind == "link") else f"user:{name}"
+        )
 
     @property
     def payer(self) -> str:
-        """Whose limit the properties that the caller sets count for. Addresses are too easy to change."""
+        """Whose limit the caller's properties count for. An address is too easy to change."""
         name, key = self.access.identity.name, self.access.identity.key
         return f"links:{name}" if key and key.kind == "link" else name or "anonymous:"
 

@@ -13,21 +13,21 @@ from dataclasses import dataclass, replace
 from gateway.dav.traits import Trait
 from gateway.paths import Segments, fold_path
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.transfer.request_body import before_last_block, whole_if_small
 from gateway.proxy.sharing_actions import rulebook_for
+from gateway.proxy.transfer.request_body import before_last_block, whole_if_small
 from gateway.refusals import NothingDone, Reason, Refusal
 from gateway.store.journal import Lapsed, Outcome
 from gateway.store.redis.durable_state import SPREAD
 from gateway.store.rule_records import RuleTable
 from gateway.tracking import carriers, kinds, locks, rules
-from gateway.tracking.properties import arriving_time
-from gateway.upstream.relocation import succeeded
 from gateway.tracking.evidence import Case, judge
+from gateway.tracking.properties import arriving_time
 from gateway.tracking.settler import ASKING, GRACE
 from gateway.tracking.sightings import Sighting, before_write, has_twin
 from gateway.tracking.write import Arrival, Write
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, is_missing, what_is_at
+from gateway.upstream.relocation import succeeded
 from gateway.upstream.survey import probe_method
 
 _NEVER_ARRIVED = (Reason.BACKEND_UNREACHABLE, Reason.BACKEND_LOGIN)
@@ -83,7 +83,9 @@ class TrackedWrite:
         self._request, self._intent, self._store = request, intent, request.services.store
         self._backend = request.backend_at
         self._actor = request.access.identity.name or request.access.creator
-        self._files = self.needed = intent.mark is not None or (tracks_files(request) and not intent.patches)
+        self._files = self.needed = intent.mark is not None or (
+            tracks_files(request) and not intent.patches
+        )
         self._backlogged = False
         self._size: int | None = None  # of an upload
         self._one_file = True  # then a backend that refuses has done nothing
@@ -101,7 +103,9 @@ class TrackedWrite:
     async def look_for_properties(self) -> None:
         """They open nothing, so a write need not wait for the store on their account."""
         intent, self._backlogged = self._intent, True
-        paths = [path for path in (intent.target, intent.source, intent.vacated) if path is not None]
+        paths = [
+            path for path in (intent.target, intent.source, intent.vacated) if path is not None
+        ]
         with suppress(Refusal):
             if not self._request.services.backlog:
                 found = await self._store.properties.any_within(paths)
@@ -313,6 +317,7 @@ class TrackedWrite:
         ticket, self._ticket = self._ticket, None
         if ticket is not None:
             await self._store.journal.abandon(ticket)
+
 
 async def _was_taken_for_get(request: RoutedRequest) -> bool:
     """Then the client would believe in a write that never happened."""

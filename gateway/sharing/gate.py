@@ -97,7 +97,9 @@ class Gate:
         table = self.rules.table
         for rule in (was, stand_in):
             there = (each for each in table.about(RuleRecord(rule).anchor) if each.listed(self.now))
-            if any((each.rule.body, each.rule.expires) == (rule.body, rule.expires) for each in there):
+            if any(
+                (each.rule.body, each.rule.expires) == (rule.body, rule.expires) for each in there
+            ):
                 return None
         return Change(None, RuleRecord(replace(stand_in, id=secrets.token_hex(6))))
 

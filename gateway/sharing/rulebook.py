@@ -91,7 +91,7 @@ class RuleBook:
         return removed.rule
 
     async def restore(self, refusals: Sequence[tuple[StoredRule, StoredRule]]) -> bool:
-        """For content that comes back from the trash: see `Gate.restore`. False if none was gone."""
+        """For what comes back from the trash: see `Gate.restore`. False if none was gone."""
 
         def plan(gate: Gate) -> list[Change]:
             return list(filter(None, (gate.restore(*each) for each in refusals)))

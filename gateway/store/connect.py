@@ -14,7 +14,9 @@ from gateway.store.decisions import SharedDecisions
 from gateway.store.files.facts import FileFactStore
 from gateway.store.journal import HEARTBEAT, Journal
 from gateway.store.leases import RENEW, Leases
+from gateway.store.locks import LockTable
 from gateway.store.login_counters import LoginCounters
+from gateway.store.properties import PropertyStore
 from gateway.store.recent_refusals import RecentRefusals
 from gateway.store.redis import permissions, server_info
 from gateway.store.redis.client import RedisClient, unavailable
@@ -22,10 +24,8 @@ from gateway.store.redis.durable_state import POLL, DurableState, StoreState
 from gateway.store.redis.embedded import embedded_server, socket_path
 from gateway.store.redis.state_dir import store_folder
 from gateway.store.runtime_rules import RuntimeRules
-from gateway.store.locks import LockTable
-from gateway.store.properties import PropertyStore
-from gateway.store.staging import StagedCopies
 from gateway.store.sessions import SessionStore
+from gateway.store.staging import StagedCopies
 from gateway.store.text_cache import TextCache
 
 log = logging.getLogger(__name__)

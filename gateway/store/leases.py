@@ -146,7 +146,9 @@ class Leases:
             if exclusive:
                 try:
                     async with asyncio.timeout(TURN_PATIENCE):
-                        await stack.enter_async_context(self._turns.setdefault(name, asyncio.Lock()))
+                        await stack.enter_async_context(
+                            self._turns.setdefault(name, asyncio.Lock())
+                        )
                 except TimeoutError:
                     raise _busy() from None
             await stack.enter_async_context(self._holding(turn, TURN_PATIENCE, needs_store=False))

@@ -31,13 +31,16 @@ local function charge(record, sign)
   end
 end
 """
-CHANGING = CHARGING + """
+CHANGING = (
+    CHARGING
+    + """
 local function change_properties(old, new)
   touch('properties')
   if old ~= '' and redis.call('ZREM', properties, old) == 1 then charge(old, -1) end
   if new ~= '' and redis.call('ZADD', properties, 0, new) == 1 then charge(new, 1) end
 end
 """
+)
 # Takes a number of bytes, and then the two ends of each range. Stops after the record that
 # exceeds them, and gives the number of ranges that it has read to their end.
 _READ = guarded(
@@ -190,4 +193,8 @@ class PropertyStore:
 
 
 def _subtree(path: Segments) -> list[_Range]:
-    return [_at(path), _children(path), (b"[" + sort_key(path) + b"/", b"(" + sort_key(path) + b"0")]
+    return [
+        _at(path),
+        _children(path),
+        (b"[" + sort_key(path) + b"/", b"(" + sort_key(path) + b"0"),
+    ]

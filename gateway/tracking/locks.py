@@ -1,7 +1,7 @@
 """A lock never goes along with content, and ends when its resource does (RFC 4918 7.6, 9.6).
 
-A lock at a path whose content is replaced stays: editors save by moving a file onto their own. Locks
-must also end while the store is down, and end by themselves, so they do not wait for the journal.
+A lock at a path whose content is replaced stays: editors save by moving a file onto their own.
+Locks must also end while the store is down, and they expire, so they do not wait for the journal.
 """
 
 from gateway.dav.locks import Lock

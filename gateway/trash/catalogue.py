@@ -24,8 +24,9 @@ class TrashItem(NamedTuple):
 
     @property
     def path(self) -> Segments | None:
-        inner = self.description and unescape_path(self.description.inner)
-        return None if inner is None else self.folder.backend.mount.path + inner
+        if self.description is None:
+            return None
+        return self.folder.backend.mount.path + unescape_path(self.description.inner)
 
 
 async def open_trash(mount: Mount) -> TrashFolder:
@@ -50,7 +51,9 @@ async def described(
     return items
 
 
-async def items_of(mount: Mount, mounts: Iterable[Mount], ids: Sequence[str] = ()) -> list[TrashItem]:
+async def items_of(
+    mount: Mount, mounts: Iterable[Mount], ids: Sequence[str] = ()
+) -> list[TrashItem]:
     """All that can be restored or purged, or those with these `ids`."""
     folder = await open_trash(mount)
     whole = (entry for entry in await folder.entries() if entry.kind is not Kind.MISSING)

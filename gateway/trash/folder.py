@@ -68,7 +68,9 @@ class TrashFolder:
     async def _write_manifest(self, entry: TrashEntry, manifest: bytes) -> None:
         backend, headers = self.backend, READABLE + "Content-Type: application/json\r\n"
         for again in (True, False):
-            with await backend.send("PUT", self._manifest(entry), False, headers, manifest) as reply:
+            with await backend.send(
+                "PUT", self._manifest(entry), False, headers, manifest
+            ) as reply:
                 if succeeded(reply):
                     return
             if again:
@@ -129,7 +131,9 @@ class TrashFolder:
         pending = [self.content(entry)] if entry.kind is Kind.FOLDER else []
         while pending:
             folder = pending.pop()
-            children = [child async for batch in children_of(self.backend, folder) for child in batch]
+            children = [
+                child async for batch in children_of(self.backend, folder) for child in batch
+            ]
             pending += [(*folder, child.name) for child in children if child.is_folder]
             await self._remove_files([(*folder, c.name) for c in children if not c.is_folder])
         await self._write_manifest(entry._replace(remainder=True), manifest)

@@ -61,7 +61,7 @@ class SavedProperties:
 @dataclass(frozen=True, slots=True)
 class SavedState:
     """`inherited` are the marks that reached the entry. `refusals` are the runtime rules that may
-    have closed it, as the store held them. With no `owners`, nothing was known of owners or marks."""
+    have closed it, as the store held them. Without `owners`, no owners or marks were known."""
 
     owners: tuple[SavedFact, ...] = ()
     marks: tuple[SavedFact, ...] = ()
@@ -105,7 +105,9 @@ def read_state(manifest: bytes) -> SavedState:
     marks = {*state.inherited, *(mark.value for mark in state.marks)}
     paths = [each.inner for some in (state.owners, state.marks, state.properties) for each in some]
     values = (item for each in state.properties for item in each.values.items())
-    if not (marks <= {*MARKS, None} and all(map(_is_path, paths)) and all(starmap(is_markup_of, values))):
+    if not (
+        marks <= {*MARKS, None} and all(map(_is_path, paths)) and all(starmap(is_markup_of, values))
+    ):
         raise ValueError("not what the store can hold")
     return state
 

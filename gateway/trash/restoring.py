@@ -37,7 +37,8 @@ async def restore(store: Store, book: RuleBook, item: TrashItem, spelling: Spell
     except ValueError:
         path = None
     if path is None:
-        hint = f"it is not known who could see it; its content is at {folder.backend.mount.url(folder.content(entry), False)}"
+        url = folder.backend.mount.url(folder.content(entry), slash=False)
+        hint = f"it is not known who could see it; its content is at {url}"
         raise Mistake(f"the manifest of {entry.id} is damaged", hint)
     store.durable.require()
     async with (
@@ -83,7 +84,9 @@ async def _bring_back(
     try:
         await _require_free(backend, path)
         await _make_parents(backend, path)
-        case = Case(secrets.token_hex(16), "CLI", None, [path], Sighting(Kind.MISSING.name), None, None)
+        case = Case(
+            secrets.token_hex(16), "CLI", None, [path], Sighting(Kind.MISSING.name), None, None
+        )
         if steps := await restoring_steps(store, state, path, spelling, ticket):
             await journal.stage(ticket, steps, case.encode())
     except BaseException:

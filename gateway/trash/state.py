@@ -51,7 +51,9 @@ async def _saved(
     properties = []
     if store.properties.in_use:
         properties = [
-            SavedProperties(inner(each.path), each.payer, {**each.values}, each.set_time and each.set_time[:])
+            SavedProperties(
+                inner(each.path), each.payer, {**each.values}, each.set_time and each.set_time[:]
+            )
             async for page in store.properties.within(path)
             for each in filter(None, map(PropertyRecord.decode, page))
             if is_about(each.path[: len(path)], path, spelling)
@@ -98,10 +100,14 @@ async def restoring_steps(
         Step(0, "properties", old=member)
         async for page in store.properties.within(path)
         for member in page
-        if not (old := PropertyRecord.decode(member)) or is_about(old.path[: len(path)], path, spelling)
+        if not (old := PropertyRecord.decode(member))
+        or is_about(old.path[: len(path)], path, spelling)
     ]
     for each in state.properties:
-        place, set_time = path + unescape_path(each.inner), each.set_time and SetTime(*each.set_time)
+        place, set_time = (
+            path + unescape_path(each.inner),
+            each.set_time and SetTime(*each.set_time),
+        )
         record = PropertyRecord(place, each.payer, each.values, set_time)
         steps.append(Step(0, "properties", new=record.encode()))
     if not state.owners:

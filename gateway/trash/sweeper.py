@@ -53,7 +53,9 @@ class Sweeper:
                     await job()
             except Refusal as refusal:
                 if refusal.reason is not Reason.BUSY_PATH:
-                    log.warning("A sweep failed, and will be run again: %s", refusal.detail or refusal)
+                    log.warning(
+                        "A sweep failed, and will be run again: %s", refusal.detail or refusal
+                    )
             except Exception:
                 log.exception("A sweep failed, and will be run again")
             await asyncio.sleep(pause)
@@ -97,7 +99,7 @@ class Sweeper:
                 secrets.token_hex(16),
                 "DELETE",
                 action="trash_expire",
-                path=item.path and show(item.path) or None,
+                path=(item.path and show(item.path)) or None,
                 decision="allow",
                 reason=Reason.EXPIRED,
                 mount=folder.backend.mount.label,

@@ -18,7 +18,7 @@ class Place(NamedTuple):
 
 
 def failure(what: str, reply: Reply | None = None) -> Refusal:
-    """`what` is shown to the client. A full disk keeps its status, as clients know what it means."""
+    """`what` is shown to the client. A full disk stays 507, which clients understand."""
     full = reply is not None and reply.status in (413, 507)
     message = what if reply is None else f"{what} (status {reply.status})"
     return Refusal(Reason.TRANSFER_FAILED, message, status=507 if full else None)

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Collection, Iterator, Sequence
 
 from gateway.config.mounts import MountSettings
-from gateway.paths import Segments, fold_path, within
 from gateway.dav.reserved import TRASH
 from gateway.dav.traits import Trait
+from gateway.paths import Segments, fold_path, within
 from gateway.refusals import Refusal
 from gateway.upstream.mount import Mount
 from gateway.upstream.survey import check_health

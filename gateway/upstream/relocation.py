@@ -1,4 +1,4 @@
-"""The gateway's own COPY, MOVE and DELETE on one backend, in the spelling that every server takes."""
+"""The gateway's own COPY, MOVE and DELETE on one backend, as every server takes them."""
 
 from gateway.paths import Segments
 from gateway.upstream.pool import Reply

@@ -1,4 +1,4 @@
-"""litmus passes through the gateway whatever it passes directly."""
+"""litmus passes whole through the gateway, with default settings, whatever it passes directly."""
 
 import re
 import subprocess
@@ -48,11 +48,9 @@ def test_litmus(kind, scratch):
     with run_site(scratch / "direct", kind, FILES, POLICY) as site:
         url = f"{site.direct.url}{PREFIX.get(kind, '')}/store/"
         direct, _ = litmus(url, scratch, *(LOGIN if kind in LOGINS else ()))
-    # These list no dot-files, and the pattern could match one.
-    mounts = [MOUNT | {"hides_dotfiles": False} if kind in ("nginx-dav", "copyparty") else MOUNT]
-    with run_site(scratch, kind, FILES, POLICY, mounts=mounts) as site:
+    with run_site(scratch, kind, FILES, POLICY, mounts=[MOUNT]) as site:
         assert site.client("ana").get("/public/dav/hidden/a.txt").status == 404
         through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
     print(f"litmus on {kind}: {len(direct)} directly, {len(through)} through the gateway")
     assert len(direct) >= DIRECT.get(kind, 104)
-    assert direct - through == set(), report
+    assert len(through) == 104, report

@@ -244,6 +244,17 @@ class Rights:
         """Like `proves`, for the children whose names start with a dot and all below them."""
         return self._holds(path, permissions, lambda at: self.view.proves_dotted(at, permissions))
 
+    def plain_readings(self, path: Segments, permissions: int) -> list[Segments]:
+        """All that `path` may lead to. Empty unless the policy alone decides `permissions` there:
+        beyond a key's scope, or in a folder of old versions."""
+        try:
+            others, histories = self._readings(path) or ((), ())
+        except Refusal:
+            return []
+        paths = [path, *others]
+        plain = not histories and all(self._in_scope(each, permissions) for each in paths)
+        return paths if plain else []
+
     def shows_all(self, path: Segments, depth: int | None) -> bool:
         """Whether all that could be below `path` is visible."""
         return self.proves(path, LIST, depth)

@@ -4,6 +4,7 @@
 |---|---|
 | `ancestors` | no folder of the path is really a file |
 | `conditions` | a write meets its locks and preconditions, and nothing comes between |
+| `dotfiles` | no unlisted dot-file loses protection by going with its folder |
 | `existence` | a missing path fares as a hidden one |
 | `if_header` | a condition reveals nothing hidden |
 | `mount_points` | no mount is moved, replaced or deleted |

@@ -46,10 +46,12 @@ class Conditions:
         if not self._request.backend_may(Trait.IGNORES_CONDITIONS):
             return without(headers, "If-Unmodified-Since")
         guards_name = self._sent.get("If-None-Match") == "*"  # also against direct writers
-        return without(headers, "If-Unmodified-Since", "If-Match", *["If-None-Match"] * (not guards_name))
+        return without(
+            headers, "If-Unmodified-Since", "If-Match", *["If-None-Match"] * (not guards_name)
+        )
 
     async def check(self) -> None:
-        """As things are now. To refuse before a body is read, or to see that nothing has changed."""
+        """As things are now: before a body is read, or to see that nothing has changed."""
         await self._locks.catch_up()
         await self._check()
 

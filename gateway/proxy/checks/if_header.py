@@ -86,7 +86,9 @@ def _is_ours(request: RoutedRequest) -> bool:
 async def check_if(request: RoutedRequest, touched: Sequence[Segments]) -> None:
     """Refuse unless it holds, or is the backend's to evaluate."""
     for lock in named_locks(request) if touched else ():
-        bears = any(lock.lies_in(path) or lock.covers(path) or lock.covers(path[:-1]) for path in touched)
+        bears = any(
+            lock.lies_in(path) or lock.covers(path) or lock.covers(path[:-1]) for path in touched
+        )
         if bears and lock.at_backend and lock.holder != request.lock_holder:
             detail = f"the token of {show(lock.path)} is {lock.user}'s (lock {lock.id})"
             raise Refusal(Reason.LOCKED, "That lock is someone else's.", detail=detail)

@@ -2,9 +2,9 @@
 
 from gateway.paths import Segments, show, within
 from gateway.proxy.request import Request
+from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import is_missing
 from gateway.upstream.session import BackendSession
-from gateway.refusals import Reason, Refusal
 
 
 def check_no_mounts(request: Request, path: Segments) -> None:

@@ -1,12 +1,12 @@
 """Some servers make the missing folders of a path. None may be one that MKCOL would not make."""
 
 from gateway.dav.traits import Trait
-from gateway.upstream.pool import Reply
 from gateway.paths import Segments, show
 from gateway.policy.permissions import CREATE
 from gateway.proxy.authorization.readings import is_ordinary
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import Reason, Refusal
+from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind, what_is_at
 from gateway.upstream.session import BackendSession
 

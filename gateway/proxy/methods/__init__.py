@@ -2,7 +2,8 @@
 
 `extension` serves the methods that a mount adds, and `access_file` every method on that one name.
 `destination` is what COPY and MOVE share: `placing` clears their way, and `crossing` does them
-between two backends, by a `tree_copy`. `discard` leads to the trash, and `allow` is the Allow header.
+between two backends, by a `tree_copy`. `discard` leads to the trash, `backend_lock` passes LOCK on,
+and `allow` is the Allow header.
 
 Must keep: a handler has the policy's yes before the backend changes or gives out anything, and it
 sends the path that was judged. A backend's body reaches the client only through `transfer`.

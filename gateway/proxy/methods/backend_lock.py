@@ -11,7 +11,6 @@ from aiohttp import web
 from gateway.dav.bodies import with_portable_owner
 from gateway.dav.locks import LONGEST_SECONDS, Lock, LockInfo, parse_lockinfo, parse_timeout
 from gateway.dav.traits import Trait
-from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import check_if, if_header, submitted_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation
@@ -30,7 +29,9 @@ _TOKEN = re.compile(r"[!-;=?-~]{1,256}").fullmatch
 _GRANTED = re.compile(rb"timeout>\s*Second-([0-9]{1,10})").search
 
 
-def new_lock(request: RoutedRequest, token: str, kind: Kind | None, info: LockInfo, deep: bool) -> Lock:
+def new_lock(
+    request: RoutedRequest, token: str, kind: Kind | None, info: LockInfo, deep: bool
+) -> Lock:
     now = time.time()
     return Lock(
         token,

@@ -1,6 +1,6 @@
 """COPY and MOVE that no one backend can do, so that the bytes pass through the gateway.
 
-    copy to a reserved name, and verify ─▶ rename into place ─▶ remove the source, if it is unchanged
+    copy to a reserved name and verify ─▶ rename into place ─▶ remove the source if it is unchanged
 
 Invariant: at every moment the content is whole at the source, at the destination, or at both, and a
 failure says which.
@@ -41,7 +41,11 @@ class Crossing:
         self._copy = TreeCopy(request, kind, needs, shallow=shallow)
         self._to = request.backend_at(self._target)
         unlisted = self._is_folder and request.backend.mount.profile.may_omit_dotfiles
-        self._discard = Discard(request, Leaving(self._source, kind, "moved", _UNLISTED)) if unlisted and request.method == "MOVE" else None
+        self._discard = (
+            Discard(request, Leaving(self._source, kind, "moved", _UNLISTED))
+            if unlisted and request.method == "MOVE"
+            else None
+        )
         self._arrived = False
 
     async def run(
@@ -71,7 +75,9 @@ class Crossing:
             if refusal.status in (401, 403):  # the policy's, which names no entry
                 raise NothingDone.of(refusal) from None
             where = f"{show(self._source)} is as it was, and so is {show(self._target)}."
-            raise self._failed(refusal, f"{show(self._copy.at)} could not be copied", where, NothingDone) from None
+            raise self._failed(
+                refusal, f"{show(self._copy.at)} could not be copied", where, NothingDone
+            ) from None
         try:
             await conditions.check()  # which may have changed in all this time
         except Refusal as refusal:
@@ -81,7 +87,10 @@ class Crossing:
         request, held = self._request, self._copy.properties
         if held:
             limits, store = request.services.settings.limits, request.services.store
-            sizes = [len(PropertyRecord(self._target + k, request.payer, v).encode()) for k, v in held.items()]
+            sizes = [
+                len(PropertyRecord(self._target + k, request.payer, v).encode())
+                for k, v in held.items()
+            ]
             room = limits.user_properties - await store.properties.usage(request.payer)
             if max(sizes) > limits.file_properties or sum(sizes) > room:
                 raise Refusal(Reason.OVER_QUOTA, "the gateway has no room for its properties")
@@ -107,7 +116,9 @@ class Crossing:
                 if succeeded(reply):
                     return reply
             refusal = failure("the destination's server refused", reply)
-            where = f"{show(self._source)} is as it was, and no copy of it is at {show(self._target)}."
+            where = (
+                f"{show(self._source)} is as it was, and no copy of it is at {show(self._target)}."
+            )
             if reply.status not in (202, 502, 503, 504):
                 status = reply.status if reply.status in (412, 423) else None
                 raise self._failed(refusal, what, where, NothingDone, status)
@@ -129,16 +140,19 @@ class Crossing:
         request, source = self._request, self._source
         tokens = backend_tokens(request, request.backend.mount, source)
         what = "The source could not be removed"
-        where = f"A whole copy is at {show(self._target)}, and {show(source)} is still there."
+        copied = f"A whole copy is at {show(self._target)}"
+        where = f"{copied}, and {show(source)} is still there."
         try:
             async with self._closed_to_writers():
                 if not await self._copy.source_is_unchanged():
                     raise failure("it was changed while it was being copied")
-                where = f"A whole copy is at {show(self._target)}. All or part of {show(source)} may be left."
+                where = f"{copied}. All or part of {show(source)} may be left."
                 if self._discard:
                     reply = await self._discard.begin(ticket, tokens)
                 else:
-                    reply = await remove(request.backend, source, is_folder=self._is_folder, headers=tokens)
+                    reply = await remove(
+                        request.backend, source, is_folder=self._is_folder, headers=tokens
+                    )
                 reply.close()
             if not succeeded(reply):
                 raise failure("the source's server refused", reply)
@@ -151,7 +165,19 @@ class Crossing:
         must do."""
         table, now = self._request.services.store.locks, time.time()
         token, user = f"{TOKEN_PREFIX}{uuid.uuid4()}", self._request.record.user
-        lock = Lock(token, self._source, self._is_folder, True, False, token, user, "", now, now + _CLOSED_SECONDS, True)
+        lock = Lock(
+            token,
+            self._source,
+            self._is_folder,
+            True,
+            False,
+            token,
+            user,
+            "",
+            now,
+            now + _CLOSED_SECONDS,
+            True,
+        )
         async with AsyncExitStack() as stack:
             with suppress(Refusal):
                 await table.put(lambda: lock)
@@ -176,9 +202,13 @@ class Crossing:
 
             try:
                 ticket = await store.journal.take([path], below=False)
-                await properties.change(store, ticket, path, request.access.spelling(path), request.quota, edit)
+                await properties.change(
+                    store, ticket, path, request.access.spelling(path), request.quota, edit
+                )
             except Refusal as refusal:
-                request.record.detail = f"the properties of {show(path)} were not carried: {refusal.detail}"
+                request.record.detail = (
+                    f"the properties of {show(path)} were not carried: {refusal.detail}"
+                )
 
     def _failed(
         self,

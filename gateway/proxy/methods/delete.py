@@ -32,7 +32,10 @@ async def delete(request: RoutedRequest) -> web.StreamResponse:
     await access.require(path, DELETE)
     check_no_mounts(request, path)
     await check_ancestors(request, path, DELETE)
-    conditions, tokens = Conditions(request, Touch(path, deep=True), vacated=path), await if_header(request)
+    conditions, tokens = (
+        Conditions(request, Touch(path, deep=True), vacated=path),
+        await if_header(request),
+    )
     has_trash = bool(request.backend.mount.settings.trash)
     kind = await source_kind(request, ask=has_trash or not access.proves(path, TO_REMOVE))
     doubt = None if kind is Kind.FILE else await require_removal(request, path)

@@ -1,37 +1,43 @@
 """What COPY and MOVE share. Both act on all that a folder holds, whatever Depth says."""
 
 from collections.abc import AsyncIterator, Awaitable
-from dataclasses import replace
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from gateway.dav.headers import parse_depth, parse_overwrite
+from gateway.dav.locks import Touch
 from gateway.dav.names import DESTINATION, NEW_NAME, unsafe_name
 from gateway.dav.traits import Trait
 from gateway.paths import RESERVED, Segments, Target, fold_path, within
 from gateway.policy.permissions import CREATE, DELETE
 from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.existence import needs_slash
 from gateway.proxy.checks.if_header import backend_tokens, if_header
-from gateway.proxy.checks.conditions import Conditions
-from gateway.dav.locks import Touch
-from gateway.proxy.methods.allow import not_allowed
-from gateway.proxy.methods.crossing import Crossing
-from gateway.proxy.methods.discard import Leaving, is_kept, require_removal
-from gateway.proxy.methods.placing import Placing
-from gateway.upstream.relocation import make_folder, succeeded
 from gateway.proxy.checks.mount_points import check_no_mounts, check_no_trash, holds_trash
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation, may_write, other_new_names, reserve
 from gateway.proxy.checks.spelling import check_spelling
-from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below, require_carried, require_listed
+from gateway.proxy.checks.subtree import (
+    TO_REMOVE,
+    Need,
+    require_below,
+    require_carried,
+    require_listed,
+)
+from gateway.proxy.methods.allow import not_allowed
+from gateway.proxy.methods.crossing import Crossing
+from gateway.proxy.methods.discard import Leaving, is_kept, require_removal
+from gateway.proxy.methods.placing import Placing
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Intent, track, tracks_files
 from gateway.proxy.transfer import relay
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind
+from gateway.upstream.relocation import make_folder, succeeded
 from gateway.upstream.session import BackendSession
 from gateway.upstream.survey import keep_current
 
@@ -78,7 +84,9 @@ async def make_plan(request: RoutedRequest, destination: Destination, needs: int
     mount = at_destination.mount
     own_steps = mount.profile.supplied.copies or mount.settings.trash or request.spans_backends
     shallow = destination.depth != "infinity"
-    return Plan(destination, at_destination, headers, subtree, bool(own_steps or shallow or not proven))
+    return Plan(
+        destination, at_destination, headers, subtree, bool(own_steps or shallow or not proven)
+    )
 
 
 @asynccontextmanager
@@ -128,7 +136,11 @@ async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> As
 def _is_shallow(request: RoutedRequest, plan: Plan, kind: Kind | None) -> bool:
     """Whether the gateway itself makes the copy of a folder without its members."""
     depth, supplied = plan.destination.depth, plan.at_destination.mount.profile.supplied
-    if kind is not Kind.FOLDER or depth == "infinity" or not (supplied.copies or request.spans_backends):
+    if (
+        kind is not Kind.FOLDER
+        or depth == "infinity"
+        or not (supplied.copies or request.spans_backends)
+    ):
         return False
     if depth == "1" or request.method == "MOVE":
         message = "A folder is moved with Depth infinity, and copied with that or with 0."
@@ -216,7 +228,9 @@ def _check_can_cross(request: RoutedRequest, at_destination: BackendSession) -> 
         message = "The destination's file server does not speak WebDAV."
         raise Refusal(Reason.BAD_DESTINATION, message)
     if request.method == "MOVE" and not request.backend.mount.profile.dav:
-        raise not_allowed(request.backend.mount, "The file server does not speak WebDAV. Copy instead.")
+        raise not_allowed(
+            request.backend.mount, "The file server does not speak WebDAV. Copy instead."
+        )
 
 
 def _check_bystanders(
@@ -250,7 +264,11 @@ async def _replaced(
     cleared = profile.supplied.copies or is_kept(request, leaving)
     if Trait.MERGES in profile.possible and not cleared:
         # What is in the folder may survive, and a file may land inside it under its own name.
-        if tracks_files(request) or request.services.store.rules.table.records or request.spans_backends:
+        if (
+            tracks_files(request)
+            or request.services.store.rules.table.records
+            or request.spans_backends
+        ):
             raise Refusal(Reason.CONFLICT, "A folder is already there. Delete it first.")
         await access.require((*path, request.target.path[-1]), CREATE)
     return leaving

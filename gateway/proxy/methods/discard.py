@@ -65,7 +65,9 @@ class Discard:
         except Refusal as refusal:
             raise NothingDone.of(refusal) from None
         inner, user = escape_path(path[len(mount.path) :]), request.record.user
-        description = Description(mount.label, inner, is_folder, user, time.time(), cause, bool(doubt))
+        description = Description(
+            mount.label, inner, is_folder, user, time.time(), cause, bool(doubt)
+        )
         self._manifest, self._method = write_manifest(description, state), method
         return await self._folder.put_in(self._entry, path, self._manifest, method, headers)
 
@@ -88,7 +90,9 @@ class Discard:
 
     def note(self) -> None:
         record, doubt = self._request.record, self._leaving.doubt
-        record.change = (record.change or {}) | {"set_aside" if doubt else "trashed": self._entry.id}
+        record.change = (record.change or {}) | {
+            "set_aside" if doubt else "trashed": self._entry.id
+        }
         record.detail = record.detail or doubt
 
     async def finish(self) -> None:

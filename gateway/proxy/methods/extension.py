@@ -3,11 +3,11 @@
 from aiohttp import web
 
 from gateway.dav.headers import parse_depth
+from gateway.dav.locks import Touch
 from gateway.policy import permissions
 from gateway.policy.permissions import DOWNLOAD, LIST, WRITE
-from gateway.proxy.checks.conditions import Conditions
-from gateway.dav.locks import Touch
 from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.subtree import Need, require_below
 from gateway.proxy.request import RoutedRequest

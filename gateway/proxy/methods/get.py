@@ -4,7 +4,9 @@ from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
 
+from gateway.dav.headers import without
 from gateway.dav.traits import Trait
+from gateway.dav.validators import range_applies, status_of_read
 from gateway.paths import Segments, encode
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.verdict import Verdict
@@ -13,8 +15,6 @@ from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.suffixes import is_withheld_page
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, validators
-from gateway.dav.headers import without
-from gateway.dav.validators import range_applies, status_of_read
 from gateway.proxy.transfer.own_responses import redirect
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, is_page, kind_of

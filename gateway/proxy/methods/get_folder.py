@@ -112,7 +112,9 @@ def _sort_query(query: str) -> str:
 def _has_only_its_own(request: RoutedRequest) -> bool:
     """No mount is to be added to the backend's page, and no trash to be taken out."""
     path, mounts = request.target.path, request.services.mounts
-    return not (mounts.below(path) or mounts.may_list_trash(request.backend.mount, path, deep=False))
+    return not (
+        mounts.below(path) or mounts.may_list_trash(request.backend.mount, path, deep=False)
+    )
 
 
 def _nothing_to_hide(request: RoutedRequest) -> bool:

@@ -2,22 +2,19 @@
 
 import time
 import uuid
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
 
-from gateway.dav.bodies import with_portable_owner
 from gateway.dav.headers import parse_depth
 from gateway.dav.locks import TOKEN_PREFIX, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
-from gateway.dav.traits import Trait
 from gateway.listings import synthetic
 from gateway.listings.xmltext import DECLARATION
 from gateway.paths import encode
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.conditions import Conditions, in_words, locked, visible_lock
-from gateway.proxy.checks.if_header import backend_tokens, if_header, named_locks
+from gateway.proxy.checks.if_header import named_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
 from gateway.proxy.checks.subtree import Need, require_below, require_listed
@@ -80,10 +77,14 @@ async def _grant(
         raise Refusal(Reason.CONFLICT, "There is no such folder. Make it before you lock it.")
     if new:
         await check_parents(request, request.backend, path, ask=True)
-    wanted = backend_lock.new_lock(request, f"{TOKEN_PREFIX}{uuid.uuid4()}", reserved.kind, info, deep)
+    wanted = backend_lock.new_lock(
+        request, f"{TOKEN_PREFIX}{uuid.uuid4()}", reserved.kind, info, deep
+    )
 
     def unless_excluded() -> Lock:
-        if others := [each for each in table.around(path) if each.excludes(wanted) and not each.at_backend]:
+        if others := [
+            each for each in table.around(path) if each.excludes(wanted) and not each.at_backend
+        ]:
             raise _Conflict(others)
         limit = request.services.settings.limits.user_locks
         if table.held_by(wanted.holder) >= limit:
@@ -134,7 +135,9 @@ async def _refresh(request: RoutedRequest) -> web.StreamResponse:
         named = [each for each in named_locks(request) if each.covers(path)]
         own = [each for each in named if each.holder == request.lock_holder]
         if named and not own:
-            raise Refusal(Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(named[0]))
+            raise Refusal(
+                Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(named[0])
+            )
         if not own:
             condition = "<D:lock-token-matches-request-uri/>"
             raise Refusal(Reason.PRECONDITION_FAILED, "There is no such lock.", condition=condition)

@@ -5,10 +5,12 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.bodies import check_xml
+from gateway.dav.locks import Touch
 from gateway.dav.names import NEW_NAME
 from gateway.dav.traits import Trait
 from gateway.policy.permissions import CREATE, LIST
 from gateway.proxy.checks.ancestors import check_ancestors
+from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.parents import check_parents, explain_failure
 from gateway.proxy.checks.reservation import other_new_names
@@ -16,13 +18,11 @@ from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Intent, track
-from gateway.upstream.relocation import succeeded
-from gateway.proxy.checks.conditions import Conditions
-from gateway.dav.locks import Touch
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import read_body
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import Kind, kind_of
+from gateway.upstream.relocation import succeeded
 
 
 async def mkcol(request: RoutedRequest) -> web.StreamResponse:

@@ -9,10 +9,10 @@ from gateway.proxy.checks.existence import source_kind
 from gateway.proxy.checks.upload_window import open_window
 from gateway.proxy.methods.destination import carry_out, make_plan, read_destination
 from gateway.proxy.request import RoutedRequest
-from gateway.upstream.relocation import succeeded
 from gateway.proxy.transfer import relay
 from gateway.refusals import Reason
 from gateway.upstream.probes import Kind
+from gateway.upstream.relocation import succeeded
 
 
 async def move(request: RoutedRequest) -> web.StreamResponse:

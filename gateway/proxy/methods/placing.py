@@ -19,7 +19,9 @@ Arrive = Callable[[bool], Awaitable[Reply]]
 class Placing:
     """`replaced` is what is at the destination, if anything is or may be."""
 
-    def __init__(self, request: RoutedRequest, replaced: Leaving | None, arriving: Kind | None) -> None:
+    def __init__(
+        self, request: RoutedRequest, replaced: Leaving | None, arriving: Kind | None
+    ) -> None:
         self._request, self._replaced, self._arriving = request, replaced, arriving
         kept = replaced is not None and is_kept(request, replaced)
         self._discard = Discard(request, replaced) if replaced and kept else None
@@ -47,14 +49,22 @@ class Placing:
         self, discard: Discard, replaced: Leaving, arrive: Arrive, ticket: int | None, tokens: str
     ) -> Reply:
         # A lock of the backend's would end with a move, and the If header would then be false.
-        locked = tokens or ("If" in self._request.headers and not self._gateway_keeps_locks(replaced))
-        stays = self._may_be_source(replaced) or (locked and replaced.kind is self._arriving is Kind.FILE)
+        locked = tokens or (
+            "If" in self._request.headers and not self._gateway_keeps_locks(replaced)
+        )
+        stays = self._may_be_source(replaced) or (
+            locked and replaced.kind is self._arriving is Kind.FILE
+        )
         reply = await discard.begin(ticket, "" if stays else tokens, "COPY" if stays else "MOVE")
         if reply.status in (207, 423, 424):
             return reply
         reply.close()
         if not succeeded(reply):
-            raise discard.failure(reply) if reply.status >= 502 else NothingDone.of(discard.failure(reply))
+            raise (
+                discard.failure(reply)
+                if reply.status >= 502
+                else NothingDone.of(discard.failure(reply))
+            )
         try:
             reply = await arrive(not stays)
         except Refusal:
@@ -78,7 +88,14 @@ class Placing:
         """In a rename that only changes letter case or Unicode form."""
         request = self._request
         source, mount = request.backend.mount, request.backend_at(replaced.path).mount
-        ends = source.prefixes.to_backend(request.target.path), mount.prefixes.to_backend(replaced.path)
+        ends = (
+            source.prefixes.to_backend(request.target.path),
+            mount.prefixes.to_backend(replaced.path),
+        )
         if request.spans_backends or fold_path(ends[0]) != fold_path(ends[1]):
             return False
-        return Trait.FOLDS_CASE in mount.profile.possible or not "".join(ends[0]).isascii() or not "".join(ends[1]).isascii()
+        return (
+            Trait.FOLDS_CASE in mount.profile.possible
+            or not "".join(ends[0]).isascii()
+            or not "".join(ends[1]).isascii()
+        )

@@ -4,13 +4,11 @@ from itertools import compress
 
 from aiohttp import web
 
-from gateway.dav.properties import RESOURCE_TYPE, Wanted, parse_propfind, write_propfind
-from gateway.listings.completion import NEEDED
-from gateway.proxy.transfer.supplements import Supplements
-from gateway.upstream.probes import XML_BODY
 from gateway.dav.headers import parse_depth, without
+from gateway.dav.properties import RESOURCE_TYPE, Wanted, parse_propfind, write_propfind
 from gateway.dav.traits import Trait
 from gateway.listings import synthetic
+from gateway.listings.completion import NEEDED
 from gateway.listings.errors import unfilterable
 from gateway.policy.permissions import LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
@@ -21,7 +19,9 @@ from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import XML, own_headers
 from gateway.proxy.transfer.request_body import labelled_as_xml, read_xml
+from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
+from gateway.upstream.probes import XML_BODY
 
 _FINITE_DEPTH = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
 

@@ -5,7 +5,6 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 from aiohttp import web
 
@@ -54,7 +53,11 @@ Statuses = Mapping[str, int]  # by property
 
 
 async def proppatch(request: RoutedRequest) -> web.StreamResponse:
-    path, mount, limits = request.target.path, request.backend.mount, request.services.settings.limits
+    path, mount, limits = (
+        request.target.path,
+        request.backend.mount,
+        request.services.settings.limits,
+    )
     verdict = await request.access.require(path, MODIFY)
     await check_ancestors(request, path, MODIFY)
     body = await read_body(request, limits.xml_body)
@@ -83,8 +86,8 @@ async def _patch(
     backend, path = request.backend, request.target.path
     if (kind := await kind_of(backend, path)) is Kind.MISSING:
         raise Refusal(Reason.NOT_FOUND)
-    if refused := {each.name: status for each in instructions if (status := _objection(each))}:
-        return _failed(request, instructions, refused)
+    if barred := {each.name: status for each in instructions if (status := _objection(each))}:
+        return _failed(request, instructions, barred)
     answered: Statuses = {}
     if Trait.DROPS_PROPERTIES not in backend.mount.profile.certain:
         with await relay.ask(request, headers, body) as reply:
@@ -132,17 +135,23 @@ async def _kept_by_backend(
         return set(sent), {}
     question = write_propfind((*sent, RESOURCE_TYPE))
     held = await properties_of(request.backend, request.target.path, kind is Kind.FOLDER, question)
-    kept = {name for name, new in sent.items() if new and name in held and same_value(new, held[name])}
+    kept = {
+        name for name, new in sent.items() if new and name in held and same_value(new, held[name])
+    }
     # One that it has a value for and will not change is computed, and must not be covered up.
     live = (name for name in held if name in sent and name not in kept and not name.startswith(DAV))
     return kept, {name: answered[name] for name in live if answered.get(name) in (403, 409)}
 
 
-async def _store(request: RoutedRequest, instructions: Sequence[Instruction], kept: set[str]) -> None:
+async def _store(
+    request: RoutedRequest, instructions: Sequence[Instruction], kept: set[str]
+) -> None:
     path, store = request.target.path, request.services.store
     timed = [each for each in instructions if each.name in (*TIME_SETTERS, WIN32_MODIFIED)]
     seconds = next((n for each in timed if (n := parse_time(each.text)) is not None), None)
-    own = {e.name: e.markup for e in instructions if e.markup and e.name not in (*kept, *TIME_SETTERS)}
+    own = {
+        e.name: e.markup for e in instructions if e.markup and e.name not in (*kept, *TIME_SETTERS)
+    }
     first = not store.properties.in_use
     if first and not own and seconds is None:
         return
@@ -178,7 +187,9 @@ def _answer(request: RoutedRequest, statuses: Statuses) -> web.StreamResponse:
     groups = []
     for status in sorted(set(statuses.values())):
         names = "".join(empty_element(name, "D:") for name in statuses if statuses[name] == status)
-        groups.append(propstat(status, names, condition="cannot-modify-protected-property" * (status == 403)))
+        groups.append(
+            propstat(status, names, condition="cannot-modify-protected-property" * (status == 403))
+        )
     href = encode(request.target.path, request.target.slash)
     response = f"<D:response><D:href>{href}</D:href>{''.join(groups)}</D:response>"
     return request.response.whole(207, own_headers(XML), synthetic.multistatus([response.encode()]))

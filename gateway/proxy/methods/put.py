@@ -9,21 +9,19 @@ from aiohttp import web
 
 from gateway.dav.headers import Span, parse_mark, parse_span, without
 from gateway.dav.locks import Touch
-from gateway.dav.validators import parse_time
-from gateway.proxy.checks.conditions import Conditions
-from gateway.proxy.response import SMALL
-from gateway.upstream.relocation import succeeded
-from gateway.upstream.versions import see
 from gateway.dav.traits import Trait
+from gateway.dav.validators import parse_time
 from gateway.paths import show
 from gateway.policy.permissions import CREATE, MODIFY
 from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.parents import check_parents, explain_failure
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
+from gateway.proxy.response import SMALL
 from gateway.proxy.sharing_actions import refuse_widening
 from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
@@ -31,7 +29,9 @@ from gateway.proxy.transfer.request_body import before_last_block, upload, whole
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, head
+from gateway.upstream.relocation import succeeded
 from gateway.upstream.session import READABLE
+from gateway.upstream.versions import see
 
 _IS_FOLDER = "A folder cannot be replaced by an upload."
 _RANGES = ("Content-Range", "Range", "X-Update-Range")
@@ -84,7 +84,9 @@ def _check_request(request: RoutedRequest) -> tuple[str | None, Span | None]:
     resumes = mount.settings.complete.resume and not request.backend_may(Trait.IGNORES_RANGES)
     if not resumes or "X-Update-Range" in ranges or len(ranges) > 1:
         # Some servers would store the part as the whole file (RFC 9110 14.5).
-        detail = None if resumes else "the backend is not known to apply ranges: see `ignores_ranges`"
+        detail = (
+            None if resumes else "the backend is not known to apply ranges: see `ignores_ranges`"
+        )
         message = f"A PUT may not have {ranges[-1]} here. Send the whole file."
         raise Refusal(Reason.BAD_HEADER, message, detail=detail)
     if mark is not None:

@@ -57,7 +57,9 @@ class TreeCopy:
         async for inner, children in self._walk():
             self.at = self._source + inner
             for need in self._needs:
-                await require_entries(self._request, need, inner, {c.name: c.is_folder for c in children})
+                await require_entries(
+                    self._request, need, inner, {c.name: c.is_folder for c in children}
+                )
             for child in children:
                 self.at = (*self._source, *inner, child.name)
                 await self._check_name((*inner, child.name))
@@ -78,7 +80,9 @@ class TreeCopy:
         if settled and (await see(self._from, self._source)).fresh:
             await outlast_second(self._from, self._source)
         version = (await see(self._from, self._source)).version
-        return hash(version and (tuple(tag.removeprefix("W/") for tag in version.tags), *version[1:]))
+        return hash(
+            version and (tuple(tag.removeprefix("W/") for tag in version.tags), *version[1:])
+        )
 
     async def _walk(self) -> AsyncIterator[tuple[Segments, list[Child]]]:
         pending: list[Segments] = [] if self._shallow else [()]
@@ -94,7 +98,9 @@ class TreeCopy:
         if backend.mount.profile.dav:
             children = await list_by_propfind(backend, folder, self._limit, details=True)
         else:
-            children = [Child(*c[:2]) for c in (await read_index(backend, folder, self._limit)).children]
+            children = [
+                Child(*c[:2]) for c in (await read_index(backend, folder, self._limit)).children
+            ]
         return [child for child in children if not is_reserved(child.name)]
 
     async def _check_name(self, inner: Segments) -> None:
@@ -141,12 +147,16 @@ class TreeCopy:
 
     async def _compare_names(self, inner: Segments, children: Sequence[Child]) -> None:
         """A server that changes names, or ignores case, may have made one file of two."""
-        stored = set(composed(tuple(c.name for c in await self._children(self._to, self.staging + inner))))
+        stored = set(
+            composed(tuple(c.name for c in await self._children(self._to, self.staging + inner)))
+        )
         hides = self._to.mount.profile.may_omit_dotfiles
         sent = composed(tuple(child.name for child in children))
         lost = [name for name in sent if name not in stored and not (hides and name[0] == ".")]
         if lost:
-            raise failure(f"the destination's server does not list {show((lost[0],))[1:]} by that name")
+            raise failure(
+                f"the destination's server does not list {show((lost[0],))[1:]} by that name"
+            )
         if len(children) > len(set(map(fold, sent))) and await self._are_merged(inner, children):
             raise failure("the destination's server takes two of its names for one")
 

@@ -18,7 +18,10 @@ async def unlock(request: RoutedRequest) -> web.StreamResponse:
     path, table = request.target.path, request.services.store.locks
     await request.access.require(path, MODIFY)
     await check_ancestors(request, path, MODIFY)
-    token, ours = parse_token(request.header("Lock-Token")), request.backend.mount.profile.supplied.locks
+    token, ours = (
+        parse_token(request.header("Lock-Token")),
+        request.backend.mount.profile.supplied.locks,
+    )
     await (table.refresh() if ours else table.catch_up())
     lock = table.get(token)
     if lock is not None and not lock.covers(path):

@@ -115,7 +115,9 @@ async def _refuse_if_missing(request: RoutedRequest, status: int) -> None:
         raise request.access.missing(path)
 
 
-async def filtered(request: RoutedRequest, reply: Reply, depth: str = "0", supplements: Supplements | None = None) -> web.StreamResponse:
+async def filtered(
+    request: RoutedRequest, reply: Reply, depth: str = "0", supplements: Supplements | None = None
+) -> web.StreamResponse:
     """DAV XML without the entries that the caller may not see, as it streams."""
     base, services, mount = request.target.path, request.services, request.backend.mount
     xml = xml_filter(reply, mount, base, services.settings.limits.listing_entry, _shown(request))

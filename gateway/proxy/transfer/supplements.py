@@ -54,7 +54,9 @@ class Supplements:
         self._stored, self._outage = False, True
         with suppress(Refusal):
             one = self._depth == "0"
-            fetch = properties.at([folder], spelling) if one else properties.of_folder(folder, spelling)
+            fetch = (
+                properties.at([folder], spelling) if one else properties.of_folder(folder, spelling)
+            )
             self._listings[folder] = await fetch
             self._stored, self._outage = True, False
 
@@ -71,7 +73,7 @@ class Supplements:
         if self._stored and self._depth == "infinity":
             folders = {self._folder_of(path) for path in compress(paths, keep)}
             own = self._request.target.path
-            self._listings = {f: l for f, l in self._listings.items() if f in folders or f == own}
+            self._listings = {f: self._listings[f] for f in self._listings.keys() & {own, *folders}}
             for folder in folders:
                 await self._load(folder)
         if self._completer is None:

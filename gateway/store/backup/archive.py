@@ -7,15 +7,14 @@ schema. Whatever is read is checked as if it had never been in a store.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
-from itertools import starmap
 from hashlib import sha256
+from itertools import starmap
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
 from gateway.dav.properties import is_markup_of
 from gateway.dav.validators import SetTime
-from gateway.store.properties import PropertyRecord
 from gateway.paths import Segments, is_segment
 from gateway.policy.decision import MARKS
 from gateway.problems import Mistake
@@ -23,6 +22,7 @@ from gateway.store.access_keys import AccessKey
 from gateway.store.accounts import Account
 from gateway.store.files.entries import FactEntry
 from gateway.store.files.names import escape_path, unescape_path
+from gateway.store.properties import PropertyRecord
 from gateway.store.redis import serialization
 from gateway.store.rule_records import DAMAGED, RuleRecord
 
@@ -106,7 +106,9 @@ class ArchiveWriter:
             if (record := PropertyRecord.decode(name)) is None:
                 return b""
             time = record.set_time and record.set_time[:]
-            value = orjson.dumps(_Properties(escape_path(record.path), record.payer, {**record.values}, time))
+            value = orjson.dumps(
+                _Properties(escape_path(record.path), record.payer, {**record.values}, time)
+            )
         elif collection in ("owners", "marks"):
             entry = FactEntry.decode(name, "marks" if collection == "marks" else "owners")
             value = orjson.dumps(_Fact(escape_path(entry.path), *entry[1:6]))
@@ -172,7 +174,9 @@ class ArchiveReader:
             return ArchiveItem(collection, _parse(str, content).encode())
         if collection == "properties":
             path, payer, values, time = astuple(_parse(_Properties, content))
-            member = PropertyRecord(unescape_path(path), payer, values, time and SetTime(*time)).encode()
+            member = PropertyRecord(
+                unescape_path(path), payer, values, time and SetTime(*time)
+            ).encode()
             if not PropertyRecord.decode(member) or not all(starmap(is_markup_of, values.items())):
                 raise ValueError(path)
             return ArchiveItem(collection, member)
@@ -199,5 +203,7 @@ def _header(line: bytes) -> ArchiveHeader:
             return _parse(ArchiveHeader, fields)
     except (ValueError, KeyError, TypeError):
         raise Mistake("this is not a backup", "give a file from `davgate store export`") from None
-    message = f"the backup has version {fields['version']!r}, and this davgate reads up to {VERSION}"
+    message = (
+        f"the backup has version {fields['version']!r}, and this davgate reads up to {VERSION}"
+    )
     raise Mistake(message, "upgrade davgate")

@@ -59,7 +59,12 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
 
 
 async def _write(
-    client: RedisClient, keys: Sequence[str], file: BinaryIO, epoch: str, revision: int, held: Counts
+    client: RedisClient,
+    keys: Sequence[str],
+    file: BinaryIO,
+    epoch: str,
+    revision: int,
+    held: Counts,
 ) -> Counts:
     writer, written = ArchiveWriter(), dict.fromkeys(COLLECTIONS, 0)
     file.seek(0)
