@@ -17,6 +17,7 @@ from typing import NamedTuple
 from selectolax.lexbor import LexborHTMLParser, LexborNode
 
 from gateway.listings.charsets import to_utf8
+from gateway.listings.exact import from_row
 from gateway.listings.layouts import LAYOUTS, STOCK_SCRIPTS, STYLE, SYMBOLS, Layout
 from gateway.listings.links import Children, resolve, unescape
 from gateway.listings.model import Child, Index
@@ -28,6 +29,7 @@ from gateway.paths import Segments, encode, show
 # As servers write them, even inside a comment, and even after an unfinished one.
 _LINK = re.compile(r'<a [^<>]*?href="([^"<>]*)', re.IGNORECASE)
 _NEVER_A_ROW = re.compile(r"$|\?|\.\.?/?$|mailto:|[^/]+/.")
+_SCRIPT = re.compile(r"<script\b", re.IGNORECASE)
 _ORIGIN = re.compile(r"^(?:https?:)?//[^/?#]*", re.IGNORECASE)
 
 
@@ -44,6 +46,10 @@ class _List(NamedTuple):
 class _OwnPage(Index):
     links: Children
     source: str  # the backend's page
+
+    @property
+    def may_list_by_script(self) -> bool:
+        return self.format == "html" and _SCRIPT.search(self.source) is not None
 
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
@@ -64,6 +70,10 @@ class _KnownPage(_OwnPage):
     rows: list[re.Match[str]]
     borrowed: dict[str, str]  # style, symbols, script and column headings
     embedded: dict[str, str]  # header and readme
+
+    def described(self) -> list[Child]:
+        rows = zip(self.rows, self.children, strict=True)
+        return [from_row(self.format, row[0], child) for row, child in rows]
 
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]

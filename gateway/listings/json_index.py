@@ -8,8 +8,9 @@ from typing import Any
 
 from gateway.listings.charsets import to_utf8
 from gateway.listings.errors import unfilterable
+from gateway.listings.exact import http_date
 from gateway.listings.links import Children, is_entry_name
-from gateway.listings.model import Index
+from gateway.listings.model import Child, Index
 from gateway.listings.prefixes import Prefixes
 from gateway.paths import Segments, encode
 
@@ -35,6 +36,9 @@ _GO_FOLDER_MODE = 1 << 31 | 0o555
 class _JsonIndex(Index):
     items: list[JsonEntry]
 
+    def described(self) -> list[Child]:
+        return list(map(_described, self.children, self.items))
+
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
     ) -> tuple[bytes, str]:
@@ -43,6 +47,14 @@ class _JsonIndex(Index):
         items = [*(_folder(name, kind) for name in extra), *compress(self.items, keep)]
         text = json.dumps(items, ensure_ascii=False, separators=(",", ":"))
         return to_utf8(text + "\n"), "application/json"
+
+
+def _described(child: Child, item: JsonEntry) -> Child:
+    if item.get("is_symlink") or item.get("type") == "other":  # these may describe the link itself
+        return child
+    size = item.get("size", -1)
+    modified = item.get("mtime") or http_date(item.get("mod_time", ""))
+    return child._replace(length=None if child.is_folder or size < 0 else size, modified=modified)
 
 
 def _folder(name: str, kind: str | None) -> JsonEntry:

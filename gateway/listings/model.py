@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 class Child(NamedTuple):
     """An entry of a folder. Its size and date are text for people, and empty if unknown.
-    `length` and `modified` are the same as PROPFIND gave them."""
+    `length` and `modified` are exact, and like `etag` are as PROPFIND gives them."""
 
     name: str
     is_folder: bool
@@ -16,6 +16,7 @@ class Child(NamedTuple):
     date: str = ""
     length: int | None = None
     modified: str = ""
+    etag: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,15 @@ class Index(ABC):
     @property
     def children(self) -> list[Child]:
         return list(map(Child, self.names, self.folders))
+
+    @property
+    def may_list_by_script(self) -> bool:
+        """Whether the entries may be in a script, where `names` misses them."""
+        return False
+
+    def described(self) -> list[Child]:
+        """`children`, with what the index states exactly. A time without a zone is a `date`."""
+        return self.children
 
     def render(
         self, keep: Sequence[bool], *, inlined: bool, extra: Sequence[str] = ()

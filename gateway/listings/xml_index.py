@@ -10,18 +10,23 @@ from dataclasses import dataclass
 from itertools import compress
 
 from gateway.listings.errors import unfilterable
+from gateway.listings.exact import http_date
 from gateway.listings.links import is_entry_name, unescape
-from gateway.listings.model import Index
+from gateway.listings.model import Child, Index
 from gateway.listings.xmltext import DECLARATION, as_text, repair
 
 _OPENING = re.compile(r"(?:<\?xml[^<>]*>)?\s*<list>")
 _ROW = re.compile(r'\s*(<(file|directory|other) mtime="[\w:-]*"(?: size="\d+")?>([^<]*)</\2>)')
+_DETAILS = re.compile(r'<(?:file|directory) mtime="([^"]*)"(?: size="([0-9]{1,19})")?>')
 _CLOSING = re.compile(r"\s*</list>\s*")
 
 
 @dataclass(frozen=True, slots=True)
 class _XmlIndex(Index):
     rows: list[str]
+
+    def described(self) -> list[Child]:
+        return list(map(_described, self.children, self.rows))
 
     def _write(
         self, keep: Sequence[bool], inlined: bool, extra: Sequence[str]
@@ -31,6 +36,13 @@ class _XmlIndex(Index):
         )
         text = repair("\n".join(("<list>", *added, *compress(self.rows, keep), "</list>\n")))
         return (DECLARATION + text).encode(), "text/xml; charset=utf-8"
+
+
+def _described(child: Child, row: str) -> Child:
+    if (found := _DETAILS.match(row)) is None:
+        return child
+    length = None if found[2] is None or child.is_folder else int(found[2])
+    return child._replace(length=length, modified=http_date(found[1]))
 
 
 def parse_xml(text: str) -> Index:
