@@ -19,6 +19,7 @@ from gateway.upstream.pool import Pool
 from gateway.upstream.profile import Fact, Facts, Observations, Profile
 
 _MOST_SERVERS = 16
+_MOST_DESCRIBED = 6  # Python's server drops connections beyond that
 
 
 class Mount:
@@ -36,6 +37,7 @@ class Mount:
         tls = client_context(settings.ca_file) if url.scheme == "https" else None
         self.pool = Pool(url, settings.timeouts, tls)
         self.logins = BackendLogins(self.pool, self.host, settings.digest_only)
+        self.describing = asyncio.Semaphore(_MOST_DESCRIBED)  # files asked about for listings
 
         self.profile = Profile.of(settings, Observations())
         self.surveyed = 0.0  # when; 0 if the profile is in doubt
