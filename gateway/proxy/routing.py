@@ -104,7 +104,8 @@ def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
 def _lacks(request: RoutedRequest, mount: Mount) -> bool:
     """Whether a server without WebDAV surely lacks this method. Some do take PUT or DELETE."""
     if request.method == "PROPFIND":
-        return not request.services.mounts.below(request.target.path)
+        below = request.services.mounts.below(request.target.path)
+        return not (mount.profile.supplied.propfind or below)
     if request.method == "COPY" and request.spans_backends:
         return False  # it only has to serve the files
     return Trait.GETS_ANYTHING in mount.profile.certain

@@ -15,6 +15,7 @@ from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import refuse_if_missing
 from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.methods.propfind_index import propfind_from_index
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import XML, own_headers
@@ -23,16 +24,17 @@ from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import XML_BODY
 
-_FINITE_DEPTH = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
-
 
 async def propfind(request: RoutedRequest) -> web.StreamResponse:
     depth, body, wanted = await _authorise(request)
     path = request.target.path
     above_mounts = bool(request.services.mounts.below(path))
-    if above_mounts and (depth == "infinity" or not request.backend.mount.profile.dav):
+    profile = request.backend.mount.profile
+    if above_mounts and (depth == "infinity" or not (profile.dav or profile.supplied.propfind)):
         return await _mount_points(request, depth)
     await check_ancestors(request, path, LIST)
+    if profile.supplied.propfind:
+        return await propfind_from_index(request, depth, wanted)
     headers = request.listing_headers() + await if_header(request)
     if "Depth" in request.headers:  # servers that refuse `infinity` still answer without one
         headers += f"Depth: {depth}\r\n"
@@ -107,7 +109,7 @@ def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
 
 async def _mount_points(request: AuthenticatedRequest, depth: str) -> web.StreamResponse:
     if depth == "infinity":  # no single backend could answer it (RFC 4918 9.1)
-        return request.response.whole(403, own_headers(XML), _FINITE_DEPTH)
+        return request.response.whole(403, own_headers(XML), synthetic.FINITE_DEPTH)
     path = request.target.path
     names = request.services.mounts.children(path) if depth == "1" else []
     keep = await EntryFilter(request.access, path).names(path, names)
