@@ -282,9 +282,7 @@ def test_propfind_at_every_depth(site, ana, base):
     for depth in (1, "infinity", "Infinity", None):
         for target in ("/docs/", "/docs"):
             reply = ana.propfind(base + target, depth, {"Accept-Encoding": "gzip"})
-            if site.kind not in DAV_KINDS:
-                assert reply.status >= 400
-            elif depth == 1:
+            if depth == 1:
                 assert reply.names == SHOWN
             elif site.kind in ("rclone-dav", "wsgidav"):
                 assert reply.names == SHOWN | {"sub/inner.txt"}

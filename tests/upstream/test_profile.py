@@ -111,7 +111,7 @@ def test_webdav_is_noticed_when_it_is_turned_on(scratch):
         backend.on("OPTIONS", "/", response(405))
         backend.on("PROPFIND", "/", response(405))
         with Gateway(scratch, POLICY, backend=backend.url) as gateway:
-            assert gateway.client("ana").propfind("/").status == 405
+            assert gateway.client("ana").propfind("/").status == 403  # nor has it an index
             backend.on("OPTIONS", "/", response(200, headers={"DAV": "1"}))
             backend.on("PROPFIND", "/", multistatus("/", "/a.txt"))
             eventually(lambda: gateway.client("ana").propfind("/").status == 207, "WebDAV", 30)

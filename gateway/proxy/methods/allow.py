@@ -9,7 +9,8 @@ _PLAIN = ("OPTIONS", "GET", "HEAD")
 
 def allowed_methods(mount: Mount) -> str:
     profile = mount.profile
-    methods = [m for m in METHODS if profile.locks or "LOCK" not in m] if profile.dav else _PLAIN
+    plain = (*_PLAIN, "PROPFIND") if profile.supplied.propfind else _PLAIN
+    methods = [m for m in METHODS if profile.locks or "LOCK" not in m] if profile.dav else plain
     return ", ".join((*methods, *mount.settings.methods))
 
 

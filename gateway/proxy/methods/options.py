@@ -15,7 +15,7 @@ def options(request: AuthenticatedRequest, mount: Mount | None) -> web.Response:
     if request.access.identity.name is None and not services.settings.anonymous_options:
         raise Refusal(Reason.LOGIN_REQUIRED)
     record.decision, record.reason = "allow", Reason.OPEN
-    mount = mount or max(services.mounts, key=lambda m: (m.profile.dav, m.profile.locks))
+    mount = mount or max(services.mounts, key=_capability)
     headers = own_headers()
     headers["Allow"] = allowed_methods(mount)
     for classes in mount.profile.classes:
@@ -23,3 +23,7 @@ def options(request: AuthenticatedRequest, mount: Mount | None) -> web.Response:
     if mount.profile.dav:
         headers["MS-Author-Via"] = "DAV"
     return request.response.whole(200, headers)
+
+
+def _capability(mount: Mount) -> tuple[bool, ...]:
+    return mount.profile.dav, mount.profile.locks, mount.profile.supplied.propfind
