@@ -10,11 +10,11 @@ import pytest
 import yaml
 
 from tests.support.aliasing import REWRITES, Aliasing, Habits
-from tests.support.backends import serve
+from tests.support.backends import as_parameters, serve
 from tests.support.gateway import DAVGATE, Gateway
 from tests.support.peers import Relay, Scripted, multistatus, response
 from tests.support.processes import HOST, free_port
-from tests.support.trees import write_tree
+from tests.support.trees import read_tree, write_tree
 
 FILES = {"a.txt": b"a", ".Trash-1000/old.txt": b"old", "docs/b.txt": b"b"}
 EXPECTED = {  # kind: dialect, whether it speaks WebDAV
@@ -26,6 +26,19 @@ EXPECTED = {  # kind: dialect, whether it speaks WebDAV
     "rclone-dav": ("rclone", True),
     "wsgidav": ("wsgidav", True),
     "python-http": ("python", False),
+}
+
+CONFORMANCE = {
+    *("ignores_conditions", "partial_locks", "drops_properties", "sparse_propfind", "omits_etags"),
+    *("coarse_etags", "makes_parents", "loose_copies", "ignores_ranges"),
+}
+LACKS = {  # kind: those of CONFORMANCE that are true
+    "apache-dav": set(),
+    "nginx-dav": CONFORMANCE - {"omits_etags"},
+    "wsgidav": CONFORMANCE - {"partial_locks", "drops_properties", "omits_etags", "makes_parents"},
+    "tomcat-dav": set(),
+    "go-dav": {"ignores_conditions", "partial_locks", "drops_properties", "ignores_ranges"},
+    "copyparty": CONFORMANCE,
 }
 
 
@@ -56,7 +69,37 @@ def test_it_says_what_each_server_is_and_only_reads(examined, kind):
 
 def test_it_finds_a_trash_folder_and_says_where_it_could_not(examined):
     assert ".Trash-1000" in " ".join(examined.reports["wsgidav"]["warnings"])
-    assert "hides_dotfiles" in " ".join(examined.reports["nginx-dav"]["warnings"])
+    assert "trash purge" in " ".join(examined.reports["nginx-dav"]["warnings"])
+
+
+def test_it_says_what_the_gateway_supplies(examined):
+    plain = examined.reports["python-http"]
+    assert (plain["dav"], plain["offered"], list(plain["supplied"])) == (None, "1", ["propfind"])
+    assert "does not speak WebDAV" not in " ".join(plain["warnings"])
+    assert examined.reports["apache-dav"]["supplied"] == {}
+    assert {"locks", "properties"} <= examined.reports["nginx-dav"]["supplied"].keys()
+
+
+@pytest.mark.parametrize("kind", as_parameters(LACKS))
+def test_writing_settles_what_a_server_lacks_of_webdav(scratch, kind):
+    root = write_tree(scratch / "files", {"a.txt": b"a"})
+    with serve(kind, root) as url:
+        gateway = Gateway(scratch / "gateway", backend=url)
+        result = gateway.cli("doctor", "--write", "--json", "--only", "backends")
+    [report] = json.loads(result.stdout)
+    facts = {key: report["facts"][key] for key in CONFORMANCE}
+    assert {key for key, fact in facts.items() if fact["value"] is not False} == LACKS[kind], facts
+    assert "experiment failed" not in " ".join(report["warnings"])
+    assert [name for name in read_tree(root) if name.startswith("davgate")] == []
+
+
+def test_it_warns_of_what_is_neither_there_nor_supplied(scratch):
+    with Scripted() as backend:
+        backend.on("OPTIONS", "/", response(200, headers={"DAV": "1"}))
+        mounts = [{"path": "/", "backend": backend.url, "complete": False}]
+        output = Gateway(scratch, mounts=mounts).cli("doctor").stdout
+    assert "no locks" in output
+    assert "supplies" not in output
 
 
 def test_it_finds_multiviews_and_keeps_a_backends_text_off_the_terminal(scratch):
@@ -67,7 +110,8 @@ def test_it_finds_multiviews_and_keeps_a_backends_text_off_the_terminal(scratch)
             backend.on("GET", name, response(200, "the file"))
         output = Gateway(scratch, backend=backend.url).cli("doctor").stdout
     assert "MultiViews is on" in output
-    assert "no locks" in output
+    assert "no locks" not in output
+    assert "LOCK and UNLOCK" in output.partition("The gateway supplies:")[2]
     assert "odd\\u202e" in output
 
 

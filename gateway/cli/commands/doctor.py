@@ -116,13 +116,16 @@ def _lines(report: "Report", wrote: bool) -> list[str]:
     if report.error and not report.facts:
         return [*lines, f"  cannot be used: {report.error}"]
     lines += [f"  ERROR      {report.error}"] if report.error else []
+    offered = "" if report.offered == report.dav else f"; clients are told {report.offered}"
     lines += [
         f"  server     {report.server or 'does not say'}",
         f"  dialect    {report.dialect}",
-        f"  DAV class  {report.dav or 'none'}",
+        f"  DAV class  {report.dav or 'none'}{offered}",
         f"  listing    {report.listing}",
     ]
     lines += [f"  login      {report.login}"] if report.login else []
+    lines += ["  The gateway supplies:"] if report.supplied else []
+    lines += [f"    {key:<20} {text}" for key, text in report.supplied.items()]
     lines += _facts(report, wrote)
     for title, notes in (
         ("WAYS AROUND THE POLICY", report.leaks),

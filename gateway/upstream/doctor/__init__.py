@@ -1,4 +1,4 @@
 """What `davgate doctor` finds out about one backend. Start at `examination`.
 
-Must keep: only `experiments` writes, and only inside a folder that it makes and removes.
+Must keep: all writes go through `scratch`, into a folder that it makes and removes.
 """

@@ -10,8 +10,9 @@ from gateway.listings.errors import outside_the_mount
 from gateway.listings.index import parse_index
 from gateway.paths import Segments, encode, show
 from gateway.refusals import Refusal
-from gateway.upstream.doctor.experiments import SCRATCH, Experiments
+from gateway.upstream.doctor.experiments import Experiments
 from gateway.upstream.doctor.report import Report, ReportedFact
+from gateway.upstream.doctor.scratch import SCRATCH, Scratch
 from gateway.upstream.folders import list_folder
 from gateway.upstream.mount import Mount
 from gateway.upstream.probes import entries_in, head, propfind
@@ -88,9 +89,10 @@ async def _experiment(backend: BackendSession, report: Report) -> bool:
     if not mount.profile.dav:
         report.warnings.append("Nothing was written: without WebDAV there is no scratch folder.")
         return False
-    experiments = Experiments(backend)
+    scratch = Scratch(backend)
+    experiments = Experiments(scratch)
     try:
-        async with experiments:
+        async with scratch:
             try:
                 await experiments.begin()
             except Refusal as refusal:
@@ -99,7 +101,7 @@ async def _experiment(backend: BackendSession, report: Report) -> bool:
             await experiments.run()
             report.leaks += await _unlisted_aliases(backend, experiments.sample)
     finally:
-        if (left := experiments.left_behind) is not None:
+        if (left := scratch.left_behind) is not None:
             report.error = f"the scratch folder {show(left)} could not be removed: delete it"
     mount.learn(experiments.facts)
     if before[Trait.HIDES_NAMES].value is None and Trait.HIDES_NAMES in mount.profile.certain:
@@ -124,7 +126,8 @@ def _worth_keeping(before: Facts, after: Facts) -> dict[str, bool]:
 def _describe(mount: Mount, report: Report) -> None:
     profile = mount.profile
     report.server, report.dialect = profile.observed.server or None, profile.dialect.name
-    report.dav = ", ".join(profile.classes) or None
+    report.dav, report.offered = _own_classes(mount), ", ".join(profile.classes) or None
+    report.supplied = _supplied(mount)
     report.login = mount.logins.scheme if mount.login else None
     for trait, (value, evidence) in profile.facts.items():
         report.facts[trait.value] = ReportedFact(value, trait.meaning, evidence)
@@ -135,6 +138,45 @@ def _describe(mount: Mount, report: Report) -> None:
             (report.leaks if trait in _ALIASING else report.warnings).append(text)
     report.warnings += _from_profile(mount)
     report.blind_spots += _BLIND_SPOTS
+
+
+def _own_classes(mount: Mount) -> str | None:
+    observed = mount.profile.observed
+    stated = [name.strip() for line in observed.classes for name in line.split(",")]
+    return ", ".join(dict.fromkeys(["1", *stated])) if observed.dav else None
+
+
+def _supplied(mount: Mount) -> dict[str, str]:
+    """By the key under the mount's `complete` that turns each off."""
+    profile, wanted = mount.profile, mount.settings.complete
+    supplied = profile.supplied
+
+    def lacks(*traits: Trait) -> bool:
+        return profile.dav and not profile.possible.isdisjoint(traits)
+
+    repairs = (
+        (profile.dav and supplied.repairs, "whole PROPFIND answers"),
+        (supplied.copies, "Depth and Overwrite in COPY and MOVE"),
+        (wanted.statuses and lacks(Trait.MAKES_PARENTS), "409 for a missing parent"),
+    )
+    statuses = "; ".join(text for applies, text in repairs if applies)
+    parts = (
+        ("propfind", supplied.propfind, "read-only WebDAV, made from the index pages"),
+        ("locks", supplied.locks, "LOCK and UNLOCK"),
+        ("properties", wanted.properties and lacks(Trait.DROPS_PROPERTIES), "dead properties"),
+        (
+            "preconditions",
+            wanted.preconditions and lacks(Trait.IGNORES_CONDITIONS, Trait.OMITS_ETAGS),
+            "If-Match and If-None-Match, and ETags for files that have none",
+        ),
+        ("statuses", bool(statuses), statuses),
+        (
+            "folders",
+            wanted.folders and lacks(Trait.HIDES_DOTFILES),
+            "COPY, MOVE and DELETE of folders that may hold unlisted dot-files",
+        ),
+    )
+    return {key: text for key, applies, text in parts if applies}
 
 
 async def _unlisted_aliases(backend: BackendSession, sample: SamplePath) -> list[str]:
@@ -178,15 +220,29 @@ async def _listing(backend: BackendSession, limit: int) -> str:
 
 def _from_profile(mount: Mount) -> list[str]:
     profile = mount.profile
+    hides_dotfiles = profile.dav and Trait.HIDES_DOTFILES in profile.possible
     findings = (
         (
             not profile.dialect.known,
             "This server is of no known kind, so some requests cost a further probe.",
         ),
-        (not profile.dav, "It does not speak WebDAV: browsers and plain HTTP clients only."),
-        (profile.dav and not profile.locks, "It has no locks: Office and Finder will not save."),
         (
-            profile.dav and Trait.HIDES_DOTFILES in profile.possible,
+            not profile.dav and not profile.supplied.propfind,
+            "It does not speak WebDAV, and `complete.propfind` is off: browsers and plain HTTP "
+            "clients only.",
+        ),
+        (
+            profile.dav and not profile.locks,
+            "It has no locks, and `complete.locks` is off: Office and Finder will not save.",
+        ),
+        (
+            hides_dotfiles and mount.settings.complete.folders,
+            "PROPFIND may leave out dot-files, so a DELETE of a folder that the policy cannot "
+            "prove safe sets the remainder aside until `davgate trash purge`. If no rule protects "
+            "a dot-file, set `hides_dotfiles: false`.",
+        ),
+        (
+            hides_dotfiles and not mount.settings.complete.folders,
             "PROPFIND may leave out dot-files, so a folder operation that the policy cannot prove "
             "safe is refused. If no rule protects a dot-file, set `hides_dotfiles: false`.",
         ),

@@ -1,41 +1,28 @@
 """What only writing can show. All of it happens in one scratch folder, which is then removed."""
 
 import asyncio
-import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
-from itertools import count
-from typing import Self
+from functools import partial
 
 from gateway.dav.history import RECYCLE_BINS
 from gateway.dav.names import DESTINATION, HABITS, readings
 from gateway.dav.property_files import described_by
 from gateway.dav.traits import Trait
-from gateway.paths import Segments, encode, fold
+from gateway.paths import encode, fold
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.folders import list_by_propfind
-from gateway.upstream.pool import Reply, Stream
-from gateway.upstream.probes import XML_BODY, head, is_missing
+from gateway.upstream.doctor.conformance import EXPERIMENTS, SET_NOTE, settle
+from gateway.upstream.doctor.locking import locked
+from gateway.upstream.doctor.scratch import CONTENT, Scratch
+from gateway.upstream.pool import Stream
+from gateway.upstream.probes import XML_BODY, head
 from gateway.upstream.profile import Fact, SamplePath
 from gateway.upstream.reading import read_whole
-from gateway.upstream.session import READABLE, BackendSession
+from gateway.upstream.session import READABLE
 from gateway.upstream.spellings import PROBED, finds, probe_spellings, probe_suffixes
 
-SCRATCH = "davgate-doctor-"
-
-_CONTENT = b"Written by davgate doctor.\n"
-_LIMIT = 1024 * 1024
 _CUT_AFTER = 4 * 1024 * 1024  # more than servers hold in memory
 _SETTLE_SECONDS = 0.5
-_LOCK = (
-    b'<?xml version="1.0" encoding="utf-8"?><D:lockinfo xmlns:D="DAV:">'
-    b"<D:lockscope><D:exclusive/></D:lockscope><D:locktype><D:write/></D:locktype>"
-    b"<D:owner>davgate doctor</D:owner></D:lockinfo>"
-)
-_PATCH = (
-    b'<?xml version="1.0" encoding="utf-8"?><D:propertyupdate xmlns:D="DAV:"><D:set><D:prop>'
-    b'<note xmlns="urn:davgate:doctor">a</note></D:prop></D:set></D:propertyupdate>'
-)
 
 # Names that each habit would change. None can lead out of its folder.
 _NEW_NAMES = {
@@ -67,45 +54,28 @@ class _CutOffError(Exception):
 
 
 class Experiments:
-    """Use it with `async with`, and `begin` before you `run`."""
+    """`begin` before you `run`."""
 
-    def __init__(self, backend: BackendSession) -> None:
-        self._backend = backend
-        self._root = (*backend.mount.path, SCRATCH + secrets.token_hex(6))
-        self._making: asyncio.Task[None] | None = None
-        self.left_behind: Segments | None = None
-        self._numbers = count(1)
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch, self._backend, self._root = scratch, scratch.backend, scratch.root
         self.sample = SamplePath((*self._root, "LongFileName.txt"), is_folder=False)
         self.facts: dict[Trait, Fact] = {}
         self.strays: list[str] = []  # names that were stored where no reading foresees
         self.troubles: list[str] = []
 
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        if self._making is None:
-            return
-        with suppress(Refusal):
-            await self._making  # an interrupt must not let the DELETE overtake it
-        if await is_missing(self._backend, self._root):
-            return
-        with suppress(Refusal):
-            await self._send("DELETE", self._root, slash=True)
-        if not self._making.exception() and not await is_missing(self._backend, self._root):
-            self.left_behind = self._root
-
     async def begin(self) -> None:
         """Raises Refusal if the backend cannot be written to."""
-        self._making = asyncio.create_task(self._must("MKCOL", self._root))
-        await asyncio.shield(self._making)
-        await self._must("PUT", self.sample.path)
+        await self._scratch.make()
+        await self._scratch.must("PUT", self.sample.path)
 
     async def run(self) -> None:
-        for step in (
+        steps: tuple[Callable[[], Awaitable[None]], ...] = (
             *(self._spellings, self._unlisted, self._new_names, self._windows_names),
-            *(self._folders, self._conditions, self._locks, self._properties, self._cut_upload),
-        ):
+            *(self._folders, self._locks, self._properties),
+            *(partial(self._settle, trait) for trait in EXPERIMENTS),
+            self._cut_upload,
+        )
+        for step in steps:
             try:
                 await step()
             except Refusal as refusal:  # what it would have shown stays unknown
@@ -113,21 +83,21 @@ class Experiments:
 
     async def _spellings(self) -> None:
         page = (*self._root, "page.html")
-        await self._must("PUT", page)
+        await self._scratch.must("PUT", page)
         self.facts |= await probe_spellings(self._backend, self.sample, PROBED) or {}
         self.facts |= (await probe_suffixes(self._backend, [self.sample.path, page]))[0]
 
     async def _unlisted(self) -> None:
-        folder = await self._new_folder()
-        await self._must("PUT", (*folder, ".dot"))
-        hidden = ".dot" not in await self._names(folder)
+        folder = await self._scratch.new_folder()
+        await self._scratch.must("PUT", (*folder, ".dot"))
+        hidden = ".dot" not in await self._scratch.names(folder)
         evidence = f"a dot-file was written, and PROPFIND {'left it out' if hidden else 'lists it'}"
         self.facts[Trait.HIDES_DOTFILES] = Fact(hidden, evidence)
         stored = []
         for name in _CLUTTER:
-            await self._send("PUT", (*folder, name), body=_CONTENT)
+            await self._scratch.send("PUT", (*folder, name), body=CONTENT)
             stored += [name] if (await head(self._backend, (*folder, name))).status == 200 else []
-        left_out = sorted(set(stored) - set(await self._names(folder)))
+        left_out = sorted(set(stored) - set(await self._scratch.names(folder)))
         evidence = f"PROPFIND left out {', '.join(left_out) or 'none of the usual ones'}"
         self.facts[Trait.HIDES_NAMES] = Fact(bool(left_out), evidence)
 
@@ -152,13 +122,13 @@ class Experiments:
 
     async def _stored_as(self, name: str, trait: Trait | None = None) -> str | None:
         """The name under which a new file is then found. None if the backend refused it."""
-        folder = await self._new_folder()
+        folder = await self._scratch.new_folder()
         path = (*folder, name)
         if trait is Trait.CUTS_DESTINATION:
-            await self._send("COPY", self.sample.path, self._to(path, False, "F"))
+            await self._scratch.send("COPY", self.sample.path, self._scratch.to(path, False, "F"))
         else:
-            await self._send("PUT", path, body=_CONTENT)
-        listed, foreseen = await self._names(folder), readings((name,), DESTINATION)
+            await self._scratch.send("PUT", path, body=CONTENT)
+        listed, foreseen = await self._scratch.names(folder), readings((name,), DESTINATION)
         for other in foreseen:  # a listing may undo the change
             if listed == [name] and other and await finds(self._backend, folder + other, path):
                 return other[0]
@@ -193,48 +163,42 @@ class Experiments:
             self.facts[Trait.WINDOWS_NAMES] = Fact(False, "it minds case, and stored aux.c")
 
     async def _folders(self) -> None:
-        source, target = await self._new_folder(), await self._new_folder()
-        status = (await self._send("MKCOL", target, slash=True)).status
+        source, target = await self._scratch.new_folder(), await self._scratch.new_folder()
+        status = (await self._scratch.send("MKCOL", target, slash=True)).status
         self.facts[Trait.REPEATS_MKCOL] = Fact(status < 300, f"a second MKCOL gives {status}")
-        await self._must("PUT", (*source, "new"))
-        await self._must("PUT", (*target, "old"))
+        await self._scratch.must("PUT", (*source, "new"))
+        await self._scratch.must("PUT", (*target, "old"))
         for method, overwrite in (("COPY", "F"), ("COPY", "T"), ("MOVE", "T")):
-            await self._send(method, source, self._to(target, True, overwrite), slash=True)
-            if len(await self._names(target)) > 1:
+            await self._scratch.send(
+                method, source, self._scratch.to(target, True, overwrite), slash=True
+            )
+            if len(await self._scratch.names(target)) > 1:
                 self.facts[Trait.MERGES] = Fact(True, f"{method} onto a folder kept what was in it")
                 return
-            await self._send("DELETE", target, slash=True)
-            await self._must("MKCOL", target)
-            await self._must("PUT", (*target, "old"))
+            await self._scratch.send("DELETE", target, slash=True)
+            await self._scratch.must("MKCOL", target)
+            await self._scratch.must("PUT", (*target, "old"))
         self.facts[Trait.MERGES] = Fact(False, "COPY and MOVE onto a folder replace it, or fail")
 
-    async def _conditions(self) -> None:
-        path = await self._new_file()
-        status = (await self._send("PUT", path, "If-None-Match: *\r\n", _CONTENT)).status
-        evidence = f"PUT of an existing file with If-None-Match: * gives {status}"
-        self.facts[Trait.IGNORES_CONDITIONS] = Fact(status != 412, evidence)
+    async def _settle(self, trait: Trait) -> None:
+        self.facts[trait] = await settle(trait, self._scratch)
 
     async def _locks(self) -> None:
-        path = await self._new_file()
-        locked = await self._send(
-            "LOCK", path, f"{XML_BODY}Depth: 0\r\nTimeout: Second-30\r\n", _LOCK
-        )
-        token = locked.headers.get("Lock-Token", "").strip("<>")
-        if not token:
-            self.facts[Trait.IGNORES_LOCKS] = Fact(True, f"LOCK gives {locked.status} and no token")
-            return
-        try:
-            status = (await self._send("PUT", path, body=_CONTENT)).status
-        finally:
-            await self._send("UNLOCK", path, f"Lock-Token: <{token}>\r\n")
+        path = await self._scratch.new_file()
+        async with locked(self._scratch, path) as lock:
+            if not lock.token:
+                evidence = f"LOCK gives {lock.reply.status} and no token"
+                self.facts[Trait.IGNORES_LOCKS] = Fact(True, evidence)
+                return
+            status = (await self._scratch.send("PUT", path, body=CONTENT)).status
         evidence = f"PUT of a locked file without its token gives {status}"
         self.facts[Trait.IGNORES_LOCKS] = Fact(status < 300, evidence)
 
     async def _properties(self) -> None:
-        folder = await self._new_folder()
-        await self._must("PUT", path := (*folder, "a.txt"))
-        await self._send("PROPPATCH", path, XML_BODY, _PATCH)
-        for name in await self._names(folder):
+        folder = await self._scratch.new_folder()
+        await self._scratch.must("PUT", path := (*folder, "a.txt"))
+        await self._scratch.send("PROPPATCH", path, XML_BODY, SET_NOTE)
+        for name in await self._scratch.names(folder):
             if name.startswith("a.txt") and path not in (
                 (*folder, name),
                 described_by((*folder, name)),
@@ -251,48 +215,16 @@ class Experiments:
             await asyncio.sleep(_SETTLE_SECONDS)
             raise _CutOffError
 
-        path = await self._new_file()
+        path = await self._scratch.new_file()
         with suppress(_CutOffError):
-            status = (await self._send("PUT", path, body=Stream(part(), 2 * _CUT_AFTER))).status
+            status = (
+                await self._scratch.send("PUT", path, body=Stream(part(), 2 * _CUT_AFTER))
+            ).status
             raise Refusal(Reason.BACKEND_BROKEN, detail=f"a large PUT gives {status}")
         await asyncio.sleep(_SETTLE_SECONDS)
         kept = False
         if (await head(self._backend, path)).status == 200:
             with await self._backend.send("GET", path, False, READABLE) as reply:
-                kept = await read_whole(reply, 2 * _CUT_AFTER) == _CONTENT
+                kept = await read_whole(reply, 2 * _CUT_AFTER) == CONTENT
         evidence = f"a cut upload {'left' if kept else 'destroyed'} the old file"
         self.facts[Trait.WRITES_IN_PLACE] = Fact(not kept, evidence)
-
-    async def _new_folder(self) -> Segments:
-        folder = (*self._root, str(next(self._numbers)))
-        await self._must("MKCOL", folder)
-        return folder
-
-    async def _new_file(self) -> Segments:
-        path = (*self._root, f"{next(self._numbers)}.txt")
-        await self._must("PUT", path)
-        return path
-
-    async def _names(self, folder: Segments) -> list[str]:
-        return [child.name for child in await list_by_propfind(self._backend, folder, _LIMIT)]
-
-    def _to(self, path: Segments, slash: bool, overwrite: str) -> str:
-        return f"Destination: {self._backend.mount.url(path, slash)}\r\nOverwrite: {overwrite}\r\n"
-
-    async def _must(self, method: str, path: Segments) -> None:
-        is_folder = method == "MKCOL"
-        reply = await self._send(method, path, "", None if is_folder else _CONTENT, is_folder)
-        if reply.status >= 300:
-            detail = f"the backend answered {method} of {encode(path)} with {reply.status}"
-            raise Refusal(Reason.BACKEND_BROKEN, detail=detail)
-
-    async def _send(
-        self,
-        method: str,
-        path: Segments,
-        headers: str = "",
-        body: bytes | Stream | None = None,
-        slash: bool = False,
-    ) -> Reply:
-        with await self._backend.send(method, path, slash, READABLE + headers, body) as reply:
-            return reply

@@ -17,10 +17,12 @@ class Report:
     error: str | None = None
     server: str | None = None
     dialect: str | None = None
-    dav: str | None = None
+    dav: str | None = None  # the backend's own classes
+    offered: str | None = None  # the classes that clients are told
     listing: str | None = None
     login: str | None = None  # the scheme in use
     wrote: bool = False  # whether the experiments ran
+    supplied: dict[str, str] = field(default_factory=dict)  # by its key under `complete`
     facts: dict[str, ReportedFact] = field(default_factory=dict)
     settings: dict[str, bool] = field(default_factory=dict)  # to keep under the mount's `facts`
     leaks: list[str] = field(default_factory=list)  # ways around the policy that stay open
