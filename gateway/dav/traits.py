@@ -49,7 +49,7 @@ class Trait(StrEnum):
     WRITES_IN_PLACE = "writes_in_place", "A cut upload leaves a partial file."
     MERGES = "merges", "COPY and MOVE onto a folder write into it."
     REPEATS_MKCOL = "repeats_mkcol", "MKCOL reports success for a folder that exists."
-    IGNORES_CONDITIONS = "ignores_conditions", "PUT ignores If-None-Match."
+    IGNORES_CONDITIONS = "ignores_conditions", "PUT ignores If-Match or If-None-Match."
     IGNORES_LOCKS = "ignores_locks", "PUT ignores a lock."
 
     # What it lacks of WebDAV, and the gateway therefore supplies.
@@ -58,7 +58,7 @@ class Trait(StrEnum):
     SPARSE_PROPFIND = "sparse_propfind", "PROPFIND lacks ETags, statuses or valid hrefs."
     OMITS_ETAGS = "omits_etags", "It serves files without an ETag."
     COARSE_ETAGS = "coarse_etags", "Two writes in one second can leave the same ETag."
-    MAKES_PARENTS = "makes_parents", "A write makes the folders that its path lacks."
+    MAKES_PARENTS = "makes_parents", "PUT or MKCOL makes the folders that its path lacks."
     LOOSE_COPIES = "loose_copies", "COPY or MOVE mistakes Depth, Overwrite or its status."
     IGNORES_RANGES = "ignores_ranges", "PUT does not apply Content-Range."
 

@@ -2,17 +2,19 @@
 
 import asyncio
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
-from gateway.paths import Segments
+from gateway.paths import Segments, show
 from gateway.store.connect import Store
 from gateway.store.files.names import unescape_path
+from gateway.store.rule_records import LATEST
 from gateway.trash.folder import AT_ONCE, TrashEntry, TrashFolder
-from gateway.trash.manifest import Description
+from gateway.trash.manifest import Description, time_of
 from gateway.upstream.mount import Mount
 from gateway.upstream.probes import Kind
 from gateway.upstream.session import BackendSession
-from gateway.upstream.survey import keep_current
+from gateway.upstream.survey import survey
 
 
 class TrashItem(NamedTuple):
@@ -28,9 +30,36 @@ class TrashItem(NamedTuple):
             return None
         return self.folder.backend.mount.path + unescape_path(self.description.inner)
 
+    @property
+    def time(self) -> float:
+        return time_of(self.entry.id) if self.description is None else self.description.time
+
+    def as_fields(self) -> dict[str, Any]:
+        """`expires` is None for what stays until it is purged."""
+        mount, entry, found = self.folder.backend.mount, self.entry, self.description
+        kept, path = mount.settings.trash, self.path
+        return {
+            "id": entry.id,
+            "path": None if path is None else show(path),
+            "who": found and found.user,
+            "when": _instant(self.time),
+            "cause": found and found.cause,
+            "folder": entry.kind is Kind.FOLDER,
+            "mount": mount.label,
+            "expires": _instant(self.time + kept) if kept and not entry.remainder else None,
+            "held": found is None or found.held,
+            "remainder": entry.remainder,
+        }
+
+
+def _instant(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(min(seconds, LATEST), UTC):%Y-%m-%dT%H:%M:%SZ}"
+
 
 async def open_trash(mount: Mount) -> TrashFolder:
-    await keep_current(backend := BackendSession(mount))
+    backend = BackendSession(mount)
+    if not mount.surveyed and (fault := await survey(backend)):
+        raise fault
     return TrashFolder(backend)
 
 

@@ -4,7 +4,6 @@ Two lines of JSON: a description, which is all that a list needs, and the store'
 Whoever can write to the backend can write one, so it is checked like a backup.
 """
 
-import re
 import secrets
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -81,10 +80,6 @@ def time_of(entry_id: str) -> float:
         return datetime.strptime(entry_id[:15], _STAMP).replace(tzinfo=UTC).timestamp() + 1
     except ValueError:
         return LATEST
-
-
-def is_id(text: str) -> bool:
-    return re.fullmatch(ID, text) is not None
 
 
 def write_manifest(description: Description, state: SavedState) -> bytes:

@@ -29,8 +29,9 @@ from gateway.upstream.relocation import make_folder, succeeded
 from gateway.upstream.session import BackendSession
 
 
-async def restore(store: Store, book: RuleBook, item: TrashItem, spelling: Spelling) -> Segments:
-    """Returns where it is now. Raises Mistake or Refusal, and the entry then stays."""
+async def restore(store: Store, book: RuleBook, item: TrashItem, minds_case: bool) -> Segments:
+    """Returns where it is now. Raises Mistake or Refusal, and the entry then stays. `minds_case` is
+    what the policy declares."""
     folder, entry, path = item.folder, item.entry, item.path
     try:
         state = read_state(await folder.manifest(entry))
@@ -41,6 +42,8 @@ async def restore(store: Store, book: RuleBook, item: TrashItem, spelling: Spell
         hint = f"it is not known who could see it; its content is at {url}"
         raise Mistake(f"the manifest of {entry.id} is damaged", hint)
     store.durable.require()
+    mount = folder.backend.mount
+    spelling = Spelling(mount.profile.folds_case, minds_case, len(mount.path))
     async with (
         store.leases.hold(folder.content(entry), "trash", exclusive=True),
         store.leases.hold(path, "trash", exclusive=True),

@@ -99,7 +99,7 @@ class Sweeper:
                 secrets.token_hex(16),
                 "DELETE",
                 action="trash_expire",
-                path=(item.path and show(item.path)) or None,
+                path=None if item.path is None else show(item.path),
                 decision="allow",
                 reason=Reason.EXPIRED,
                 mount=folder.backend.mount.label,

@@ -97,6 +97,10 @@ class Profile:
         return self.observed.dav
 
     @property
+    def folds_case(self) -> bool | None:
+        return self.facts[Trait.FOLDS_CASE].value
+
+    @property
     def may_omit_dotfiles(self) -> bool:
         """From a folder's listing. A page may leave out those that PROPFIND would list."""
         return not self.dav or Trait.HIDES_DOTFILES in self.possible

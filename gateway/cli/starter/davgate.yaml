@@ -19,6 +19,9 @@ mounts:
     $login
     # For an https server whose certificate is from a private authority.
     $ca_file
+    # How long `davgate trash restore` can bring back what was deleted or replaced. It is kept in
+    # the folder .davgate-trash on the server, which no client can see.
+    trash: 30d
     #max_upload: 10GiB
 
 # Who may do what. The file is read again whenever it changes.

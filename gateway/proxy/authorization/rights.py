@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
-from gateway.dav.traits import Trait
 from gateway.identity.model import Identity
 from gateway.paths import Segments
 from gateway.policy import NO_FACTS, Decision, FileFacts, View
@@ -86,11 +85,7 @@ class Rights:
         declared = self.view.options.case == "sensitive"
         if mount is None:
             return Spelling(None, declared)
-        profile = mount.profile
-        unknown = Trait.FOLDS_CASE in profile.possible - profile.certain
-        return Spelling(
-            None if unknown else Trait.FOLDS_CASE in profile.certain, declared, len(mount.path)
-        )
+        return Spelling(mount.profile.folds_case, declared, len(mount.path))
 
     async def facts(self, path: Segments) -> tuple[FileFacts, ...]:
         return await self.store.files.facts(path, self.spelling(path))

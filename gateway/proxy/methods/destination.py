@@ -30,6 +30,7 @@ from gateway.proxy.checks.subtree import (
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.methods.crossing import Crossing
 from gateway.proxy.methods.discard import Leaving, is_kept, require_removal
+from gateway.proxy.methods.empty_folders import add_empty_folders
 from gateway.proxy.methods.placing import Placing
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.tracked_write import Intent, track, tracks_files
@@ -128,9 +129,21 @@ async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> As
         with reply:
             if done:
                 await placing.finish()
+                if kind is Kind.FOLDER and not (crossing or shallow):
+                    await _mend_copy(request, plan)
                 if reserved.kind is not None and (crossing or mount.settings.complete.statuses):
                     reply.status = 201 if reserved.kind is Kind.MISSING else 204
             yield reply
+
+
+async def _mend_copy(request: RoutedRequest, plan: Plan) -> None:
+    """The files have been copied, so a failure here is only logged."""
+    profile = plan.at_destination.mount.profile
+    if request.method == "COPY" and profile.supplied.copies and not profile.dialect.known:
+        try:
+            await add_empty_folders(request, plan.subtree)
+        except Refusal as refusal:
+            request.record.detail = f"empty folders may be missing from the copy: {refusal.detail}"
 
 
 def _is_shallow(request: RoutedRequest, plan: Plan, kind: Kind | None) -> bool:

@@ -47,7 +47,7 @@ def is_kept(request: RoutedRequest, leaving: Leaving) -> bool:
 
 
 class Discard:
-    """One entry on its way into the trash. `ticket` is that of the write, if it has one."""
+    """One entry on its way into the trash."""
 
     def __init__(self, request: RoutedRequest, leaving: Leaving) -> None:
         self._request, self._leaving = request, leaving
@@ -57,6 +57,7 @@ class Discard:
         self._method = ""
 
     async def begin(self, ticket: int | None, headers: str = "", method: str = "MOVE") -> Reply:
+        """`ticket` is that of the write, if it has one."""
         request, (path, kind, cause, doubt) = self._request, self._leaving
         mount, is_folder = self._folder.backend.mount, kind is Kind.FOLDER
         store, spelling = request.services.store, request.access.spelling(path)
@@ -96,12 +97,17 @@ class Discard:
         record.detail = record.detail or doubt
 
     async def finish(self) -> None:
-        """Once the write is done. Where no trash is wanted, only the remainder stays."""
-        self.note()
-        if self._leaving.cause != "moved" and self._folder.backend.mount.settings.trash:
-            return
+        """Once the write is done. Where no trash is wanted, only what is in doubt stays."""
+        leaving, folder = self._leaving, self._folder
+        if is_kept(self._request, leaving):
+            self.note()
         try:
-            await self._folder.leave_remainder(self._entry, self._manifest)
+            if leaving.cause != "moved" and folder.backend.mount.settings.trash:
+                return
+            if leaving.doubt:
+                await folder.leave_remainder(self._entry, self._manifest)
+            else:
+                await folder.purge(self._entry)
         except Refusal as refusal:
-            path, why = show(self._leaving.path), refusal.detail or refusal
-            log.warning("All of %r is set aside, and not only what was unlisted: %s", path, why)
+            why = refusal.detail or refusal
+            log.warning("%r stays in the trash until it is purged: %s", show(leaving.path), why)

@@ -119,6 +119,7 @@ async def _unusual(request: RoutedRequest, reply: Reply, path: Segments) -> web.
     if doubtful and await kind_of(request.backend, path) is Kind.FOLDER:
         return await to_folder(request)
     if status in _CONTENT:
+        await validators.borrow(request, path, reply)
         return await relay.pass_through(request, reply)
     location = reply.headers.get("Location", "")
     if status in REDIRECTS and _is_elsewhere(request, location):

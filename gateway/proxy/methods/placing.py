@@ -34,10 +34,15 @@ class Placing:
         tokens = backend_tokens(self._request, backend.mount, replaced.path)
         if self._discard is not None:
             return await self._after_discarding(self._discard, replaced, arrive, ticket, tokens)
-        # Every server replaces a file by a file, and does it in one step.
-        folders = Kind.FOLDER in (replaced.kind, self._arriving)
-        if not (folders and backend.mount.profile.supplied.copies) or self._may_be_source(replaced):
+        if not backend.mount.profile.supplied.copies or self._may_be_source(replaced):
             return await arrive(False)
+        if Kind.FOLDER not in (replaced.kind, self._arriving):
+            # Nearly every server replaces a file by a file, and in one step. Subversion will not.
+            if (reply := await arrive(False)).status != 409:
+                return reply
+            reply.close()
+            self._discard = Discard(self._request, replaced)
+            return await self._after_discarding(self._discard, replaced, arrive, ticket, tokens)
         is_folder = replaced.kind is Kind.FOLDER
         reply = await remove(backend, replaced.path, is_folder=is_folder, headers=tokens)
         if not succeeded(reply):

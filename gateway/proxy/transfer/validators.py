@@ -19,7 +19,7 @@ from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Refusal
 from gateway.upstream.pool import Reply
-from gateway.upstream.versions import is_fresh, size_of
+from gateway.upstream.versions import is_fresh, see, size_of
 
 _OMITS_ETAGS = Trait.OMITS_ETAGS  # looking up an enum's member is slow
 
@@ -60,6 +60,23 @@ async def amend(
     if set_time is not None and set_time.stands(modified, size):
         headers[hdrs.LAST_MODIFIED] = write_date(shown := set_time.seconds)
     return Version(tuple(headers.getall(hdrs.ETAG, ())), modified, size, shown)
+
+
+async def borrow(request: RoutedRequest, path: Segments, reply: Reply) -> None:
+    """Give a file that comes with no validators those of PROPFIND, as lighttpd needs for a type
+    that it does not know. They are asked for later, so they go with content only if it is older."""
+    mount, headers = request.backend.mount, reply.headers
+    undated = hdrs.ETAG not in headers and hdrs.LAST_MODIFIED not in headers
+    if not (undated and mount.profile.dav and mount.settings.complete.preconditions):
+        return
+    with suppress(Refusal):
+        version = (await see(request.backend, path)).version
+        if version is None or version.modified is None or version.size != size_of(reply):
+            return
+        sent = parse_date(headers.get(hdrs.DATE)) or int(request.record.time)
+        if request.method == "HEAD" or version.modified < sent:
+            headers.extend([(hdrs.ETAG, tag) for tag in version.tags[:1]])
+            headers[hdrs.LAST_MODIFIED] = write_date(version.modified)
 
 
 def without_content(request: RoutedRequest, reply: Reply, status: int) -> web.Response:

@@ -122,17 +122,12 @@ async def _fine_etags(scratch: Scratch) -> str:
 
 
 async def _parents(scratch: Scratch) -> str:
-    for method in ("PUT", "MKCOL", "COPY", "MOVE"):
+    for method, body in (("PUT", CONTENT), ("MKCOL", None)):
         parent = scratch.free_path()
-        if method in ("PUT", "MKCOL"):
-            body = CONTENT if method == "PUT" else None
-            reply = await scratch.send(method, (*parent, "a"), "", body, method == "MKCOL")
-        else:
-            headers = scratch.to((*parent, "a"), False, "F")
-            reply = await scratch.send(method, await scratch.new_file(), headers)
+        reply = await scratch.send(method, (*parent, "a"), "", body, method == "MKCOL")
         refused = reply.status >= 400 and await is_missing(scratch.backend, parent)
         require(refused, f"{method} into a missing folder gives {reply.status}")
-    return "PUT, MKCOL, COPY and MOVE into a missing folder fail"
+    return "PUT and MKCOL into a missing folder fail"
 
 
 async def _copies(scratch: Scratch) -> str:
