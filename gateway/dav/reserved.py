@@ -4,6 +4,7 @@ They are reserved in every folder, since one mount's root may lie inside another
 """
 
 import re
+import secrets
 
 from gateway.paths import Segments, fold
 
@@ -19,3 +20,7 @@ def is_reserved(name: str) -> bool:
 
 def holds_reserved(path: Segments) -> bool:
     return any(map(is_reserved, path))
+
+
+def staging_beside(path: Segments) -> Segments:
+    return (*path[:-1], STAGING + secrets.token_hex(8))

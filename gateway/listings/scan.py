@@ -29,7 +29,9 @@ _MAX_LENGTH = 4096
 GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
 _PLAIN = f"[^<>&{ILLEGAL}]*+"
 _TEXT = f"{_PLAIN}(?:&(?:amp|lt|gt|quot|apos|#3[49]);{_PLAIN})*+"
-_SAFE = r"[\w.~!$'()*+,;=:@-]"  # in a URI's path
+_SAFE = r"[\w.~!$'()*+,;=:@|\[\]-]"
+# Servers leave these raw, though no URI's path may hold them.
+_NOT_IN_URIS = str.maketrans({"[": "%5B", "]": "%5D", "|": "%7C"})
 _ESCAPE = "%(?!2[Ff])[0-9A-Fa-f][0-9A-Fa-f]|&amp;"
 _NAME = rf"(?!(?:\.|%2[Ee]){{0,2}}[/<]){_SAFE}*+(?:(?:{_ESCAPE}){_SAFE}*+)*+"  # not empty, . or ..
 _FOLDER = re.compile(rf"/(?:{_NAME}/)*+", re.ASCII)
@@ -81,6 +83,8 @@ class Scanner:
             parents.append(parent[0])
             spellings.append(spelling.replace("&amp;", "&"))
             folders.append(shape.folder)
+            if "[" in spelling or "]" in spelling or "|" in spelling:
+                spelling = spelling.translate(_NOT_IN_URIS)
             texts.append(f"{shape.opening}{parent[1]}{spelling}{rest}")
             position = found.end()
         paths = list(map(add, parents, zip(decode_names(spellings))))

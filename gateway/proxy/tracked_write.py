@@ -27,13 +27,11 @@ from gateway.tracking.sightings import Sighting, before_write, has_twin
 from gateway.tracking.write import Arrival, Write
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, is_missing, what_is_at
-from gateway.upstream.relocation import succeeded
+from gateway.upstream.relocation import MAY_YET_HAPPEN, succeeded
 from gateway.upstream.survey import probe_method
 
 _NEVER_ARRIVED = (Reason.BACKEND_UNREACHABLE, Reason.BACKEND_LOGIN)
 _NOTHING_DONE = frozenset({301, 302, 307, 308, 400, 404, 409, 412, 413, 415, 423, 501})
-# The server, or the one behind this proxy, may still be at work.
-_NO_ANSWER = frozenset({202, 502, 503, 504})
 
 
 @dataclass(frozen=True, slots=True)
@@ -291,7 +289,7 @@ class TrackedWrite:
         with suppress(Refusal, TimeoutError):
             async with asyncio.timeout(ASKING):
                 outcomes = await judge(case, self._backend)
-            if status not in _NO_ANSWER or outcomes == case.may_yet_happen(outcomes):
+            if status not in MAY_YET_HAPPEN or outcomes == case.may_yet_happen(outcomes):
                 return await self._finish(outcomes)
             if self._request.backend.mount.settings.pass_login:  # nobody else can ask it
                 await asyncio.sleep(GRACE)

@@ -113,7 +113,7 @@ def is_about(spelled: Segments, path: Segments, spelling: Spelling) -> bool:
     return spelled == path or bool(spelling.folds)
 
 
-class Listing:
+class PropertyRecords:
     """Records by their folded paths. Each is decoded only if it is asked for."""
 
     def __init__(self, members: Sequence[bytes], spelling: Spelling) -> None:
@@ -148,10 +148,10 @@ class PropertyStore:
         """Whether any were ever stored, by the last known state."""
         return bool(self._durable.properties_generation)
 
-    async def at(self, paths: Sequence[Segments], spelling: Spelling) -> Listing:
+    async def at(self, paths: Sequence[Segments], spelling: Spelling) -> PropertyRecords:
         return await self._listing([*map(_at, paths)], spelling)
 
-    async def of_folder(self, folder: Segments, spelling: Spelling) -> Listing:
+    async def of_folder(self, folder: Segments, spelling: Spelling) -> PropertyRecords:
         """Its own and its children's."""
         return await self._listing([_at(folder), _children(folder)], spelling)
 
@@ -177,9 +177,9 @@ class PropertyStore:
     async def usage(self, payer: str) -> int:
         return int(await self._durable.read(_USAGE, escape(payer)))
 
-    async def _listing(self, ranges: list[_Range], spelling: Spelling) -> Listing:
+    async def _listing(self, ranges: list[_Range], spelling: Spelling) -> PropertyRecords:
         pages = self._pages(ranges, _LISTING_BYTES)
-        return Listing([member async for page in pages for member in page], spelling)
+        return PropertyRecords([member async for page in pages for member in page], spelling)
 
     async def _pages(self, ranges: list[_Range], size: int) -> AsyncIterator[list[bytes]]:
         while ranges:

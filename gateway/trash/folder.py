@@ -18,7 +18,7 @@ from gateway.upstream.folders import list_folder
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind, children_of, what_is_at
 from gateway.upstream.reading import decoded, read_whole
-from gateway.upstream.relocation import make_folder, relocate, remove, succeeded
+from gateway.upstream.relocation import MAY_YET_HAPPEN, make_folder, relocate, remove, succeeded
 from gateway.upstream.session import READABLE, BackendSession
 
 AT_ONCE = 8  # requests
@@ -59,7 +59,7 @@ class TrashFolder:
         reply = await relocate(
             self.backend, method, path, content, is_folder=is_folder, headers=headers
         )
-        if not succeeded(reply) and reply.status < 502:
+        if not succeeded(reply) and reply.status not in MAY_YET_HAPPEN:
             with suppress(Refusal):
                 if await what_is_at(self.backend, content) is Kind.MISSING:
                     await self.forget(entry)

@@ -65,7 +65,9 @@ class Mounts:
             if fault is not None:
                 log.warning("mount %s is not ready: %s", mount.label, fault.detail or fault)
             elif mount.surveyed and mount.profile.dav and not mount.profile.locks:
-                log.warning("mount %s has no locks: Office and Finder will not save", mount.label)
+                log.warning(
+                    "mount %s has no locks, and `complete` turns the gateway's off", mount.label
+                )
 
     async def health(self) -> dict[str, bool]:
         faults = await self._detect_all()

@@ -4,6 +4,9 @@ from gateway.paths import Segments
 from gateway.upstream.pool import Reply
 from gateway.upstream.session import READABLE, BackendSession
 
+# The server, or the one behind this proxy, may still be at work.
+MAY_YET_HAPPEN = frozenset({202, 502, 503, 504})
+
 
 def succeeded(reply: Reply) -> bool:
     return reply.status in (200, 201, 204)

@@ -308,6 +308,10 @@ def test_an_error_does_not_name_a_hidden_child(site, ana, base):
         assert ana.get(f"{base}/locked/").names == {"open.txt"}
         return
     assert site.client("root").lock(f"{base}/locked/{NAME}.txt").status == 200
+    if site.kind == "lighttpd-dav":  # whose locks the gateway keeps
+        assert ana.lock(f"{base}/locked/", "infinity").status == 403
+        assert ana.delete(f"{base}/locked/").status == 403
+        return
     direct = site.direct.lock(f"/{PLACES[base]}/locked/", "infinity")
     assert NAME in direct.text
     assert ana.lock(f"{base}/locked/", "infinity").status == direct.status

@@ -34,7 +34,7 @@ CONFORMANCE = {
 }
 LACKS = {  # kind: those of CONFORMANCE that are true
     "apache-dav": set(),
-    "nginx-dav": CONFORMANCE - {"omits_etags"},
+    "nginx-dav": CONFORMANCE - {"omits_etags", "makes_parents"},
     "wsgidav": CONFORMANCE - {"partial_locks", "drops_properties", "omits_etags", "makes_parents"},
     "tomcat-dav": set(),
     "go-dav": {"ignores_conditions", "partial_locks", "drops_properties", "ignores_ranges"},

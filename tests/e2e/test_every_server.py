@@ -272,13 +272,6 @@ def test_folders_can_be_made_renamed_and_deleted(site, ana):
         assert ana.mkcol("/w/new/").status >= 400
         return
     assert ana.mkcol("/w/new/").status == ana.put("/w/new/a.txt", "a").status == 201
-    if site.kind in MAY_HIDE_DOTFILES:
-        reply = ana.move("/w/new/", "/w/renamed/")
-        assert (reply.status, "hides_dotfiles" in site.gateway.record(reply)["detail"]) == (
-            403,
-            True,
-        )
-        return
     assert ana.move("/w/new/", "/w/renamed/").status in (200, 201, 204)
     assert ana.get("/w/renamed/a.txt").text == "a"
     assert ana.delete("/w/renamed/").status == 204

@@ -105,7 +105,7 @@ def test_explorer_copies_a_file(site, folder):
 
     def set_times(headers):
         reply = ana.request("PROPPATCH", path, headers | XML, WIN32_TIMES)
-        assert reply.status == (405 if site.kind == "nginx-dav" else 207), reply
+        assert reply.xml().findtext(".//{DAV:}status") == "HTTP/1.1 200 OK", reply
 
     assert ana.propfind(path, depth=0).status == 404
     ok(ana.put(path, ""))
@@ -117,6 +117,9 @@ def test_explorer_copies_a_file(site, folder):
     set_times(held)
     ok(ana.unlock(path, lock))
     assert site.files()[f"{folder}/explorer.txt"] == b"the content"
+    shown = ana.propfind(path, depth=0).xml()
+    for name in ("{DAV:}getlastmodified", "{urn:schemas-microsoft-com:}Win32LastModifiedTime"):
+        assert shown.findtext(f".//{name}") == "Wed, 01 May 2024 10:00:00 GMT"
 
 
 @pytest.mark.parametrize("folder", ["docs", "box"])
@@ -167,12 +170,7 @@ def test_word_saves_through_a_temporary_file(site):
     ok(ana.put("/dav/docs/1.tmp", "saved"))
     held = {"If": f"<{ana.url}{path}> ({lock_token(lock)})", "Overwrite": "T"}
     moved = ana.move("/dav/docs/1.tmp", path, held)
-    # lighttpd lets nothing be moved onto a locked file, with or without the gateway.
-    if site.kind == "lighttpd-dav":
-        assert (moved.status, site.files()["docs/word.docx"]) == (412, b"original")
-    else:
-        ok(moved)
-        assert site.files()["docs/word.docx"] == b"saved"
+    assert (moved.status, site.files()["docs/word.docx"]) == (204, b"saved")
     assert ana.unlock(path, lock).status != 403  # some servers drop the lock with the old file
     ok(ana.delete("/dav/docs/~$word.docx"))
 

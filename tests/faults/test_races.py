@@ -39,7 +39,7 @@ def test_a_listing_does_not_name_a_private_file_that_goes_while_it_is_under_way(
         assert asked.wait(30)
         change = ana.delete(path) if method == "DELETE" else ana.move(path, "/elsewhere")
         gone.set()
-        assert change.status == 204
+        assert change.status == (204 if method == "DELETE" else 201)
         assert listing.result().names == {"public"}
 
 

@@ -12,12 +12,13 @@ rules:
 """
 SHOWN = {f"été {n}.txt" for n in range(2700)} | {"bad\udcff", "control\x01"}
 HIDDEN = {f"été {n}.key" for n in range(300)}
+MOUNTS = [{"path": "/", "complete": False}]
 
 
 @pytest.fixture(scope="module")
 def site(module_scratch):
     files = {f"d/{name}": "" for name in SHOWN | HIDDEN}
-    with run_site(module_scratch, "nginx-dav", files, POLICY) as site:
+    with run_site(module_scratch, "nginx-dav", files, POLICY, mounts=MOUNTS) as site:
         yield site
 
 

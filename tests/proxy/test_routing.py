@@ -22,6 +22,7 @@ FILES = {"in ner/docs/a b.txt": b"text", "in ner/secret.txt": b"secret", "outsid
 # These two keep no lock owner, and get If headers without a needless tag.
 TAGLESS = ("nginx-dav", "lighttpd-dav")
 TOP = "/all%20servers"
+BY_ITSELF = {"complete": {"locks": False, "transfers": False}}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def farm(module_scratch):
             url = stack.enter_context(serve(kind, write_tree(module_scratch / kind, FILES)))
             relays[kind] = stack.enter_context(Relay(url))
         mounts = [
-            {"path": f"/all servers/{kind}", "backend": f"{relay.url}/in%20ner/"}
+            {"path": f"/all servers/{kind}", "backend": f"{relay.url}/in%20ner/"} | BY_ITSELF
             for kind, relay in relays.items()
         ]
         nested = f"{relays['wsgidav'].url}/in%20ner/docs/"

@@ -41,7 +41,12 @@ def static():
 @pytest.fixture(scope="module")
 def gateway(module_scratch, backend, old, static):
     mounts = [
-        {"path": "/any", "backend": backend.url, "forward_headers": ["X-Tenant"]},
+        {
+            "path": "/any",
+            "backend": backend.url,
+            "forward_headers": ["X-Tenant"],
+            "facts": {"partial_locks": False},
+        },
         {"path": "/old", "backend": old.url},
         {"path": "/open", "backend": old.url, "history": "open"},
         {"path": "/static", "backend": static.url},

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import pytest
 from redis import Redis
 
+from gateway.dav.validators import SetTime
 from gateway.refusals import Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.accounts import LastLogin
@@ -17,7 +18,8 @@ from gateway.store.backup import dump, recovery
 from gateway.store.backup.archive import ArchiveReader
 from gateway.store.files.entries import ANY_SPELLING
 from gateway.store.rule_records import RuleRecord, StoredRule
-from gateway.tracking import carriers, kinds
+from gateway.tracking import carriers, kinds, properties
+from gateway.tracking.properties import Quota
 from gateway.tracking.write import Arrival, Write
 from gateway.upstream.probes import Kind
 
@@ -149,3 +151,12 @@ def refused(reason):
     with pytest.raises(Refusal) as caught:
         yield caught
     assert caught.value.reason is reason
+
+
+async def set_property(store, path, payer, colour):
+    def edit(old):
+        values = {"{urn:x}colour": f'<colour xmlns="urn:x">{colour}</colour>'}
+        return old._replace(payer=payer, values=values, set_time=SetTime(1_000_000_000, 4, 2**31))
+
+    ticket = await store.journal.take([path], below=False)
+    await properties.change(store, ticket, path, ANY_SPELLING, Quota(4096, 65536), edit)

@@ -11,6 +11,7 @@ from gateway.policy.permissions import READ
 from gateway.store.accounts import LastLogin
 from gateway.store.backup import archive, dump, recovery
 from gateway.store.connect import open_store
+from gateway.store.files.entries import ANY_SPELLING
 from tests.store.samples import facts, put, rule_paths
 
 RELEASES = Path(__file__).parent / "releases"
@@ -41,17 +42,30 @@ async def assert_everything(store):
     assert await facts(store, "/docs/news") == {("ben", "public")}
 
 
+async def assert_properties(store, release):
+    path = ("docs", "Résumé")
+    record = (await store.properties.at([path], ANY_SPELLING)).record(path)
+    if release.name == "1":
+        assert (record, store.properties.in_use) == (None, False)
+        return
+    assert record.values == {"{urn:x}colour": '<colour xmlns="urn:x">bleu</colour>'}
+    assert (record.set_time.seconds, store.properties.in_use) == (1_000_000_000, True)
+    assert await store.properties.usage("zoë") == len(record.encode())
+
+
 @every_release
 async def test_its_backup_imports(release, store):
     with (release / "backup.jsonl").open("rb") as file:
         await recovery.restore(store.durable, archive.ArchiveReader(file), replace=False)
     await assert_everything(store)
+    await assert_properties(store, release)
 
 
 @every_release
 async def test_its_state_folder_opens(release, scratch):
     shutil.copytree(release / "state_dir", scratch / "state")
     async with open_store(None, scratch / "state", standalone=True) as store:
+        await assert_properties(store, release)
         await assert_everything(store)
 
 
@@ -63,12 +77,14 @@ async def test_its_snapshot_serves_when_redis_has_lost_everything(release, scrat
     assert_snapshot(store)
 
 
-async def test_the_format_does_not_change_without_a_new_version(scratch):
-    release = RELEASES / str(archive.VERSION)
+@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+async def test_the_format_does_not_change_without_a_new_version(scratch, version):
+    release = RELEASES / str(version)
     shutil.copytree(release / "state_dir", scratch / "state")
     async with open_store(None, scratch / "state", standalone=True) as store:
         await dump.write_backup(store.durable, file := io.BytesIO())
     now, then = file.getvalue().splitlines(), (release / "backup.jsonl").read_bytes().splitlines()
+    assert archive.ArchiveReader(now).header.version == version
     assert sorted(now[1:-1]) == sorted(then[1:-1])
 
 

@@ -12,7 +12,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from gateway.dav.headers import without
 from gateway.dav.locks import Lock, Touch, obstacles
 from gateway.dav.traits import Trait
-from gateway.dav.validators import WRITE_CONDITIONS, failed_condition
+from gateway.dav.validators import WRITE_CONDITIONS, failed_condition, may_be_derived
 from gateway.paths import Segments, fold_path, show
 from gateway.policy.permissions import LIST
 from gateway.proxy.checks.if_header import check_if, submitted_locks, version_of
@@ -43,12 +43,11 @@ class Conditions:
         """`headers`, less the conditions that the backend might judge by other tags or dates."""
         if not self._sent:
             return headers
-        if not self._request.backend_may(Trait.IGNORES_CONDITIONS):
-            return without(headers, "If-Unmodified-Since")
-        guards_name = self._sent.get("If-None-Match") == "*"  # also against direct writers
-        return without(
-            headers, "If-Unmodified-Since", "If-Match", *["If-None-Match"] * (not guards_name)
-        )
+        request, sent = self._request, self._sent
+        derives = not request.dialect.known or request.backend_may(Trait.OMITS_ETAGS)
+        ours = [name for name in sent if derives and may_be_derived(sent[name])]
+        dates = ["If-Unmodified-Since"] if request.services.store.properties.in_use else []
+        return without(headers, *ours, *dates)
 
     async def check(self) -> None:
         """As things are now: before a body is read, or to see that nothing has changed."""

@@ -17,7 +17,7 @@ _UNRECORDED = ""  # no file has this name
 _UNJUDGED = "a path is beyond the caller's key, or the backend may read it as old versions or trash"
 
 
-class Doubt(NamedTuple):
+class DotfileDoubt(NamedTuple):
     path: Segments  # below the source
     obstacle: Obstacle
     recorded: bool  # about the dot-file at `path`, rather than about all those in that folder
@@ -44,7 +44,7 @@ class Dotfiles:
         self._carriage = Carriage(request.policy, request.access.view.requester)
         self._source, self._destinations, self._count = source, destinations, count
 
-    async def doubts(self, folders: Iterable[Segments]) -> AsyncGenerator[Doubt, None]:
+    async def doubts(self, folders: Iterable[Segments]) -> AsyncGenerator[DotfileDoubt, None]:
         """What cannot be proved harmless in these folders, which are given below the source."""
         roots = self._read([self._source], ()), self._read(self._destinations, ())
         published, occupied = await self._awaiting(roots[1])
@@ -52,21 +52,21 @@ class Dotfiles:
         for inner in folders:
             ends = self._read([self._source], inner), self._read(self._destinations, inner)
             if not all((*roots, *ends)):
-                yield Doubt(inner, Obstacle(None, _UNJUDGED), False)
+                yield DotfileDoubt(inner, Obstacle(None, _UNJUDGED), False)
                 continue
             unseen = Unseen()
             if self._uses_files:
                 here, there = [await self._unrecorded(e.folder for e in some) for some in ends]
                 unseen = Unseen(here, _distinct((*there, *occupied)), published)
             if obstacle := self._carriage.obstacle(*ends, unseen):
-                yield Doubt(inner, obstacle, False)
+                yield DotfileDoubt(inner, obstacle, False)
             for end in ends[0]:
                 proved[fold_path(end.folder)].append(_Folder(inner, *ends, unseen))
         async for path, dot, facts in self._recorded(roots[0]):
             for inner, sources, destinations, unseen in proved.get(fold_path(path[:dot]), ()):
                 own = unseen._replace(source=facts)
                 if obstacle := self._carriage.obstacle(sources, destinations, own):
-                    yield Doubt(inner + path[dot:], obstacle, True)
+                    yield DotfileDoubt(inner + path[dot:], obstacle, True)
 
     def _read(self, ends: Sequence[End], inner: Segments) -> list[End]:
         """Every reading of `inner` below each of `ends`. Empty if one cannot be judged."""

@@ -26,7 +26,7 @@ from gateway.tracking import properties
 from gateway.upstream.copying import failure
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind
-from gateway.upstream.relocation import relocate, remove, succeeded
+from gateway.upstream.relocation import MAY_YET_HAPPEN, relocate, remove, succeeded
 
 _UNLISTED = "the backend may not list dot-files, which then were not copied"
 _CLOSED_SECONDS = 120  # how long a gateway that dies leaves the source locked
@@ -119,7 +119,7 @@ class Crossing:
             where = (
                 f"{show(self._source)} is as it was, and no copy of it is at {show(self._target)}."
             )
-            if reply.status not in (202, 502, 503, 504):
+            if reply.status not in MAY_YET_HAPPEN:
                 status = reply.status if reply.status in (412, 423) else None
                 raise self._failed(refusal, what, where, NothingDone, status)
         except NothingDone:

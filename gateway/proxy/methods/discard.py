@@ -78,36 +78,31 @@ class Discard:
 
     async def undo(self) -> None:
         """For a replacement that failed. If this does too, the entry can be restored."""
-        folder, path = self._folder, self._leaving.path
+        folder, path, record = self._folder, self._leaving.path, self._request.record
         with suppress(Refusal):
-            there = await what_is_at(folder.backend, path)
-            if there is Kind.MISSING:
+            if await what_is_at(folder.backend, path) is Kind.MISSING:
                 with await folder.take_out(self._entry, path) as reply:
-                    if succeeded(reply):
-                        return await folder.forget(self._entry)
+                    if not succeeded(reply):
+                        return
+                await folder.forget(self._entry)
             elif self._method == "COPY":
-                return await folder.purge(self._entry)
-        return self.note()
+                await folder.purge(self._entry)
+            else:
+                return
+            record.change = record.detail = None
 
     def note(self) -> None:
         record, doubt = self._request.record, self._leaving.doubt
-        record.change = (record.change or {}) | {
-            "set_aside" if doubt else "trashed": self._entry.id
-        }
-        record.detail = record.detail or doubt
+        told = {"set_aside" if doubt else "trashed": self._entry.id}
+        record.change, record.detail = (record.change or {}) | told, record.detail or doubt
 
     async def finish(self) -> None:
         """Once the write is done. Where no trash is wanted, only what is in doubt stays."""
-        leaving, folder = self._leaving, self._folder
-        if is_kept(self._request, leaving):
-            self.note()
+        self.note()
+        if self._leaving.cause != "moved" and self._folder.backend.mount.settings.trash:
+            return
         try:
-            if leaving.cause != "moved" and folder.backend.mount.settings.trash:
-                return
-            if leaving.doubt:
-                await folder.leave_remainder(self._entry, self._manifest)
-            else:
-                await folder.purge(self._entry)
+            await self._folder.leave_remainder(self._entry, self._manifest)
         except Refusal as refusal:
-            why = refusal.detail or refusal
-            log.warning("%r stays in the trash until it is purged: %s", show(leaving.path), why)
+            path, why = show(self._leaving.path), refusal.detail or refusal
+            log.warning("All of %r is set aside, and not only what was unlisted: %s", path, why)

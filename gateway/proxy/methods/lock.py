@@ -49,13 +49,15 @@ async def lock(request: RoutedRequest) -> web.StreamResponse:
     window = wants_window(request, await may_write(request, path))
     if request.services.mounts.below(path) and await kind_of(backend, path) is Kind.MISSING:
         raise not_allowed(backend.mount, "This folder only leads to others, and cannot be locked.")
+    waits = "Expect" in request.headers  # for a decision that needs the backend
+    body = None if waits else await read_xml(request)
     unproven = depth != "0" and not access.proves(path, MODIFY)
     async with reserve(request, backend, path, ask=ours or window or unproven) as reserved:
         if unproven and reserved.kind is Kind.FOLDER:
             # A lock neither shows nor changes what no listing has.
             judge = require_listed if backend.mount.settings.complete.folders else require_below
             await judge(request, backend, path, Need(path, MODIFY))
-        body = await read_xml(request)
+        body = await read_xml(request) if waits else body
         if body is None and (ours or any(not each.at_backend for each in named_locks(request))):
             return await _refresh(request)
         if body is None or not ours:

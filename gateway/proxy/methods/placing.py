@@ -1,106 +1,124 @@
-"""Content arrives at the destination of a COPY or MOVE, where something may be in its way."""
+"""Content arrives at the destination of a COPY or MOVE, where something may be in its way.
 
+What is in the way is replaced by the backend where that can be trusted to. Otherwise it is renamed
+first, to the trash or to a reserved name, so that it can go back if nothing arrives.
+"""
+
+import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
+from gateway.dav.reserved import staging_beside
 from gateway.dav.traits import Trait
-from gateway.paths import fold_path
+from gateway.paths import Segments, fold_path, show
 from gateway.proxy.checks.if_header import backend_tokens
 from gateway.proxy.methods.discard import Discard, Leaving, is_kept
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import NothingDone, Refusal
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import Kind
-from gateway.upstream.relocation import remove, succeeded
+from gateway.upstream.probes import Kind, what_is_at
+from gateway.upstream.relocation import MAY_YET_HAPPEN, relocate, remove, succeeded
+
+log = logging.getLogger(__name__)
 
 # Asks the backend for the COPY or MOVE. It is told whether the destination has been freed.
 Arrive = Callable[[bool], Awaitable[Reply]]
 
 
 class Placing:
-    """`replaced` is what is at the destination, if anything is or may be."""
+    """`replaced` is what is at the destination, if anything is known to be."""
 
     def __init__(
         self, request: RoutedRequest, replaced: Leaving | None, arriving: Kind | None
     ) -> None:
         self._request, self._replaced, self._arriving = request, replaced, arriving
+        self._path = request.paths[1]
+        self._backend = request.backend_at(self._path)
         kept = replaced is not None and is_kept(request, replaced)
         self._discard = Discard(request, replaced) if replaced and kept else None
 
     async def place(self, arrive: Arrive, ticket: int | None) -> Reply:
-        replaced = self._replaced
-        if replaced is None:
+        replaced, profile = self._replaced, self._backend.mount.profile
+        if replaced is not None and self._discard is not None:
+            return await self._after_discarding(self._discard, replaced, arrive, ticket)
+        if replaced is None or not profile.supplied.copies or self._may_be_source():
             return await arrive(False)
-        backend = self._request.backend_at(replaced.path)
-        tokens = backend_tokens(self._request, backend.mount, replaced.path)
-        if self._discard is not None:
-            return await self._after_discarding(self._discard, replaced, arrive, ticket, tokens)
-        if not backend.mount.profile.supplied.copies or self._may_be_source(replaced):
-            return await arrive(False)
-        if Kind.FOLDER not in (replaced.kind, self._arriving):
-            # Nearly every server replaces a file by a file, and in one step. Subversion will not.
-            if (reply := await arrive(False)).status != 409:
-                return reply
-            reply.close()
-            self._discard = Discard(self._request, replaced)
-            return await self._after_discarding(self._discard, replaced, arrive, ticket, tokens)
-        is_folder = replaced.kind is Kind.FOLDER
-        reply = await remove(backend, replaced.path, is_folder=is_folder, headers=tokens)
-        if not succeeded(reply):
+        if Trait.MERGES in profile.possible and Kind.FOLDER in (replaced.kind, self._arriving):
+            return await self._after_renaming(replaced.kind, arrive)
+        if (reply := await arrive(False)).status != 409:
             return reply
+        # nginx puts no file in a folder's place, and Subversion removes a file and then stops.
         reply.close()
-        return await arrive(True)
-
-    async def _after_discarding(
-        self, discard: Discard, replaced: Leaving, arrive: Arrive, ticket: int | None, tokens: str
-    ) -> Reply:
-        # A lock of the backend's would end with a move, and the If header would then be false.
-        locked = tokens or (
-            "If" in self._request.headers and not self._gateway_keeps_locks(replaced)
-        )
-        stays = self._may_be_source(replaced) or (
-            locked and replaced.kind is self._arriving is Kind.FILE
-        )
-        reply = await discard.begin(ticket, "" if stays else tokens, "COPY" if stays else "MOVE")
-        if reply.status in (207, 423, 424):
-            return reply
-        reply.close()
-        if not succeeded(reply):
-            raise (
-                discard.failure(reply)
-                if reply.status >= 502
-                else NothingDone.of(discard.failure(reply))
-            )
-        try:
-            reply = await arrive(not stays)
-        except Refusal:
-            discard.note()  # the new content may yet land, so the old cannot go back
-            raise
-        if succeeded(reply) or reply.status in (202, 207, 502, 503, 504):
-            discard.note()
-        else:
-            await discard.undo()
-        return reply
+        kind = await what_is_at(self._backend, self._path)
+        return await (arrive(True) if kind is Kind.MISSING else self._after_renaming(kind, arrive))
 
     async def finish(self) -> None:
         """Once the write is done."""
         if self._discard is not None:
             await self._discard.finish()
 
-    def _gateway_keeps_locks(self, replaced: Leaving) -> bool:
-        return self._request.backend_at(replaced.path).mount.profile.supplied.locks
+    async def _after_discarding(
+        self, discard: Discard, replaced: Leaving, arrive: Arrive, ticket: int | None
+    ) -> Reply:
+        # A lock of the backend's would end with a move, and the If header would then be false.
+        locked = "If" in self._request.headers and not self._backend.mount.profile.supplied.locks
+        stays = self._may_be_source() or (locked and replaced.kind is self._arriving is Kind.FILE)
+        reply = await discard.begin(ticket, *(("", "COPY") if stays else (self._tokens(), "MOVE")))
+        if reply.status in (207, 423, 424):
+            return reply
+        reply.close()
+        if not succeeded(reply):
+            failure = discard.failure(reply)
+            raise failure if reply.status in MAY_YET_HAPPEN else NothingDone.of(failure)
+        discard.note()
+        reply = await arrive(not stays)  # if this raises, the new content may yet land
+        if not succeeded(reply) and reply.status not in (207, *MAY_YET_HAPPEN):
+            await discard.undo()
+        return reply
 
-    def _may_be_source(self, replaced: Leaving) -> bool:
+    async def _after_renaming(self, kind: Kind, arrive: Arrive) -> Reply:
+        backend, aside, is_folder = self._backend, staging_beside(self._path), kind is Kind.FOLDER
+        try:
+            reply = await relocate(
+                backend, "MOVE", self._path, aside, is_folder=is_folder, headers=self._tokens()
+            )
+            if succeeded(reply):
+                reply.close()
+                reply = await arrive(True)
+        except Refusal:
+            await self._put_back(aside, is_folder)
+            raise
+        if not succeeded(reply):
+            await self._put_back(aside, is_folder)
+            return reply
+        staging = self._request.services.store.staging
+        await staging.add(aside)  # only now may a sweep take it
+        with suppress(Refusal), await remove(backend, aside, is_folder=is_folder) as removal:
+            if succeeded(removal):
+                await staging.remove(aside)
+        return reply
+
+    async def _put_back(self, aside: Segments, is_folder: bool) -> None:
+        backend = self._backend
+        with suppress(Refusal):
+            if await what_is_at(backend, aside) is Kind.MISSING:
+                return
+            if await what_is_at(backend, self._path) is Kind.MISSING:
+                with await relocate(
+                    backend, "MOVE", aside, self._path, is_folder=is_folder
+                ) as reply:
+                    if succeeded(reply):
+                        return
+        log.error("What was at %r may be at %r on the backend", show(self._path), show(aside))
+
+    def _tokens(self) -> str:
+        return backend_tokens(self._request, self._backend.mount, self._path)
+
+    def _may_be_source(self) -> bool:
         """In a rename that only changes letter case or Unicode form."""
-        request = self._request
-        source, mount = request.backend.mount, request.backend_at(replaced.path).mount
-        ends = (
-            source.prefixes.to_backend(request.target.path),
-            mount.prefixes.to_backend(replaced.path),
-        )
-        if request.spans_backends or fold_path(ends[0]) != fold_path(ends[1]):
+        request, mount = self._request, self._backend.mount
+        source = request.backend.mount.prefixes.to_backend(request.target.path)
+        target = mount.prefixes.to_backend(self._path)
+        if request.spans_backends or fold_path(source) != fold_path(target):
             return False
-        return (
-            Trait.FOLDS_CASE in mount.profile.possible
-            or not "".join(ends[0]).isascii()
-            or not "".join(ends[1]).isascii()
-        )
+        return mount.profile.folds_case is not False or not "".join(source + target).isascii()

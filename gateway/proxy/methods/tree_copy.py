@@ -3,14 +3,13 @@
 Only what is listed is copied, and each entry is judged at both ends as its turn comes.
 """
 
-import secrets
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from hashlib import sha256
 
 from gateway.dav import names
 from gateway.dav.properties import LENGTH, is_dead, text_of
-from gateway.dav.reserved import STAGING, is_reserved
+from gateway.dav.reserved import is_reserved, staging_beside
 from gateway.dav.traits import Trait
 from gateway.listings.model import Child
 from gateway.paths import MAX_DEPTH, Segments, composed, fold, show
@@ -42,7 +41,7 @@ class TreeCopy:
         self._limit = request.services.settings.limits.index_size
         self._fingerprint = 0
         self._room = _PROPERTIES_HELD
-        self.staging = (*self._target[:-1], STAGING + secrets.token_hex(8))
+        self.staging = staging_beside(self._target)
         self.at: Segments = self._source  # the entry that is being worked on
         # The dead properties that the source's server keeps, by their paths below the source.
         self.properties: dict[Segments, dict[str, str]] = {}

@@ -15,7 +15,7 @@ from gateway.listings.multistatus import MultistatusFilter
 from gateway.paths import Segments
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import Refusal
-from gateway.store.properties import Listing
+from gateway.store.properties import PropertyRecords
 from gateway.upstream.pool import Reply
 
 _MOST_FRESH = 256
@@ -30,7 +30,7 @@ class Supplements:
         self._stored = self._mount.settings.complete.properties and self._store.properties.in_use
         self._outage = False
         self._has_locks = False
-        self._listings: dict[Segments, Listing] = {}  # by folder
+        self._listings: dict[Segments, PropertyRecords] = {}  # by folder
         self._completer: Completer | None = None
         self._fresh: dict[Segments, int] = {}
 

@@ -21,7 +21,7 @@ _LOCK = (
 )
 
 
-class Attempt(NamedTuple):
+class LockAttempt(NamedTuple):
     reply: Reply
     token: str  # empty if no lock was given
 
@@ -37,13 +37,13 @@ class Attempt(NamedTuple):
 @asynccontextmanager
 async def locked(
     scratch: Scratch, path: Segments, scope: str = "exclusive", *, folder: bool = False
-) -> AsyncIterator[Attempt]:
+) -> AsyncIterator[LockAttempt]:
     """Any lock is released afterwards, as it would keep the scratch folder from being removed."""
     headers = f"{XML_BODY}Depth: {'infinity' if folder else 0}\r\n{_TIMEOUT}"
     reply = await scratch.send("LOCK", path, headers, _LOCK.format(scope).encode(), folder)
     token = reply.headers.get("Lock-Token", "").strip("<>")
     try:
-        yield Attempt(reply, token)
+        yield LockAttempt(reply, token)
     finally:
         if token:
             with suppress(Refusal):

@@ -108,6 +108,11 @@ def test_depth_0_is_no_way_around(site, line):
 @pytest.mark.parametrize("folder", ["dotted", "awkward"])
 def test_a_name_that_is_hard_to_list_is_still_protected(site, folder):
     reply = send(site, f"DELETE /keys/{folder}/")
+    if (site.kind, folder) == ("nginx-dav", "dotted"):  # what it does not list is set aside
+        keys = {k: v for k, v in FILES.items() if k.startswith("keys/dotted/.")}
+        aside = {v for k, v in site.files().items() if k.startswith(".davgate-trash/")}
+        assert (reply.status, bool(keys), set(keys.values()) - aside) == (204, True, set())
+        return
     assert reply.status in (403, 502)
     assert site.files() == FILES
 
@@ -129,13 +134,9 @@ def test_one_pattern_does_not_freeze_every_folder(site):
     assert site.files() == FILES
 
 
-def test_a_pattern_that_could_match_an_unlisted_dot_file_needs_the_operators_word(site):
-    reply = send(site, "COPY /keys/clean/ /keys/copy/")
-    if site.kind == "nginx-dav":
-        assert refused(site, reply) == "protected_content"
-        assert "hides_dotfiles" in site.gateway.record(reply)["detail"]
-    else:
-        assert site.files()["keys/copy/sub/a.txt"] == b"a"
+def test_a_pattern_that_could_match_an_unlisted_dot_file_stops_no_harmless_copy(site):
+    assert send(site, "COPY /keys/clean/ /keys/copy/").status == 201
+    assert site.files()["keys/copy/sub/a.txt"] == b"a"
 
 
 def test_the_walk_is_bounded(site):

@@ -44,7 +44,8 @@ def gateway(module_scratch, backend, tls_backend):
     plain = f"http://localhost:{backend.port}"
     login = {"user": "gateway", "password_env": "BACKEND_PASSWORD"}
     mounts = [
-        {"path": "/", "backend": plain, "user_header": "X-Forwarded-User", "spool": False},
+        {"path": "/", "backend": plain, "user_header": "X-Forwarded-User", "spool": False}
+        | {"facts": {"partial_locks": False}},
         {"path": "/login", "backend": f"{plain}/login", "login": login},
         {"path": "/tls", "backend": f"{tls_backend.url}/tls", "ca_file": "ca.pem"},
         {"path": "/other", "backend": f"{tls_backend.url}/other", "ca_file": "other-ca.pem"},

@@ -11,7 +11,18 @@ from gateway.store.backup import dump, recovery
 from gateway.store.backup.archive import ArchiveReader
 from gateway.store.backup.keyspace import COLLECTIONS
 from gateway.store.connect import open_store
-from tests.store.samples import begin, facts, fill, key, move, put, refused, rule_paths, until
+from tests.store.samples import (
+    begin,
+    facts,
+    fill,
+    key,
+    move,
+    put,
+    refused,
+    rule_paths,
+    set_property,
+    until,
+)
 
 
 async def export(store):
@@ -52,13 +63,15 @@ async def test_a_backup_holds_all_that_the_store_does(store, redis, scratch, mon
     await fill(store)
     for name in "Résumé", 'a "b" {c}', "😀", "A", "a\\b", "a\n\x7f000a", "caf\udce9":
         await put(store, f"/b/{name}", "zoë", "protected")
+        await set_property(store, ("b", name), "zoë", "blue")
     await begin(store, "/c", "ben", source="/b", is_folder=True)  # it never ends
     settings = StoreSettings.model_validate({"url": redis.url, "prefix": "copy"})
     async with open_store(settings, scratch / "copy") as copy:
         counts = await restore(copy, await export(store))
         assert counts == await recovery.survey(store.durable.client)
         assert contents(redis, "copy") == {
-            collection: contents(redis)[collection] for collection in COLLECTIONS
+            collection: contents(redis)[collection]
+            for collection in (*COLLECTIONS, "property_usage")
         }
         assert copy.rules.table.records == store.rules.table.records
         assert copy.files.in_use
@@ -125,7 +138,7 @@ async def test_a_bad_backup_changes_nothing(store, redis, monkeypatch):
         (b"", "not a backup"),
         (b"[1]\n", "not a backup"),
         (b"REDIS0011\xfa\xff", "not a backup"),
-        (data.replace(b'"version":1', b'"version":2'), "has version 2"),
+        (data.replace(b'"version":1', b'"version":3'), "has version 3"),
         *((b"".join(lines[:n]), "cut short") for n in range(1, len(lines))),
         (data[:-20], "is damaged"),
         (data + data, "was changed"),
