@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import yaml
 from aiohttp import web
 
-from gateway.console import changes, health, questions, reach
+from gateway.console import changes, health, locks, questions, reach
 from gateway.console.inputs import Body, Fields, count_of, path_of, read_as, read_object, read_query
 from gateway.console.request import ConsoleRequest
 from gateway.identity.access_keys import KeyRequest
@@ -111,6 +111,10 @@ async def _set_visibility(request: ConsoleRequest, _: Fields) -> None:
     await changes.set_visibility(request, path_of(body.path), body.visibility)
 
 
+async def _break_lock(request: ConsoleRequest, query: Fields) -> None:
+    await locks.break_lock(request, query["id"])
+
+
 async def _status(request: ConsoleRequest, _: Fields) -> Answer:
     return await health.status(request)
 
@@ -145,6 +149,8 @@ OPERATIONS: dict[str, dict[str, Operation]] = {
         "GET": Operation(_visibility, ("path",)),
         "PUT": Operation(_set_visibility, status=204),
     },
+    "/locks": {"GET": Operation(locks.list_locks, ("path", "user", "limit", "page"))},
+    "/locks/{id}": {"DELETE": Operation(_break_lock, status=204)},
     "/status": {"GET": Operation(_status)},
     "/refusals": {"GET": Operation(_refusals, ("q", "limit"))},
     "/openapi.json": {"GET": Operation(_description)},

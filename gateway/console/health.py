@@ -8,6 +8,7 @@ from gateway.console.request import ConsoleRequest
 from gateway.paths import encode
 from gateway.store.recent_refusals import KEPT
 from gateway.upstream.mount import Mount
+from gateway.upstream.profile import Profile
 from gateway.upstream.survey import check_health
 
 _SEARCHED = ("request_id", "user", "key", "client_ip", "path", "destination", "reason", "rule")
@@ -55,8 +56,15 @@ async def _backend(mount: Mount) -> dict[str, Any]:
         "server": mount.profile.observed.server,
         "webdav": mount.profile.dav,
         "locks": mount.profile.locks,
+        "locks_kept_by": _lock_keeper(mount.profile),
         "sandbox": mount.settings.sandbox,
     }
+
+
+def _lock_keeper(profile: Profile) -> str | None:
+    if profile.supplied.locks:
+        return "gateway"
+    return "backend" if profile.locks else None
 
 
 async def refusals(request: ConsoleRequest, search: str, limit: int) -> list[dict[str, Any]]:

@@ -3,9 +3,9 @@ info:
   title: davgate
   version: "1"
   description: >-
-    Ask who can do what, and change runtime rules, keys and visibility. Log in as for files.
-    Paths are written as clients see them. To anyone but an admin, a hidden path and a missing one
-    get the same answer. Answers may gain fields.
+    Ask who can do what, change runtime rules, keys and visibility, and break locks. Log in as
+    for files. Paths are written as clients see them. To anyone but an admin, a hidden path and a
+    missing one get the same answer. Answers may gain fields.
 servers:
   - url: /.davgate/api
 security:
@@ -225,6 +225,41 @@ paths:
         "204": {description: It is marked.}
         default: *error
 
+  /locks:
+    get:
+      operationId: listLocks
+      summary: The WebDAV locks that were taken through the gateway
+      description: For admins. No answer holds a lock's token.
+      parameters:
+        - {name: path, in: query, schema: *text, description: "Only those at or below this path, or that cover it."}
+        - {name: user, in: query, schema: *text, description: Only this user's.}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: page, in: query, schema: {type: integer, minimum: 1, maximum: 1000000, default: 1}}
+      responses:
+        "200":
+          description: One page of the locks, oldest first.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [locks, total, page, limit]
+                properties:
+                  locks: {type: array, items: {$ref: "#/components/schemas/Lock"}}
+                  total: {type: integer, description: On all pages.}
+                  page: {type: integer}
+                  limit: {type: integer}
+        default: *error
+
+  /locks/{id}:
+    delete:
+      operationId: breakLock
+      summary: Break a lock
+      description: For admins. A backend that keeps the lock is sent UNLOCK in the admin's name.
+      parameters: [*id]
+      responses:
+        "204": {description: It is broken.}
+        default: *error
+
   /status:
     get:
       operationId: status
@@ -435,6 +470,20 @@ components:
         created: *time
         expires: *expiry
 
+    Lock:
+      type: object
+      required: [id, path, user, owner, scope, depth, created, expires, kept_by]
+      properties:
+        id: *text
+        path: *text
+        user: *maybe
+        owner: {type: string, description: "The text of the client's `owner` element, which may say anything."}
+        scope: {enum: [exclusive, shared]}
+        depth: {enum: ["0", infinity]}
+        created: *time
+        expires: *time
+        kept_by: {enum: [gateway, backend]}
+
     Status:
       type: object
       required: [ok, version, backends, store, policy, reloads_failing, audit_records_lost]
@@ -445,9 +494,17 @@ components:
           type: array
           items:
             type: object
-            required: [mount, url, up, problem, server, webdav, locks, sandbox]
+            required: [mount, url, up, problem, server, webdav, locks, locks_kept_by, sandbox]
             properties:
-              {mount: *text, url: *text, up: *flag, problem: *maybe, server: *text, webdav: *flag, locks: *flag, sandbox: *flag}
+              mount: *text
+              url: *text
+              up: *flag
+              problem: *maybe
+              server: *text
+              webdav: *flag
+              locks: {type: boolean, description: Whether clients can lock files here.}
+              locks_kept_by: {enum: [gateway, backend, null]}
+              sandbox: *flag
         store:
           type: object
           required: [state, problem, embedded, warnings]

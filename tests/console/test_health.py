@@ -81,10 +81,12 @@ def test_the_console_says_what_is_down_and_changes_nothing(scratch):
         redis.kill()
         eventually(lambda: root.get("status")["store"]["state"] == "down")
         assert root.call("POST", "keys", {}).status == 503
+        assert root.call("GET", "locks").status == root.call("DELETE", "locks/x").status == 503
         assert root.call("POST", "rules", {"path": "/", "who": "ben", "allow": "all"}).status == 503
         statuses = {name: gateway.client("root").get(f"{ROOT}/{name}").status for name in PAGES}
         assert set(statuses.values()) <= {200, 502, 503}, statuses
         assert (statuses["health"], statuses["rules"], statuses["keys"]) == (200, 200, 503)
+        assert statuses["locks"] == 503
 
         redis.start()
         eventually(lambda: root.get("status")["store"]["state"] == "up")

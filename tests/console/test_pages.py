@@ -12,7 +12,7 @@ from tests.console.office import BROWSER, FILES, POLICY, ROOT, Api, submit
 from tests.support.site import run_site
 from tests.support.trees import write_tree
 
-ADMIN_PAGES = {"browse", "explain", "who-can", "rules", "refusals", "health"}
+ADMIN_PAGES = {"browse", "explain", "who-can", "rules", "locks", "refusals", "health"}
 
 
 def select(reply, selector):

@@ -47,6 +47,7 @@ PAGES = {
         {"preview": admins.preview, "save": admins.save, "remove": everyone.remove},
         for_admins=True,
     ),
+    "locks": Page(admins.list_locks, {"break": admins.break_lock}, for_admins=True),
     "refusals": Page(admins.refusals, for_admins=True),
     "health": Page(admins.status, for_admins=True),
 }
@@ -68,7 +69,7 @@ async def serve(request: ConsoleRequest, route: Segments) -> web.StreamResponse:
             refusal = as_refusal(error)
         if not (outcome or refusal):
             request.note_allowed()
-            kept = {key: query.get(key) for key in ("path", "user")}
+            kept = {key: query.get(key) for key in ("path", "user", "limit", "page")}
             return redirect(request, 303, url(name, **kept, done=form["do"]))
     try:
         result = await page.show(request, query)

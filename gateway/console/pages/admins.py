@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from gateway.console import changes, health, questions
+from gateway.console import changes, health, locks, questions
 from gateway.console.inputs import Fields, count_of, path_of, words
 from gateway.console.request import ConsoleRequest
 from gateway.paths import show
@@ -122,6 +122,14 @@ def _extras(text: str) -> dict[str, Any]:
             f"the conditions must be YAML, with keys from {', '.join(sorted(_EXTRAS))}", hint
         )
     return extras
+
+
+async def list_locks(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
+    return await locks.list_locks(request, query)
+
+
+async def break_lock(request: ConsoleRequest, form: Fields) -> None:
+    await locks.break_lock(request, form.get("id", ""))
 
 
 async def refusals(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
