@@ -46,6 +46,7 @@ class Mount:
         self.survey: asyncio.Task[Refusal | None] | None = None
         self.probed: dict[Trait, float] = {}  # when each was last probed by itself
         self.servers: set[str | None] = set()  # the Server headers that go with the profile
+        self.takes_times = False  # it has accepted an upload's X-OC-Mtime
         self.last_file: Segments | None = None  # a sample, for a backend that lists nothing
 
     def target(self, path: Segments, slash: bool) -> str:
@@ -102,7 +103,7 @@ class Mount:
     def doubt(self) -> None:
         """The backend may have been replaced. The next request waits for a new survey."""
         self.doubts += bool(self.surveyed)
-        self.surveyed = 0.0
+        self.surveyed, self.takes_times = 0.0, False
         self.adopt(self.profile.observed.in_doubt())
 
     def saw_server(self, server: str | None) -> None:

@@ -99,7 +99,9 @@ class Conditions:
     async def _obstacles(self, touch: Touch, submitted: Sequence[Lock]) -> list[Lock]:
         path = touch.path
         near = self._locks.around(path) if touch.deep else self._locks.covering(path)
-        found = obstacles((each for each in near if not each.at_backend), touch, submitted)
+        # Between two backends, the source's would object only once the copy is in place.
+        ours = (each for each in near if self._request.spans_backends or not each.at_backend)
+        found = obstacles(ours, touch, submitted)
         # A folder's lock guards which names it has, whatever its depth (RFC 4918 7.4).
         above = [each for each in self._locks.covering(path[:-1]) if not each.at_backend]
         if not found and path and (guards := obstacles(above, Touch(path[:-1]), submitted)):

@@ -79,7 +79,7 @@ async def forward(
     if _TOKEN(token := reply.headers.get("Lock-Token", "").strip("<>")) and request.http.transport:
         info = LockInfo(False, "")
         with suppress(Refusal):  # the backend has taken it, so it is a lock all the same
-            info = parse_lockinfo(body)._replace(owner="")
+            info = parse_lockinfo(body)
         await _note(request, new_lock(request, token, kind, info, depth != "0"), response)
     return response
 

@@ -110,24 +110,26 @@ class Crossing:
                 headers=backend_tokens(request, to.mount, path),
             )
 
-        what = "The copy could not be put in its place"
+        what, intact = (
+            "The copy could not be put in its place",
+            f"{show(self._source)} is as it was",
+        )
+        absent = f"{intact}, and no copy of it is at {show(self._target)}."
+        unsure = f"{intact}. A whole copy may be at {show(self._target)}."
         try:
-            with await placing.place(arrive, ticket) as reply:
-                if succeeded(reply):
-                    return reply
-            refusal = failure("the destination's server refused", reply)
-            where = (
-                f"{show(self._source)} is as it was, and no copy of it is at {show(self._target)}."
-            )
-            if reply.status not in MAY_YET_HAPPEN:
-                status = reply.status if reply.status in (412, 423) else None
-                raise self._failed(refusal, what, where, NothingDone, status)
-        except NothingDone:
-            raise
-        except Refusal as error:
-            refusal = error
-        where = f"{show(self._source)} is as it was. A whole copy may be at {show(self._target)}."
-        raise self._failed(refusal, what, where)
+            reply = await placing.place(arrive, ticket)
+        except NothingDone as refusal:
+            raise self._failed(refusal, what, absent, NothingDone) from None
+        except Refusal as refusal:
+            raise self._failed(refusal, what, unsure) from None
+        reply.close()
+        if succeeded(reply):
+            return reply
+        cause = failure("the destination's server refused", reply)
+        if reply.status in MAY_YET_HAPPEN:
+            raise self._failed(cause, what, unsure)
+        status = reply.status if reply.status in (412, 423) else None
+        raise self._failed(cause, what, absent, NothingDone, status)
 
     async def _clear_up(self) -> None:
         """If this fails, a sweep does it."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.paths import Segments, show
 from gateway.proxy.checks.mount_points import check_no_trash
 from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below, require_listed
+from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import NothingDone, Reason, Refusal
 from gateway.store.files.names import escape_path
@@ -70,11 +71,23 @@ class Discard:
             mount.label, inner, is_folder, user, time.time(), cause, bool(doubt)
         )
         self._manifest, self._method = write_manifest(description, state), method
-        return await self._folder.put_in(self._entry, path, self._manifest, method, headers)
+        try:
+            return await self._folder.put_in(self._entry, path, self._manifest, method, headers)
+        except NothingDone as refusal:
+            raise NothingDone.of(self._explained(refusal)) from None
 
     def failure(self, reply: Reply) -> Refusal:
         detail = f"the backend answered the {self._method} into the trash with {reply.status}"
-        return Refusal(Reason.TRASH_FAILED, "It could not be put in the trash.", detail=detail)
+        message = "It could not be put in the trash."
+        return self._explained(Refusal(Reason.TRASH_FAILED, message, detail=detail))
+
+    def _explained(self, refusal: Refusal) -> Refusal:
+        mount = self._folder.backend.mount
+        if mount.profile.dav:
+            return refusal
+        explained = not_allowed(mount, "The file server does not speak WebDAV.")
+        explained.detail = f"{refusal.detail}; if it takes DELETE, remove the mount's `trash`"
+        return explained
 
     async def undo(self) -> None:
         """For a replacement that failed. If this does too, the entry can be restored."""

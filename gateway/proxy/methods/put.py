@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 
 from aiohttp import web
@@ -55,7 +55,7 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
     async with AsyncExitStack() as stack:
         ask = window or may_stray or span is not None
         reserved = await stack.enter_async_context(reserve(request, backend, path, ask=ask))
-        intent = _intent(request, reserved, mark, span)
+        intent = await _intent(request, reserved, mark, span)
         write = await track(request, intent)
         if span is not None:
             await _check_no_gap(request, span)
@@ -97,7 +97,7 @@ def _check_request(request: RoutedRequest) -> tuple[str | None, Span | None]:
     return None, span
 
 
-def _intent(
+async def _intent(
     request: RoutedRequest, reserved: Reservation, mark: str | None, span: Span | None
 ) -> Intent:
     mount = request.backend.mount
@@ -111,15 +111,25 @@ def _intent(
     if mark is not None and Kind.FILE in reserved.others.values():
         message = "The file server may store this under another file's name and visibility."
         raise Refusal(Reason.UNSAFE_NAME, message, detail="see `davgate doctor --write`")
-    asked = request.header("X-OC-Mtime") if mount.settings.complete.properties else None
     return Intent(
         request.target.path,
         aliases=reserved.free_others,
         mark=mark,
-        modified=parse_time(asked) if asked and span is None else None,
+        modified=await _time_to_keep(request) if span is None else None,
         patches=span is not None and reserved.kind is Kind.FILE,
         expect=expect_file,
     )
+
+
+async def _time_to_keep(request: RoutedRequest) -> int | None:
+    """A caller who has no room for it is not told that it was accepted, and can try otherwise."""
+    mount, asked = request.backend.mount, request.header("X-OC-Mtime")
+    if asked is None or mount.takes_times or not mount.settings.complete.properties:
+        return None
+    with suppress(Refusal):
+        if await request.services.store.properties.usage(request.payer) >= request.quota.user:
+            return None
+    return parse_time(asked)
 
 
 async def _check_no_gap(request: RoutedRequest, span: Span) -> None:
@@ -141,6 +151,7 @@ async def _note_success(
         told = request.record.change or {}
         request.record.change = told | {"visibility": intent.mark, "path": show(path)}
     if intent.modified is not None:
+        mount.takes_times = reply.headers.get("X-OC-MTime") == "accepted"
         reply.headers["X-OC-MTime"] = "accepted"
     if reserved.kind is Kind.FILE and reply.status == 201 and mount.settings.complete.statuses:
         reply.status = 204

@@ -1,0 +1,227 @@
+"""The trash, and what is set aside on a server that lists no dot-files."""
+
+import json
+
+import pytest
+
+from tests.drive.fleet import COLOUR, POLICY, TRASH, holding, lock, patch, run_fleet, value
+from tests.sharing.replicas import mark
+from tests.support.processes import eventually
+from tests.support.trees import read_tree
+
+PRIVATE = f"""{POLICY}
+  - {{path: /, who: [ben, cy], except: owner, forbid: download, when: {{visibility: private}}}}
+"""
+MOUNTS = {
+    "nginx": ("nginx-dav", {"trash": "30d"}),
+    "apache": ("apache-dav", {"trash": "30d"}),
+    "brief": ("nginx-dav", {"trash": "1s"}),
+    "none": ("nginx-dav", {}),
+}
+
+
+@pytest.fixture(scope="module")
+def shared_fleet(module_scratch):
+    with run_fleet(module_scratch, MOUNTS, PRIVATE) as fleet:
+        yield fleet
+
+
+@pytest.fixture
+def fleet(shared_fleet):
+    shared_fleet.empty_trash()
+    return shared_fleet
+
+
+def entry(fleet, reply):
+    assert reply.status == 204, reply
+    change = fleet.gateway.record(reply)["change"]
+    return change.get("trashed") or change["set_aside"]
+
+
+def contents(fleet, mount):
+    files = read_tree(fleet.roots[mount] / TRASH)
+    return sorted(
+        content for name, content in files.items() if content and not name.endswith(".json")
+    )
+
+
+def rule(client, path, **fields):
+    body = json.dumps({"path": path, **fields})
+    reply = client.request(
+        "POST", "/.davgate/api/rules", {"Content-Type": "application/json"}, body
+    )
+    assert reply.status == 201, reply
+
+
+def check_round_trip(fleet, mount):
+    files = {"a\u202e.txt": b"a", "d/sub/b": b"b", "d/empty/": None, "old": b"old", "e/x": b"x"}
+    folder, ana = fleet.folder(mount, files), fleet.client("ana")
+    assert ana.delete(folder / "a%E2%80%AE.txt").status == ana.delete(folder / "d/").status == 204
+    assert ana.put(folder / "new", "new").status == 201
+    assert ana.copy(folder / "new", folder / "old").status == 204
+    assert ana.move(folder / "new", folder / "e").status == 204
+    assert folder.files() == {"old": b"new", "e": b"new"}
+    listed = fleet.cli("trash", "list", "--json")
+    assert [(each["path"], each["who"], each["cause"], each["folder"]) for each in listed] == [
+        (folder / "a\u202e.txt", "ana", "deleted", False),
+        (folder / "d", "ana", "deleted", True),
+        (folder / "old", "ana", "replaced", False),
+        (folder / "e", "ana", "replaced", True),
+    ]
+    refused = fleet.gateway.cli("trash", "restore", listed[2]["id"])
+    assert (refused.returncode, "Something else is at" in refused.stderr) == (1, True)
+    assert "a\\u202e.txt" in fleet.cli("trash", "restore", listed[0]["id"])
+    fleet.cli("trash", "restore", listed[1]["id"])
+    assert folder.files() == {k: v for k, v in files.items() if k != "e/x"} | {
+        "old": b"new",
+        "e": b"new",
+    }
+    assert fleet.cli("trash", "purge") == "Purged 2 entries.\n"
+    assert read_tree(fleet.roots[mount] / TRASH) == {}
+
+
+def test_what_is_deleted_or_replaced_can_be_restored_and_replaces_nothing(fleet):
+    check_round_trip(fleet, "nginx")
+
+
+@pytest.mark.interop
+@pytest.mark.parametrize("kind", ["apache-dav", "rclone-dav", "sabre", "go-dav", "tomcat-dav"])
+def test_on_other_servers(scratch, kind):
+    with run_fleet(scratch, {"dav": (kind, {"trash": "30d"})}, replicas=1) as fleet:
+        check_round_trip(fleet, "dav")
+
+
+@pytest.mark.parametrize("mount", ["nginx", "apache"])
+@pytest.mark.parametrize("user", ["ana", "root"])
+def test_no_client_can_list_or_reach_it(fleet, mount, user):
+    folder, client = fleet.folder(mount, {"a": "secret", "b": "b"}), fleet.client(user)
+    inside = entry(fleet, client.delete(folder / "a"))
+    for reply in (client.propfind(f"/{mount}/"), client.get(f"/{mount}/")):
+        assert ("d" in reply.names, b"davgate-trash" in reply.whole) == (True, False)
+    folder.relay.clear()
+    for name in (
+        TRASH,
+        ".DAVGATE-Trash",
+        f"{TRASH}.",
+        f"{TRASH};x",
+        f"%20{TRASH}",
+        "%252edavgate-trash",
+    ):
+        path = f"/{mount}/{name}/{inside}"
+        reads = client.get(path), client.propfind(f"/{mount}/{name}/")
+        writes = (
+            client.put(path, "x"),
+            client.delete(path),
+            client.copy(path, folder / "c"),
+            client.move(folder / "b", path),
+        )
+        assert [reply.status for reply in (*reads, *writes)] == [404] * 2 + [403] * 4, name
+    assert not [each for each in folder.relay.requests if "trash" in each.target.lower()]
+
+
+def test_a_copy_of_a_mounts_root_leaves_the_trash_out(fleet):
+    root, there = fleet.client("root"), fleet.folder("nginx")
+    entry(fleet, root.delete(fleet.folder("apache", {"a": "secret"}) / "a"))
+    assert root.copy("/apache/", there / "all/").status == 201
+    assert "all/d/sample.txt" in there.files()
+    assert not [name for name in there.files() if "trash" in name]
+
+
+def test_a_restored_file_is_as_private_as_it_was(fleet):
+    ana, ben, cy = map(fleet.client, ("ana", "ben", "cy"))
+    folder = fleet.folder("apache", {"p/inherits": "1", "r/ruled": "2", "open": "3", "own/": None})
+    assert ben.put(folder / "own/mine", "4", {"X-Visibility": "private"}).status == 201
+    assert mark(ana, folder / "p/", "private").status == 207
+    rule(ana, folder / "r", who="cy", deny="read")
+    names = ("p/inherits", "r/ruled", "open", "own/mine")
+
+    def readers():
+        return [[client.get(folder / name).status for client in (ben, cy)] for name in names]
+
+    before = readers()
+    assert before == [[403, 403], [200, 404], [200, 200], [200, 403]]
+    ids = [
+        entry(fleet, ana.delete(folder / name))
+        for name in ("p/inherits", "r/ruled", "open", "own/")
+    ]
+    assert ana.delete(folder / "p/").status == ana.delete(folder / "r/").status == 204
+    assert ana.put(folder / "open", "another", {"X-Visibility": "private"}).status == 201
+    assert ana.delete(folder / "open").status == 204
+    for each in ids:
+        fleet.cli("trash", "restore", each)
+    assert readers() == before
+    assert fleet.gateway.record(action="trash_restore")["path"] == folder / "own"
+
+
+def test_properties_come_back_and_a_share_does_not(fleet):
+    folder, ana, cy = fleet.folder("nginx", {"a": "a"}), fleet.client("ana"), fleet.client("cy")
+    patch(ana, folder / "a", {COLOUR: "red"})
+    rule(ana, folder / "a", who="cy", allow="modify")
+    fleet.cli("trash", "restore", entry(fleet, ana.delete(folder / "a")))
+    assert (value(ana, folder / "a", COLOUR), cy.put(folder / "a", "x").status) == ("red", 403)
+
+
+@pytest.mark.parametrize("mount", ["nginx", "apache"])
+def test_an_editor_saves_and_deletes_under_a_lock(fleet, mount):
+    folder, ana = fleet.folder(mount, {"doc": "first", "tmp": "second"}), fleet.client("ana")
+    held = {"If": f"<{folder / 'doc'}> {holding(lock(ana, folder / 'doc'))['If']}"}
+    assert (
+        ana.delete(folder / "doc").status == ana.move(folder / "tmp", folder / "doc").status == 423
+    )
+    assert read_tree(fleet.roots[mount] / TRASH) == {}
+    assert ana.move(folder / "tmp", folder / "doc", held).status == 204
+    assert (folder.files(), contents(fleet, mount)) == ({"doc": b"second"}, [b"first"])
+
+
+def test_a_replacement_that_fails_puts_the_old_file_back(fleet):
+    folder, ana = fleet.folder("nginx", {"old": "old", "new": "new"}), fleet.client("ana")
+    folder.relay.before = lambda r: r.method == "COPY" and (folder.disk / "new").unlink()
+    assert ana.copy(folder / "new", folder / "old").status == 404
+    assert (folder.files(), read_tree(fleet.roots["nginx"] / TRASH)) == ({"old": b"old"}, {})
+
+
+def test_nothing_is_deleted_that_cannot_be_kept(fleet):
+    folder, blocker = fleet.folder("nginx", {"a": "a"}), fleet.roots["nginx"] / TRASH
+    blocker.write_text("a file in its place")
+    reply = fleet.client("ana").delete(folder / "a")
+    blocker.unlink()
+    assert (reply.status, fleet.gateway.record(reply)["reason"]) == (502, "trash_failed")
+    assert folder.files() == {"a": b"a"}
+
+
+def test_it_expires_once_but_what_was_never_listed_waits_for_an_admin(fleet):
+    folder, ana = (
+        fleet.folder("brief", {"a": "a", "d/b": "b", "d/.door.key": "secret"}),
+        fleet.client("ana"),
+    )
+    ids = {entry(fleet, ana.delete(folder / name)) for name in ("a", "d/")}
+
+    def expired():
+        records = [r for g in fleet.gateways for r in g.records() if r["action"] == "trash_expire"]
+        return sorted(each for record in records for each in record["change"].values())
+
+    eventually(lambda: len(expired()) >= 2)
+    assert (expired(), contents(fleet, "brief")) == (sorted(ids), [b"secret"])
+
+
+def test_without_a_trash_only_the_unlisted_remainder_is_set_aside(fleet):
+    files = {"d/a": "a", "d/sub/b": "b", "d/sub/.git/door.key": "secret", "f": "f"}
+    folder, ana = fleet.folder("none", files), fleet.client("ana")
+    assert ana.delete(folder / "f").status == ana.delete(folder / "d/").status == 204
+    assert (folder.files(), contents(fleet, "none")) == ({}, [b"secret"])
+    [listed] = fleet.cli("trash", "list", "--json")
+    assert (listed["path"], listed["remainder"], listed["expires"]) == (folder / "d", True, None)
+    assert fleet.cli("trash", "purge", "--older-than", "1d", "--json") == []
+    assert fleet.cli("trash", "purge", listed["id"], "--json") == [listed]
+    assert contents(fleet, "none") == []
+
+
+def test_a_damaged_manifest_opens_nothing(fleet):
+    folder = fleet.folder("nginx", {"a": "a"})
+    name = entry(fleet, fleet.client("ana").delete(folder / "a"))
+    manifest = fleet.roots["nginx"] / TRASH / f"{name}.json"
+    manifest.write_text(manifest.read_text().partition("\n")[0] + "\n{")
+    for asked, told in ((name, "is damaged"), ("../d", "nothing in the trash has the id")):
+        refused = fleet.gateway.cli("trash", "restore", asked)
+        assert (refused.returncode, told in refused.stderr) == (2, True)
+    assert (folder.files(), contents(fleet, "nginx")) == ({}, [b"a"])
