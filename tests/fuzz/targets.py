@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC
+from itertools import starmap
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes, urlsplit
 from zoneinfo import ZoneInfo
@@ -13,9 +14,30 @@ from zoneinfo import ZoneInfo
 from ldap3.operation.search import MATCH_EQUAL, parse_filter
 from ldap3.utils.conv import ldap_escape_to_bytes
 
-from gateway.dav.headers import parse_destination, parse_if, write_if
+from gateway.dav.bodies import check_xml
+from gateway.dav.headers import conditions_in, parse_destination, parse_if, parse_span, write_if
+from gateway.dav.locks import LONGEST_SECONDS, Lock, parse_lockinfo, parse_timeout
 from gateway.dav.names import DESTINATION, is_plain, readings
+from gateway.dav.properties import (
+    Wanted,
+    is_markup_of,
+    parse_propfind,
+    parse_proppatch,
+    read_propstats,
+    same_value,
+    write_propfind,
+)
+from gateway.dav.validators import (
+    SetTime,
+    Version,
+    failed_condition,
+    parse_date,
+    parse_time,
+    write_date,
+)
 from gateway.identity.ldap import causes, filters
+from gateway.listings.completion import Completer, Supplement, Terms
+from gateway.listings.elements import read_envelope
 from gateway.paths import encode, is_segment, parse_href, parse_target
 from gateway.policy.language.conditions import PARSERS
 from gateway.problems import Mistake
@@ -23,13 +45,25 @@ from gateway.refusals import Refusal
 from gateway.sharing import describe
 from gateway.sharing.in_force import RulesInForce
 from gateway.store.files.entries import ANY_SPELLING, FactEntry, Recorded
+from gateway.store.files.names import unescape_path
+from gateway.store.properties import PropertyRecord
 from gateway.store.rule_records import RuleRecord, RuleTable
 from gateway.tracking.evidence import Case
 from gateway.tracking.sightings import Sighting
+from gateway.trash.manifest import (
+    Description,
+    SavedFact,
+    SavedProperties,
+    SavedState,
+    read_description,
+    read_state,
+    write_manifest,
+)
 from gateway.upstream.digest import Credentials, best_digest, parse_challenges
 from tests.listings import samples
 from tests.listings.invariants import check_index, check_mender, check_multistatus
 from tests.sharing.worlds import read
+from tests.support.client import LOCK_BODY
 
 HOST = "files.example:8080"
 _NO_RULES = read("version: 1")
@@ -168,7 +202,112 @@ def indexes(data):
 _URL = ["/", "//", "..", "%2e", "%2F", "%5c", "%00", "%C3%A9", "%FF", "?", "#", "@", ":", "http://"]
 _TEXT = ["secret", "/inner/d/", "&amp;", "&#1;", "&#x2F;", "<!--", "-->", "<![CDATA[", "]]>", *_URL]
 
+
+def dav_bodies(data):
+    """Whatever a client may store comes out of a listing well-formed, and as it went in."""
+    if _refused(lambda: check_xml(data, 64) or True) is None:
+        return
+    instructions = _refused(parse_proppatch, data) or ()
+    values = {each.name: each.markup for each in instructions if each.markup}
+    info, locks = _refused(parse_lockinfo, data), []
+    if info:
+        locks = [
+            Lock("urn:t", ("a",), False, False, info.shared, "h", None, info.owner, 0, 9, False)
+        ]
+    assert all(starmap(is_markup_of, values.items()))
+    wanted = _refused(parse_propfind, data) or Wanted()
+    check_xml(write_propfind(wanted.names), 64)
+    for envelope, entry in _ENTRIES:
+        completer = Completer(Terms(wanted, locks=True, repairs=True), now=0)
+        text = completer.complete(envelope, entry, False, Supplement(values, None, locks))
+        check_xml(answer := (envelope.opening + text + envelope.closing).encode(), 128)
+        found = read_propstats(answer)
+        assert found.keys() >= {*wanted.names}
+        assert all(same_value(found[name].markup, values[name]) for name in values)
+
+
+def validators(data):
+    text = _text(data)
+    for seconds in filter(None, (parse_time(text), parse_date(text))):
+        assert parse_date(write_date(seconds)) is not None
+    assert 1 <= parse_timeout(text) <= LONGEST_SECONDS
+    if span := _refused(parse_span, text):
+        assert 0 <= span.start < span.end
+        assert parse_span(str(span)) == span
+    for clause in _refused(parse_if, text) or ():
+        assert conditions_in(clause)
+    named = "f00d" in text or text.strip() == "*"
+    assert named or failed_condition({"If-Match": text}, Version(('"f00d"',))) == "If-Match"
+
+
+def manifests(data):
+    """A manifest names no path outside its entry, and a stored record is read back as it is."""
+    with suppress(ValueError):
+        assert all(map(is_segment, unescape_path(read_description(data).inner)))
+    with suppress(ValueError):
+        state = read_state(data)
+        for each in (*state.owners, *state.marks, *state.properties):
+            assert all(map(is_segment, unescape_path(each.inner)))
+    if record := PropertyRecord.decode(data):
+        assert record.encode() == data
+
+
+_ENTRY = (
+    "<{0}response><{0}href>/a</{0}href><{0}propstat><{0}prop><{0}resourcetype/></{0}prop>"
+    "<{0}status>HTTP/1.1 200 OK</{0}status></{0}propstat></{0}response>"
+)
+_ENTRIES = [
+    (read_envelope('<D:multistatus xmlns:D="DAV:"/>'), _ENTRY.format("D:")),
+    (read_envelope('<multistatus xmlns="DAV:"/>'), _ENTRY.format("")),
+    (read_envelope('<N:multistatus xmlns:N="DAV:" xmlns:D="urn:other"/>'), _ENTRY.format("N:")),
+]
 TARGETS = {
+    "bodies": Target(
+        dav_bodies,
+        [
+            '<D:propertyupdate xmlns:D="DAV:"><D:set><D:prop xml:lang="fr">'
+            '<a>{0}<D:href>x</D:href></a><b xmlns="urn:{x}"><c xmlns=""/></b>'
+            "<D:displayname>&lt;</D:displayname></D:prop></D:set></D:propertyupdate>",
+            '<propfind xmlns="DAV:"><prop><getetag/><a xmlns="b c"/><xml:d/></prop></propfind>',
+            '<propfind xmlns="DAV:"><allprop/><include><lockdiscovery/></include></propfind>',
+            LOCK_BODY,
+        ],
+        [
+            ' xmlns=""',
+            ' xmlns:D="x"',
+            "<propname/>",
+            "<D:remove>",
+            "<![CDATA[",
+            "]]>",
+            "&#9;",
+            "{",
+            "}",
+        ],
+    ),
+    "validators": Target(
+        validators,
+        [
+            *("Wed, 01 May 2024 10:00:00 GMT", "1714557600.5", "2024-05-01T10:00:00+02:00"),
+            *("bytes 0-1/2", "Second-60, Infinite", 'W/"a", "f00d"', '(Not <urn:a> ["b"])'),
+        ],
+        ["bytes=", "/*", "Second-", " GMT", "+9999", "0001", "9999"],
+    ),
+    "manifests": Target(
+        manifests,
+        [
+            write_manifest(
+                Description("/", ("a",), True, "ana", 1.0, "deleted", False),
+                SavedState(
+                    (SavedFact(("b",), "ana"),),
+                    (),
+                    ("private",),
+                    (SavedProperties((), "ana", {"a": "<a/>"}, (1, 2, 3)),),
+                ),
+            ),
+            PropertyRecord(("a", "B"), "ana", {"a": "<a/>"}, SetTime(1, None, 2)).encode(),
+        ],
+        ['".."', "\\u007f002f", "null", "1e999", ".davgate-trash"],
+    ),
     "paths": Target(paths, ["/a/b%20c/?q", "https://host/%C3%A9//é"], _URL),
     "destination": Target(destination, [f"http://{HOST}/a%3Fb/", "/a"], [*_URL, HOST]),
     "if": Target(
