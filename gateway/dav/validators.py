@@ -1,7 +1,7 @@
 """ETags, dates, and the preconditions that compare them (RFC 9110 section 13)."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import formatdate, mktime_tz, parsedate_tz
@@ -14,6 +14,8 @@ READ_CONDITIONS = (*WRITE_CONDITIONS, "If-Modified-Since", "If-Range")
 _TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')  # some clients drop the quotes
 _SECONDS = re.compile(r"([0-9]{1,11})(?:\.[0-9]*)?").fullmatch
 _LAST_DATE = 253402300799
+_MINUTES = {f"{n // 60:02}:{n % 60:02}": 60 * n for n in range(24 * 60)}
+_LAST_PARTS = {f":{n:02} GMT": n for n in range(60)}
 may_be_derived = re.compile(r'"[0-9a-f]{1,10}-[0-9a-f]{1,16}"').search
 
 
@@ -95,6 +97,31 @@ def write_date(seconds: int) -> str:
 def derived_tag(modified: int, size: int) -> str:
     """For a backend that gives none. It is nginx's own form, so PROPFIND there agrees with GET."""
     return f'"{modified:x}-{size:x}"'
+
+
+def derived_tags(dates: Sequence[str], lengths: Sequence[str]) -> list[str]:
+    """`derived_tag` for the files of a listing. A date or size that cannot be read counts as 0."""
+    days, minutes, seconds = _days, _MINUTES, _LAST_PARTS
+    try:
+        return [
+            f'"{days(date[:17]) + minutes[date[17:22]] + seconds[date[22:]]:x}-{int(length):x}"'
+            for date, length in zip(dates, lengths, strict=True)
+        ]
+    except (KeyError, ValueError):  # not in the one form that RFC 9110 lets servers use
+        pairs = zip(map(parse_date, dates), map(parse_size, lengths), strict=True)
+        return [derived_tag(date or 0, size or 0) for date, size in pairs]
+
+
+@lru_cache(maxsize=8192)
+def _days(day: str) -> int:
+    if (midnight := parse_date(f"{day}00:00:00 GMT")) is None:
+        raise ValueError(day)
+    return midnight
+
+
+def parse_size(text: str) -> int | None:
+    text = text.strip()
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
 
 
 def failed_condition(

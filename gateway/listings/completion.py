@@ -6,8 +6,9 @@ parser and with marks in place of its text, which gives a template that the entr
 
 import re
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
+from itertools import repeat
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -26,9 +27,18 @@ from gateway.dav.properties import (
     propstat,
     status_of,
 )
-from gateway.dav.validators import SetTime, derived_tag, parse_date, write_date
-from gateway.listings.elements import HREF, PROP, PROPSTAT, RESPONSE, Envelope, XmlElement
-from gateway.listings.scan import GAP
+from gateway.dav.validators import SetTime, derived_tags, parse_date, parse_size, write_date
+from gateway.listings.elements import (
+    HREF,
+    PROP,
+    PROPSTAT,
+    RESPONSE,
+    Alike,
+    Envelope,
+    XmlElement,
+    as_alike,
+)
+from gateway.paths import Segments
 
 # What completing an entry depends on, and the backend is therefore always asked for.
 NEEDED = (RESOURCE_TYPE, LENGTH, MODIFIED)
@@ -60,7 +70,7 @@ class Terms(NamedTuple):
 
 
 class _Template(NamedTuple):
-    text: str
+    parts: tuple[str | int, ...]  # markup, and the numbers of gaps and slots
     prefix: str
     modified: int | None  # the gaps that hold these
     length: int | None
@@ -70,49 +80,74 @@ class _Template(NamedTuple):
 class Completer:
     """`date` is the backend's clock. `fresh` gets the size of each file that bears that date."""
 
-    def __init__(self, terms: Terms, now: float, date: str = "") -> None:
+    def __init__(self, terms: Terms, now: float, date: str | None = None) -> None:
         self._terms, self._now, self._date = terms, now, date
         self._templates: dict[tuple[object, ...], _Template] = {}
-        self.fresh: int | None = None  # of the entry that was completed last
+        self.fresh: dict[Segments, int] = {}
 
     def complete(
         self, envelope: Envelope, entry: str, folder: bool, kept: Supplement | None
     ) -> str:
-        pieces = GAP.split(entry)
-        wanted, gaps = self._terms.wanted, pieces[1::2]
-        names = () if kept is None else tuple(filter(wanted.has, kept.properties))
-        key = tuple(pieces[::2]), folder, names
-        template = self._templates.get(key)
-        if template is None:
-            template = self._template(envelope, *key)
-        date = "" if template.modified is None else gaps[template.modified]
-        digits = "" if template.length is None else gaps[template.length].strip()
-        size = int(digits) if digits.isdecimal() and len(digits) < 20 else None
-        self.fresh = size if date == self._date and not folder else None
-        tag = derived_tag(parse_date(date) or 0, size or 0) if template.tagged else ""
-        if kept is None:
-            return template.text.format(*gaps, tag, "", "")
-        properties = kept.properties
+        return "".join(self.complete_all(envelope, as_alike(entry, (), folder), [kept]))
+
+    def complete_all(
+        self, envelope: Envelope, alike: Alike, kept: Sequence[Supplement | None] = ()
+    ) -> Iterable[str]:
+        """`kept` is for each entry, if there is anything for any."""
+        template, columns = self._template(envelope, alike, ()), alike.columns
+        tags: Sequence[str] = [""] * len(alike.paths)
+        if template.modified is not None and template.length is not None and not alike.folder:
+            dates, lengths = columns[template.modified], columns[template.length]
+            if template.tagged:
+                tags = derived_tags(dates, lengths)
+            if self._date in dates:
+                for path, date, length in zip(alike.paths, dates, lengths, strict=True):
+                    if date == self._date and (size := parse_size(length)) is not None:
+                        self.fresh[path] = size
+        slots: list[Iterable[str]] = [*columns, tags, repeat(""), repeat("")]
+        poured = [repeat(p) if isinstance(p, str) else slots[p] for p in template.parts]
+        plain = map("".join, zip(*poured, repeat("", len(tags)), strict=False))
+        if not any(kept):
+            return plain
+        return [
+            self._supplemented(envelope, alike, [*(c[n] for c in columns), tags[n]], own)
+            if own
+            else text
+            for n, (text, own) in enumerate(zip(plain, kept, strict=True))
+        ]
+
+    def _supplemented(
+        self, envelope: Envelope, alike: Alike, slots: list[str], kept: Supplement
+    ) -> str:
+        wanted, properties = self._terms.wanted, kept.properties
+        names = tuple(filter(wanted.has, properties))
+        template = self._template(envelope, alike, names)
         if kept.set_time is not None:
-            stands = kept.set_time.stands(parse_date(date), None if folder else size)
+            date = "" if template.modified is None else slots[template.modified]
+            size = (
+                None
+                if template.length is None or alike.folder
+                else parse_size(slots[template.length])
+            )
+            stands = kept.set_time.stands(parse_date(date), size)
             shown = write_date(kept.set_time.seconds) if stands else date
             if template.modified is not None:
-                gaps[template.modified] = shown
-            if shown and not (stands and WIN32_MODIFIED not in names):
+                slots[template.modified] = shown
+            if shown and WIN32_MODIFIED in names:
                 properties = {**properties, WIN32_MODIFIED: _WIN32_TIME.format(shown)}
-        if wanted.only_names:
-            return template.text.format(*gaps, "", "", _empty(names, template.prefix))
-        active = "".join(lock.markup(self._now, template.prefix) for lock in kept.locks)
-        return template.text.format(*gaps, tag, active, "".join(map(properties.__getitem__, names)))
+        slots.append("".join(lock.markup(self._now, template.prefix) for lock in kept.locks))
+        values = map(properties.__getitem__, names)
+        slots.append(_empty(names, template.prefix) if wanted.only_names else "".join(values))
+        return "".join([p if isinstance(p, str) else slots[p] for p in template.parts])
 
-    def _template(
-        self, envelope: Envelope, markup: tuple[str, ...], folder: bool, stored: tuple[str, ...]
-    ) -> _Template:
-        size = sum(map(len, (*markup, *stored, *self._terms.wanted.names, envelope.opening)))
-        make = _remembered if size <= _LONGEST_REMEMBERED else _edit
-        template = make(envelope, markup, folder, stored, self._terms)
-        if len(self._templates) < 64:
-            self._templates[markup, folder, stored] = template
+    def _template(self, envelope: Envelope, alike: Alike, stored: tuple[str, ...]) -> _Template:
+        key = alike.markup, alike.folder, stored
+        if (template := self._templates.get(key)) is None:
+            texts = (*alike.markup, *stored, *self._terms.wanted.names, envelope.opening)
+            make = _remembered if sum(map(len, texts)) <= _LONGEST_REMEMBERED else _edit
+            template = make(envelope, *key, self._terms)
+            if len(self._templates) < 64:
+                self._templates[key] = template
         return template
 
 
@@ -139,20 +174,18 @@ def _edit(
         inserts.append(text)
         return _slot(gaps + len(inserts) - 1)
 
-    template = _Template("", "", None, None, False)
+    template = _Template((), "", None, None, False)
     if response is not None and response.find(PROPSTAT) is not None:
         template = _Editor(response, folder, stored, terms, insert).run()
 
-    def filled(text: str) -> str:
-        parts = _SLOT.split(text)
-        parts[::2] = [part.replace("{", "{{").replace("}", "}}") for part in parts[::2]]
-        parts[1::2] = [
-            filled(inserts[n - gaps]) if n >= gaps else f"{{{n % (gaps + 3)}}}"
-            for n in map(int, parts[1::2])
-        ]
-        return "".join(parts)
+    def parts(text: str) -> Iterator[str | int]:
+        for at, part in enumerate(_SLOT.split(text)):
+            if at % 2 and int(part) >= gaps:
+                yield from parts(inserts[int(part) - gaps])
+            elif part:
+                yield int(part) if at % 2 else part
 
-    return template._replace(text=filled(envelope.content(root)))
+    return template._replace(parts=tuple(parts(envelope.content(root))))
 
 
 _remembered = lru_cache(maxsize=256)(_edit)
@@ -195,7 +228,7 @@ class _Editor:
                 del node[:]
         added = _empty([*own], self._prefix) if wanted.only_names else "".join(own.values())
         self._add(added + _slot(_STORED), self._missing([*own, *self._stored]))
-        return _Template("", self._prefix, modified, length, tagged)
+        return _Template((), self._prefix, modified, length, tagged)
 
     def _gap(self, name: str) -> int | None:
         found = self._statuses.get(name) == 200 and _SLOT.fullmatch(self._nodes[name].text or "")

@@ -6,7 +6,7 @@ only hrefs are touched, and what `properties` withholds of a folder.
 """
 
 import re
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from http.client import responses
 from typing import NamedTuple
 
@@ -20,8 +20,8 @@ from gateway.listings.xmltext import legal, repair
 from gateway.paths import Segments, Target, encode, within
 
 XmlElement = etree._Element
-# Gives other markup for an entry, from its path, whether it is a folder, and its markup.
-Edit = Callable[[Segments, bool, str], str]
+# The text inside an entry's innermost elements. Entries of one shape differ in nothing else.
+GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
 
 DAV = "{DAV:}"
 MULTISTATUS, RESPONSE, HREF = DAV + "multistatus", DAV + "response", DAV + "href"
@@ -33,6 +33,18 @@ _LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
 _STATUS = re.compile(r"\s*HTTP/[\d.]+ +([1-5][0-9][0-9])\b")
 _SPACE = " \t\r\n"
 _MOST_FAULTS_LOGGED = 100  # by libxml2, which is silent about further ones
+
+
+class Alike(NamedTuple):
+    """Entries of one shape: the markup around their gaps, and for each gap its text in each."""
+
+    markup: tuple[str, ...]
+    folder: bool
+    paths: Sequence[Segments]
+    columns: list[Sequence[str]]
+
+
+Edit = Callable[[Alike], Iterable[str]]  # gives other markup for each entry
 
 
 class Envelope(NamedTuple):
@@ -124,7 +136,9 @@ class Entry:
                 _remove(response)
         text = self._envelope.content(self._root)
         described = text and self.paths and keep[0] and not self.undescribed
-        return edit(self.paths[0], self.folders[0], text) if edit and described else text
+        if edit is None or not described:
+            return text
+        return "".join(edit(as_alike(text, self.paths[0], self.folders[0])))
 
     def _response(self, response: XmlElement) -> None:
         parts = _only(response, (HREF, STATUS, PROPSTAT, ERROR, LOCATION))
@@ -217,6 +231,11 @@ class Entry:
         if target is not None:
             _set_text(href, encode(target.path, target.slash))
         return target
+
+
+def as_alike(entry: str, path: Segments, folder: bool) -> Alike:
+    pieces = GAP.split(entry)
+    return Alike(tuple(pieces[::2]), folder, [path], [[gap] for gap in pieces[1::2]])
 
 
 def _only(parent: XmlElement, tags: Container[str] | None) -> list[XmlElement]:

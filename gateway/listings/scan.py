@@ -9,12 +9,12 @@ and whatever it does not match goes to the full parser.
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import compress, starmap
-from operator import add
-from typing import NamedTuple
+from itertools import compress, repeat
+from operator import add, and_, is_, itemgetter
 
-from gateway.listings.elements import Edit, Entry, Envelope
+from gateway.listings.elements import GAP, Alike, Edit, Entry, Envelope
 from gateway.listings.links import decode_names, resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import ILLEGAL, repair
@@ -26,7 +26,6 @@ from gateway.refusals import Refusal
 _MAX_SHAPES = 32
 _MAX_LENGTH = 4096
 
-GAP = re.compile(r"(?<=>)(?<!status>)(\s*+[^<>]++)(?=</)")
 _PLAIN = f"[^<>&{ILLEGAL}]*+"
 _TEXT = f"{_PLAIN}(?:&(?:amp|lt|gt|quot|apos|#3[49]);{_PLAIN})*+"
 _SAFE = r"[\w.~!$'()*+,;=:@|\[\]-]"
@@ -37,26 +36,57 @@ _NAME = rf"(?!(?:\.|%2[Ee]){{0,2}}[/<]){_SAFE}*+(?:(?:{_ESCAPE}){_SAFE}*+)*+"  #
 _FOLDER = re.compile(rf"/(?:{_NAME}/)*+", re.ASCII)
 
 
-class _Shape(NamedTuple):
-    match: Callable[[str, int, int], re.Match[str] | None]  # groups: folder, name, the rest
-    opening: str  # all that comes before the href
+@dataclass(frozen=True, slots=True, eq=False)
+class _Shape:
+    # Its groups are the href's folder and name, all the rest, and then each gap in that.
+    match: Callable[[str, int, int], re.Match[str] | None]
+    markup: tuple[str, ...]
+    slash: str  # that ends the href
     folder: bool
 
 
 class Run:
-    """Consecutive entries that the scan has cut out."""
+    """Consecutive entries that the scan has cut out. `hrefs` are public, and lack their slash."""
 
     unmapped = 0
     undescribed = ()
 
-    def __init__(self, paths: list[Segments], folders: list[bool], texts: list[str]) -> None:
-        self.paths, self.folders, self.texts = paths, folders, texts
+    def __init__(
+        self,
+        paths: list[Segments],
+        shapes: list[_Shape],
+        hrefs: list[str],
+        found: list[re.Match[str]],
+    ) -> None:
+        self.paths, self._shapes, self._hrefs, self._found = paths, shapes, hrefs, found
+
+    @property
+    def folders(self) -> list[bool]:
+        return [shape.folder for shape in self._shapes]
+
+    @property
+    def texts(self) -> list[str]:
+        entries = zip(self._shapes, self._hrefs, self._found, strict=True)
+        return [f"{shape.markup[0]}{href}{found[3]}" for shape, href, found in entries]
 
     def write(self, keep: Sequence[bool], edit: Edit | None = None) -> str:
         if edit is None:
             return "".join(compress(self.texts, keep))
-        entries = zip(self.paths, self.folders, self.texts, strict=True)
-        return "".join(starmap(edit, compress(entries, keep)))
+        shapes = list(compress(self._shapes, keep))
+        kinds = dict.fromkeys(shapes)
+        if len(kinds) == 1:
+            return "".join(edit(self._alike(shapes[0], keep)))
+        edited = {}
+        for shape in kinds:
+            chosen = list(map(and_, keep, map(is_, self._shapes, repeat(shape))))
+            edited[shape] = iter(edit(self._alike(shape, chosen)))
+        return "".join([next(edited[shape]) for shape in shapes])
+
+    def _alike(self, shape: _Shape, chosen: Sequence[bool]) -> Alike:
+        found, hrefs = list(compress(self._found, chosen)), compress(self._hrefs, chosen)
+        gaps = (list(map(itemgetter(n), found)) for n in range(4, len(shape.markup) + 2))
+        columns: list[Sequence[str]] = [list(map(add, hrefs, repeat(shape.slash))), *gaps]
+        return Alike(shape.markup, shape.folder, list(compress(self.paths, chosen)), columns)
 
 
 class Scanner:
@@ -67,7 +97,7 @@ class Scanner:
 
     def scan(self, text: str, position: int) -> tuple[Run, int]:
         """The entries of known shapes that start at `position`, and where they end."""
-        parents, spellings, folders, texts = [], [], [], []
+        parents, spellings, shapes, hrefs, matches = [], [], [], [], []
         limit, previous, parent = self._limit, None, None
         while True:
             for shape in self._shapes:
@@ -75,20 +105,21 @@ class Scanner:
                     break
             else:
                 break
-            folder, spelling, rest = found.groups()
+            folder, spelling = found[1], found[2]
             if folder != previous:
                 previous, parent = folder, _parent(folder, self._prefixes)
             if parent is None:
                 break
             parents.append(parent[0])
             spellings.append(spelling.replace("&amp;", "&"))
-            folders.append(shape.folder)
+            shapes.append(shape)
+            matches.append(found)
             if "[" in spelling or "]" in spelling or "|" in spelling:
                 spelling = spelling.translate(_NOT_IN_URIS)
-            texts.append(f"{shape.opening}{parent[1]}{spelling}{rest}")
+            hrefs.append(parent[1] + spelling)
             position = found.end()
         paths = list(map(add, parents, zip(decode_names(spellings))))
-        return Run(paths, folders, texts), position
+        return Run(paths, shapes, hrefs, matches), position
 
     def learn(self, entry: str) -> Run | None:
         """Scan one whole entry, whose shape may be new. None if it is for the full parser."""
@@ -133,5 +164,6 @@ def _compile(envelope: Envelope, markup: tuple[str, ...], slash: bool) -> _Shape
     if entry.paths != [("sample",)] or entry.undescribed or entry.write([True]) != before:
         return None
     href = f"([^<]*/)({_NAME})"
-    pattern = rf"\s*+{re.escape(opening)}{href}({ending}{_TEXT.join(map(re.escape, rest))})"
-    return _Shape(re.compile(pattern, re.ASCII).match, opening, entry.folders[0])
+    gaps = f"({_TEXT})".join(map(re.escape, rest))
+    pattern = rf"\s*+{re.escape(opening)}{href}({ending}{gaps})"
+    return _Shape(re.compile(pattern, re.ASCII).match, markup, ending, entry.folders[0])

@@ -13,7 +13,7 @@ from gateway.dav.properties import (
     with_values,
     write_propfind,
 )
-from gateway.dav.validators import Version, derived_tag, parse_date
+from gateway.dav.validators import Version, derived_tag, parse_date, parse_size
 from gateway.paths import Segments
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
@@ -43,11 +43,7 @@ def size_of(reply: Reply) -> int | None:
     text = reply.headers.get("Content-Length", "")
     if reply.status == 206:
         text = reply.headers.get("Content-Range", "").rpartition("/")[2]
-    return None if "Content-Encoding" in reply.headers else _number(text)
-
-
-def _number(text: str) -> int | None:
-    return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
+    return None if "Content-Encoding" in reply.headers else parse_size(text)
 
 
 async def properties_of(
@@ -75,7 +71,7 @@ async def see(backend: BackendSession, path: Segments) -> Seen:
     if profile.dav and not enough:
         found = await properties_of(backend, path, kind is Kind.FOLDER, _VALIDATORS)
         tag, length, date = (text_of(found.get(name, "")) for name in (ETAG, LENGTH, MODIFIED))
-        size = _number(length) if kind is Kind.FILE else None
+        size = parse_size(length) if kind is Kind.FILE else None
         versions.append(_version(tag, parse_date(date), size))
     version = Version(
         tuple(dict.fromkeys(tag for each in versions for tag in each.tags)),

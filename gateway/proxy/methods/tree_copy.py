@@ -11,6 +11,7 @@ from gateway.dav import names
 from gateway.dav.properties import LENGTH, is_dead, text_of
 from gateway.dav.reserved import is_reserved, staging_beside
 from gateway.dav.traits import Trait
+from gateway.dav.validators import parse_size
 from gateway.listings.model import Child
 from gateway.paths import MAX_DEPTH, Segments, composed, fold, show
 from gateway.proxy.checks.reservation import other_new_names
@@ -128,7 +129,7 @@ class TreeCopy:
 
         if self._from.mount.profile.dav and length is None:
             listed = text_of((await properties_of(self._from, source, False)).get(LENGTH, ""))
-            length = int(listed) if listed.isdecimal() else None
+            length = parse_size(listed)
         places = Place(self._from, source), Place(self._to, self.staging + inner)
         await copy_file(*places, length, settled=request.method == "MOVE", confirm=confirm)
         await self._read_properties(inner, is_folder=False)

@@ -1,16 +1,16 @@
 """Adds what the gateway keeps, and what the backend leaves out, to one PROPFIND answer."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import compress
+from itertools import compress, islice
 from typing import Self
 
 from gateway.dav.properties import LOCK_DISCOVERY, Wanted
 from gateway.dav.validators import write_date
 from gateway.listings.completion import Completer, Supplement, Terms
-from gateway.listings.elements import Edit, Envelope
+from gateway.listings.elements import Alike, Edit, Envelope
 from gateway.listings.multistatus import MultistatusFilter
 from gateway.paths import Segments
 from gateway.proxy.request import RoutedRequest
@@ -18,7 +18,7 @@ from gateway.refusals import Refusal
 from gateway.store.properties import PropertyRecords
 from gateway.upstream.pool import Reply
 
-_MOST_FRESH = 256
+_MOST_FRESH = 1000
 
 
 class Supplements:
@@ -32,7 +32,6 @@ class Supplements:
         self._has_locks = False
         self._listings: dict[Segments, PropertyRecords] = {}  # by folder
         self._completer: Completer | None = None
-        self._fresh: dict[Segments, int] = {}
 
     @classmethod
     async def fetch(cls, request: RoutedRequest, wanted: Wanted, depth: str) -> Self | None:
@@ -84,22 +83,24 @@ class Supplements:
             self._completer = Completer(terms, now, date)
         return partial(self._edit, self._completer, xml.envelope)
 
-    def _edit(
-        self, completer: Completer, envelope: Envelope, path: Segments, folder: bool, entry: str
-    ) -> str:
+    def _edit(self, completer: Completer, envelope: Envelope, alike: Alike) -> Iterable[str]:
+        anything = self._has_locks or any(self._listings.values())
+        return completer.complete_all(
+            envelope, alike, [*map(self._kept, alike.paths)] if anything else ()
+        )
+
+    def _kept(self, path: Segments) -> Supplement | None:
         kept = None
-        if self._stored and (listing := self._listings.get(self._folder_of(path))):
+        if listing := self._listings.get(self._folder_of(path)):
             record = listing.record(path)
-            kept = record and Supplement(record.values, record.set_time)
+            kept = None if record is None else Supplement(record.values, record.set_time)
         if self._has_locks:
             locks = [each for each in self._store.locks.covering(path) if not each.at_backend]
             kept = (kept or Supplement())._replace(locks=locks) if locks else kept
-        entry = completer.complete(envelope, entry, folder, kept)
-        if completer.fresh is not None and len(self._fresh) < _MOST_FRESH:
-            self._fresh[path] = completer.fresh
-        return entry
+        return kept
 
     async def before_sending(self) -> None:
-        fresh, self._fresh = self._fresh, {}
-        if fresh and self._mount.profile.may_repeat_tags:
-            await self._store.leases.note_shown(fresh)
+        completer = self._completer
+        if completer is not None and completer.fresh and self._mount.profile.may_repeat_tags:
+            await self._store.leases.note_shown(dict(islice(completer.fresh.items(), _MOST_FRESH)))
+            completer.fresh.clear()
