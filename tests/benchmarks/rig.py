@@ -70,9 +70,9 @@ def run_rig() -> Iterator[Rig]:
 
 
 @contextmanager
-def run_gateway(rig: Rig, name: str = "gateway") -> Iterator[Gateway]:
+def run_gateway(rig: Rig, name: str = "gateway", **settings) -> Iterator[Gateway]:
     """The default configuration. Its embedded Redis shares its core."""
-    gateway = Gateway(rig.folder / name, policy(), backend=rig.backend)
+    gateway = Gateway(rig.folder / name, policy(), backend=rig.backend, **settings)
     digest = bcrypt_hash()
     gateway.write("users.htpasswd", "".join(f"{user}:{digest}\n" for user in USERS))
     with ExitStack() as stack:

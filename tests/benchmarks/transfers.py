@@ -12,9 +12,10 @@ from urllib.parse import urlsplit
 
 from tests.benchmarks import peers
 from tests.benchmarks.report import Row, interleave, ratio
-from tests.benchmarks.rig import PASSWORD, USERS, Rig, cpu_seconds, peak_memory
-from tests.support.client import basic
+from tests.benchmarks.rig import PASSWORD, USERS, Rig, cpu_seconds, peak_memory, run_gateway
+from tests.support.client import Client, basic
 from tests.support.gateway import Gateway
+from tests.support.processes import HOST
 
 _MIB = 1024**2
 _ZEROS = bytes(_MIB)
@@ -49,7 +50,25 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     with peak_memory(pid) as memory:
         down(gateway.url, dawdle=0.5 if quick else 10)
     yield Row("1 GiB download, slow reader: extra memory", memory[1] - memory[0], "MB", at_most=20)
+    yield from _between_backends(rig, source, size)
     source.unlink()
+
+
+def _between_backends(rig: Rig, source: Path, size: int) -> Iterator[Row]:
+    """By another name, the one server counts as two."""
+    other = {"path": "/open", "backend": f"{rig.backend.replace(HOST, 'localhost')}/open/"}
+    mounts, copy = [{"path": "/", "backend": rig.backend}, other], rig.root / "open/copy.bin"
+    with run_gateway(rig, "gateway-crossing", mounts=mounts) as gateway:
+        client = Client(gateway.url, {"Authorization": basic(USERS[0], PASSWORD)})
+        assert client.request("HEAD", f"/{_SOURCE}").status == 200  # the login
+        with peak_memory(gateway.process.pid) as memory:
+            started = time.perf_counter()
+            assert client.copy(f"/{_SOURCE}", "/open/copy.bin").status == 201
+            detail = f"{size / (time.perf_counter() - started) / 1e6:,.0f} MB/s, read back too"
+    assert _checksum(copy) == _checksum(source)
+    copy.unlink()
+    work = "1 GiB COPY between backends: extra memory"
+    yield Row(work, memory[1] - memory[0], "MB", at_most=20, detail=detail)
 
 
 def _request(url: str, method: str, path: str, length: int = 0) -> socket.socket:
