@@ -38,6 +38,8 @@ class Dialect:
     folder_slash: bool = True
     # The Destination of a folder needs the final slash too.
     destination_slash: bool = False
+    # DELETE without that slash removes a symbolic link to a folder, and never a folder.
+    unlinks: bool = False
     # It misreads some URLs in an If header, so they are left out where they say nothing.
     misreads_if_tags: bool = False
     # When it serves a file under another name, it says so in Content-Location.
@@ -113,6 +115,7 @@ DIALECTS = {
             Trait.COARSE_ETAGS,
             folder_slash=True,
             destination_slash=True,
+            unlinks=True,
             misreads_if_tags=True,
         ),
         _known(
@@ -200,6 +203,7 @@ def recognise(seen: Fingerprint) -> Dialect:
             name=f"{dialect.name} behind a proxy",
             facts={trait: has for trait, has in dialect.facts.items() if has or trait in own},
             destination_slash=dialect.destination_slash,
+            unlinks=dialect.unlinks,
             misreads_if_tags=dialect.misreads_if_tags,
         )
     return UNKNOWN

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import NamedTuple
 
-from gateway.dav.properties import DAV, portable, root_of
+from gateway.dav.properties import DAV, is_harmless, portable, root_of
 from gateway.paths import Segments, composed, encode, fold_path, within
 from gateway.refusals import Reason, Refusal
 
@@ -111,6 +111,8 @@ def parse_lockinfo(body: bytes) -> LockInfo:
     owner = "" if element is None else portable(element)
     if len(owner) > LONGEST_OWNER:
         raise Refusal(Reason.BAD_BODY, f"A lock's owner may have {LONGEST_OWNER} characters.")
+    if owner and not is_harmless(owner):
+        raise Refusal(Reason.BAD_BODY, "The namespaces in a lock's owner must be URIs.")
     return LockInfo(scopes == [DAV + "shared"], owner)
 
 

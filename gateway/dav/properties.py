@@ -114,6 +114,29 @@ def parse_proppatch(body: bytes) -> list[Instruction]:
     return list(found.values())
 
 
+def write_proppatch(instructions: Iterable[Instruction]) -> bytes:
+    actions = (
+        f"<D:remove><D:prop>{empty_element(name, 'D:')}</D:prop></D:remove>"
+        if markup is None
+        else f"<D:set><D:prop>{markup}</D:prop></D:set>"
+        for name, markup, _ in instructions
+    )
+    return (
+        '<?xml version="1.0" encoding="utf-8"?>\n'
+        f'<D:propertyupdate xmlns:D="DAV:">{"".join(actions)}</D:propertyupdate>'
+    ).encode()
+
+
+def is_harmless(markup: str) -> bool:
+    """Whether every server and client can read it in someone else's listing. Some cannot if a
+    namespace is no URI, or if an element is in XML's own."""
+    try:
+        root = etree.fromstring(markup, etree.XMLParser(resolve_entities=False, no_network=True))
+    except etree.XMLSyntaxError:
+        return False
+    return not any(each.tag.startswith(f"{{{_XML}}}") for each in root.iter())
+
+
 def portable(element: etree._Element) -> str:
     """Its markup, with the language and the namespaces that it inherits (RFC 4918 4.3)."""
     languages = (each.get(_LANGUAGE) for each in (element, *element.iterancestors()))

@@ -236,7 +236,7 @@ class TrackedWrite:
             quota=request.services.settings.limits.user_properties,
             set_time=None if modified is None else arriving_time(modified, self._size),
             shallow=intent.shallow,
-            rewrites=intent.vacated is None or request.spans_backends,
+            rewrites=not (intent.vacated and request.dialect.known) or request.spans_backends,
         )
 
     async def _stage(self, write: Write) -> None:

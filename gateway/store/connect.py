@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from gateway.config.store import StoreSettings, Url
+from gateway.dav.reserved import STAGING, TRASH
 from gateway.refusals import Refusal
 from gateway.store.access_keys import SWEEP, AccessKeys
 from gateway.store.accounts import Accounts
@@ -16,6 +17,7 @@ from gateway.store.journal import HEARTBEAT, Journal
 from gateway.store.leases import RENEW, Leases
 from gateway.store.locks import LockTable
 from gateway.store.login_counters import LoginCounters
+from gateway.store.path_sets import PathSet
 from gateway.store.properties import PropertyStore
 from gateway.store.recent_refusals import RecentRefusals
 from gateway.store.redis import permissions, server_info
@@ -25,7 +27,6 @@ from gateway.store.redis.embedded import embedded_server, socket_path
 from gateway.store.redis.state_dir import store_folder
 from gateway.store.runtime_rules import RuntimeRules
 from gateway.store.sessions import SessionStore
-from gateway.store.staging import StagedCopies
 from gateway.store.text_cache import TextCache
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,8 @@ class Store:
         self.decisions = SharedDecisions(client, settings.decision_cache)
         self.leases = Leases(client)
         self.locks = LockTable(client, folder)
-        self.staging = StagedCopies(client)
+        self.staging = PathSet(client, "staging", lambda name: name.startswith(STAGING))
+        self.trashes = PathSet(client, "trashes", TRASH.__eq__)  # those that are in no root
         self.counters = LoginCounters(client)
         self.refusals = RecentRefusals(client)
         self.sessions = SessionStore(client)
@@ -122,6 +124,7 @@ class Store:
         if self.state == "up":
             await self.journal.pay()
             await self.staging.pay()
+            await self.trashes.pay()
             await self.rules.drop_expired()
 
 

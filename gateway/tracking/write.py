@@ -48,7 +48,7 @@ class Write:
     quota: int = 0  # the payer's, in bytes
     set_time: SetTime | None = None  # that an upload asks for
     shallow: bool = False  # a folder arrives without what is in it
-    rewrites: bool = False  # the backend dates what arrives anew
+    rewrites: bool = False  # the backend may date what arrives anew
 
     @property
     def departure(self) -> int:

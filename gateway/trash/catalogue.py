@@ -12,6 +12,7 @@ from gateway.store.rule_records import LATEST
 from gateway.trash.folder import AT_ONCE, TrashEntry, TrashFolder
 from gateway.trash.manifest import Description, time_of
 from gateway.upstream.mount import Mount
+from gateway.upstream.mounts import Mounts
 from gateway.upstream.probes import Kind
 from gateway.upstream.session import BackendSession
 from gateway.upstream.survey import survey
@@ -56,11 +57,12 @@ def _instant(seconds: float) -> str:
     return f"{datetime.fromtimestamp(min(seconds, LATEST), UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
-async def open_trash(mount: Mount) -> TrashFolder:
+async def trashes_of(mount: Mount, mounts: Mounts, store: Store) -> list[TrashFolder]:
     backend = BackendSession(mount)
     if not mount.surveyed and (fault := await survey(backend)):
         raise fault
-    return TrashFolder(backend)
+    further = [path[:-1] for path in await store.trashes.all() if mounts.find(path) is mount]
+    return [TrashFolder(backend, parent) for parent in dict.fromkeys((mount.path, *further))]
 
 
 async def described(
@@ -81,15 +83,17 @@ async def described(
 
 
 async def items_of(
-    mount: Mount, mounts: Iterable[Mount], ids: Sequence[str] = ()
+    mount: Mount, mounts: Mounts, store: Store, ids: Sequence[str] = ()
 ) -> list[TrashItem]:
     """All that can be restored or purged, or those with these `ids`."""
-    folder = await open_trash(mount)
-    whole = (entry for entry in await folder.entries() if entry.kind is not Kind.MISSING)
-    return await described(folder, [each for each in whole if not ids or each.id in ids], mounts)
+    items = []
+    for folder in await trashes_of(mount, mounts, store):
+        whole = (entry for entry in await folder.entries() if entry.kind is not Kind.MISSING)
+        items += await described(folder, [e for e in whole if not ids or e.id in ids], mounts)
+    return items
 
 
 async def purge(store: Store, item: TrashItem) -> None:
     """Held alone, or a restore could bring back a folder that is half gone."""
-    async with store.leases.hold(item.folder.content(item.entry), "trash", exclusive=True):
-        await item.folder.purge(item.entry)
+    async with store.leases.hold(item.folder.place(item.entry), "trash", exclusive=True):
+        await item.folder.purge(item.entry, item.path)

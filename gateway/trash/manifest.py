@@ -59,14 +59,16 @@ class SavedProperties:
 
 @dataclass(frozen=True, slots=True)
 class SavedState:
-    """`inherited` are the marks that reached the entry. `refusals` are the runtime rules that may
-    have closed it, as the store held them. Without `owners`, no owners or marks were known."""
+    """`inherited` are the marks of the folders above. `refusals` are the runtime rules that may
+    have closed the entry, as the store held them, and `shares` the ids of those that may have
+    opened it. Without `owners`, no owners or marks were known."""
 
     owners: tuple[SavedFact, ...] = ()
     marks: tuple[SavedFact, ...] = ()
     inherited: tuple[str | None, ...] = ()
     properties: tuple[SavedProperties, ...] = ()
     refusals: tuple[dict[str, Any], ...] = ()
+    shares: tuple[str, ...] = ()
 
 
 def new_id(now: float) -> str:

@@ -11,7 +11,7 @@ import orjson
 
 from gateway.paths import Segments, composed, fold_path, show, within
 from gateway.policy.language.patterns import escape
-from gateway.problems import Mistake
+from gateway.problems import Mistake, printable
 from gateway.refusals import Reason, Refusal
 from gateway.sharing import RuleBook
 from gateway.store.connect import Store
@@ -23,38 +23,59 @@ from gateway.tracking.evidence import Case
 from gateway.tracking.sightings import Sighting
 from gateway.trash.catalogue import TrashItem
 from gateway.trash.manifest import SavedState, read_state
-from gateway.trash.state import restoring_steps
+from gateway.trash.state import restoring_steps, widenings
 from gateway.upstream.probes import Kind, what_is_at
 from gateway.upstream.relocation import make_folder, succeeded
 from gateway.upstream.session import BackendSession
 
 
-async def restore(store: Store, book: RuleBook, item: TrashItem, minds_case: bool) -> Segments:
-    """Returns where it is now. Raises Mistake or Refusal, and the entry then stays. `minds_case` is
-    what the policy declares."""
+async def restore(
+    store: Store, book: RuleBook, item: TrashItem, *, minds_case: bool, wider: bool = False
+) -> Segments:
+    """Returns where it is now. Raises Mistake or Refusal, and the entry then stays.
+
+    `minds_case` is what the policy declares. `wider` accepts shares that were made since.
+    """
     folder, entry, path = item.folder, item.entry, item.path
+    backend, mount = folder.backend, folder.backend.mount
     try:
         state = read_state(await folder.manifest(entry))
     except ValueError:
         path = None
     if path is None:
-        url = folder.backend.mount.url(folder.content(entry), slash=False)
+        url = mount.url(folder.place(entry), slash=False)
         hint = f"it is not known who could see it; its content is at {url}"
         raise Mistake(f"the manifest of {entry.id} is damaged", hint)
     store.durable.require()
-    mount = folder.backend.mount
     spelling = Spelling(mount.profile.folds_case, minds_case, len(mount.path))
     async with (
-        store.leases.hold(folder.content(entry), "trash", exclusive=True),
+        store.leases.hold(folder.place(entry), "trash", exclusive=True),
         store.leases.hold(path, "trash", exclusive=True),
     ):
-        await _require_free(folder.backend, path)
-        if await book.restore(list(_refusals(state, path))):
+        await _require_free(backend, path)
+        if not wider and (causes := await widenings(store, state, path, spelling)):
+            message = f"{show(path)} may now be more open than it was, by {', '.join(causes[:5])}"
+            raise Mistake(
+                printable(message), "see `davgate rule list`, or add --wider to accept that"
+            )
+        top = await _highest_missing(backend, path)
+        if await book.restore(list(_refusals(state, top))):
             await asyncio.sleep(SPREAD)
-        await store.leases.close_window(path)
-        await _bring_back(store, item, path, state, spelling)
-        with suppress(Refusal):  # a sweep removes a manifest that is left
-            await folder.forget(entry)
+        await store.leases.close_window(top)
+        await _bring_back(store, item, path, top, state, spelling)
+        with suppress(Refusal):  # expiry removes what is left
+            await folder.forget_if_empty(entry, path)
+    return path
+
+
+async def _highest_missing(backend: BackendSession, path: Segments) -> Segments:
+    for length in range(len(backend.mount.path) + 1, len(path)):
+        if (kind := await what_is_at(backend, path[:length])) is Kind.MISSING:
+            return path[:length]
+        if kind is Kind.FILE:
+            raise Refusal(
+                Reason.CONFLICT, f"It belongs in {show(path[:length])}, which is now a file."
+            )
     return path
 
 
@@ -66,7 +87,7 @@ async def _require_free(backend: BackendSession, path: Segments) -> None:
 
 def _refusals(state: SavedState, path: Segments) -> Iterator[tuple[StoredRule, StoredRule]]:
     """Each rule as it was, and what is to stand in for it if it is gone. One that closed a whole
-    folder above may have been removed on purpose, so it comes back for this entry alone."""
+    folder above may have been removed on purpose, so it comes back for `path` alone."""
     for fields in state.refusals:
         record = RuleRecord.decode("", orjson.dumps(fields))
         if record.allows or record.end <= time.time():
@@ -80,22 +101,28 @@ def _refusals(state: SavedState, path: Segments) -> Iterator[tuple[StoredRule, S
 
 
 async def _bring_back(
-    store: Store, item: TrashItem, path: Segments, state: SavedState, spelling: Spelling
+    store: Store,
+    item: TrashItem,
+    path: Segments,
+    top: Segments,
+    state: SavedState,
+    spelling: Spelling,
 ) -> None:
     backend, journal = item.folder.backend, store.journal
-    ticket = await journal.take([path])
+    ticket = await journal.take([top])
     try:
         await _require_free(backend, path)
-        await _make_parents(backend, path)
         case = Case(
-            secrets.token_hex(16), "CLI", None, [path], Sighting(Kind.MISSING.name), None, None
+            secrets.token_hex(16), "CLI", None, [top], Sighting(Kind.MISSING.name), None, None
         )
-        if steps := await restoring_steps(store, state, path, spelling, ticket):
+        if steps := await restoring_steps(store, state, path, top, spelling, ticket):
             await journal.stage(ticket, steps, case.encode())
     except BaseException:
         await journal.finish(ticket, Outcome.UNDONE)
         raise
     try:
+        for length in range(len(top), len(path)):
+            (await make_folder(backend, path[:length])).close()
         with await item.folder.take_out(item.entry, path) as reply:
             if not succeeded(reply):
                 detail = f"the backend answered MOVE with {reply.status}"
@@ -104,14 +131,3 @@ async def _bring_back(
         await journal.abandon(ticket)  # a gateway then looks at what is there
         raise
     await journal.finish(ticket, Outcome.DONE)
-
-
-async def _make_parents(backend: BackendSession, path: Segments) -> None:
-    for length in range(len(backend.mount.path) + 1, len(path)):
-        kind = await what_is_at(backend, path[:length])
-        if kind is Kind.MISSING:
-            with await make_folder(backend, path[:length]) as reply:
-                kind = Kind.FOLDER if succeeded(reply) else kind
-        if kind is not Kind.FOLDER:
-            message = f"It belongs in {show(path[:length])}, which is no folder and cannot be made."
-            raise Refusal(Reason.CONFLICT, message)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import orjson
 
@@ -27,14 +28,16 @@ async def save_state(
 ) -> SavedState:
     """`ticket` is that of the write that removes the content, whose own entries are not about it.
     A write without one leaves the store as it is, so in an outage there is nothing to save."""
-    now = time.time()
-    near = (each for each in store.rules.table.near(path) if each.listed(now) and not each.allows)
-    refusals = tuple(orjson.loads(record.sound_text) for record in near)
+    near = [each for each in store.rules.table.near(path) if each.listed(time.time())]
+    rules = SavedState(
+        refusals=tuple(orjson.loads(each.sound_text) for each in near if not each.allows),
+        shares=tuple(each.rule.id for each in near if each.allows),
+    )
     if ticket is None:
         with suppress(Refusal):
-            return await _saved(store, path, is_folder, spelling, 0, refusals)
-        return SavedState(refusals=refusals)
-    return await _saved(store, path, is_folder, spelling, ticket, refusals)
+            return await _saved(store, path, is_folder, spelling, 0, rules)
+        return rules
+    return await _saved(store, path, is_folder, spelling, ticket, rules)
 
 
 async def _saved(
@@ -43,7 +46,7 @@ async def _saved(
     is_folder: bool,
     spelling: Spelling,
     ticket: int,
-    refusals: tuple[dict[str, object], ...],
+    rules: SavedState,
 ) -> SavedState:
     def inner(of: Segments) -> Segments:
         return escape_path(of[len(path) :])
@@ -59,7 +62,7 @@ async def _saved(
             if is_about(each.path[: len(path)], path, spelling)
         ]
     if not store.files.in_use:
-        return SavedState(properties=tuple(properties), refusals=refusals)
+        return replace(rules, properties=tuple(properties))
     along = (await store.files.along([path]))[0]
     recorded = Recorded(*([e for e in some if e.change != ticket] for some in along))
     facts: dict[Aspect, list[SavedFact]] = {}
@@ -73,13 +76,30 @@ async def _saved(
         ]
     # Its owner may come from a folder above, which need not be the same at a restore.
     owners = recorded.nearest((*path, "") if is_folder else path, spelling, "owners")
-    return SavedState(
-        (*(SavedFact((), owner, deep=is_folder) for owner in owners), *facts["owners"]),
-        tuple(facts["marks"]),
-        tuple(recorded.nearest(path, spelling, "marks")),
-        tuple(properties),
-        refusals,
+    return replace(
+        rules,
+        owners=(*(SavedFact((), owner, deep=is_folder) for owner in owners), *facts["owners"]),
+        marks=tuple(facts["marks"]),
+        inherited=tuple(_from_above(recorded, path, spelling)),
+        properties=tuple(properties),
     )
+
+
+def _from_above(recorded: Recorded, path: Segments, spelling: Spelling) -> set[Value]:
+    return recorded.along(path[:-1]).nearest(path, spelling, "marks")
+
+
+async def widenings(
+    store: Store, state: SavedState, path: Segments, spelling: Spelling
+) -> list[str]:
+    """What would now open the entry, and did not when it was deleted."""
+    near = (each for each in store.rules.table.near(path) if each.listed(time.time()))
+    found = [f"the rule {r.rule.id}" for r in near if r.allows and r.rule.id not in state.shares]
+    own = [mark.value for mark in state.marks if not mark.inner and mark.settled]
+    if store.files.in_use and not any(own) and not any(state.inherited):
+        recorded = (await store.files.along([path]))[0]
+        found += ["a `public` folder"] * ("public" in _from_above(recorded, path, spelling))
+    return found
 
 
 async def _with_below(
@@ -93,9 +113,10 @@ async def _with_below(
 
 
 async def restoring_steps(
-    store: Store, state: SavedState, path: Segments, spelling: Spelling, ticket: int
+    store: Store, state: SavedState, path: Segments, top: Segments, spelling: Spelling, ticket: int
 ) -> list[Step]:
-    """For a free path. What the store still has there was another file's, and goes."""
+    """For a free path. What the store still has there was another file's, and goes. `top` is the
+    highest folder that is made for it, or the path itself."""
     steps = [
         Step(0, "properties", old=member)
         async for page in store.properties.within(path)
@@ -113,8 +134,7 @@ async def restoring_steps(
     if not state.owners:
         return steps
     recorded = (await store.files.along([path]))[0]
-    awaiting = recorded.along(path[:-1]).nearest(path, spelling, "marks")
-    for aspect, facts in zip(_ASPECTS, (state.owners, _marks(state, awaiting)), strict=True):
+    for aspect, facts in zip(_ASPECTS, (state.owners, state.marks), strict=True):
         steps += [
             Step(0, aspect, old=entry.encode())
             async for entry in _with_below(store, aspect, path, recorded.at(path, aspect))
@@ -124,12 +144,11 @@ async def restoring_steps(
             entry = FactEntry(path + unescape_path(fact.inner), fact.value, ticket, deep=fact.deep)
             step = adding(0, aspect, entry)
             steps.append(step if fact.settled else step._replace(new=step.interim))
+    # A restriction that it inherited is put back, unless the folders above are still as strict.
+    awaiting = _from_above(recorded, top, spelling)
+    has_own = top == path and any(m.value and m.settled and not m.inner for m in state.marks)
+    if not has_own and max(map(strictness, state.inherited), default=0) > min(
+        map(strictness, awaiting)
+    ):
+        steps += [adding(0, "marks", FactEntry(top, mark, ticket)) for mark in state.inherited]
     return steps
-
-
-def _marks(state: SavedState, awaiting: set[Value]) -> tuple[SavedFact, ...]:
-    """A restriction that it inherited becomes its own, unless its folder is still as strict."""
-    if max(map(strictness, state.inherited), default=0) <= min(map(strictness, awaiting)):
-        return state.marks
-    below = (mark for mark in state.marks if mark.inner)
-    return (*(SavedFact((), mark) for mark in state.inherited), *below)

@@ -15,7 +15,7 @@ from gateway.paths import show
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.record import Record
-from gateway.trash.catalogue import TrashItem, described, open_trash
+from gateway.trash.catalogue import TrashItem, described, trashes_of
 from gateway.trash.folder import TrashEntry
 from gateway.trash.manifest import time_of
 from gateway.upstream.mount import Mount
@@ -67,9 +67,11 @@ class Sweeper:
             return not entry.remainder and time.time() - time_of(entry.id) > kept
 
         async with self._store.leases.hold((*mount.path, TRASH), "trash", exclusive=True) as lease:
-            folder = await open_trash(mount)
-            due = list(filter(is_due, await folder.entries()))
-            for item in await described(folder, due, self._mounts):
+            due = []
+            for folder in await trashes_of(mount, self._mounts, self._store):
+                entries = list(filter(is_due, await folder.entries()))
+                due += await described(folder, entries, self._mounts)
+            for item in due:
                 if lease.lost:
                     return
                 try:
@@ -83,14 +85,14 @@ class Sweeper:
         """One whose manifest is damaged may have been held."""
         folder, entry, description = item
         if entry.kind is Kind.MISSING:
-            await folder.forget(entry)
+            await folder.purge(entry, None)
             return
         held = entry.kind is Kind.FOLDER and (description is None or description.held)
-        async with self._store.leases.hold(folder.content(entry), "trash", exclusive=True):
+        async with self._store.leases.hold(folder.place(entry), "trash", exclusive=True):
             if not held:
-                await folder.purge(entry)
-            elif description is not None:
-                await folder.leave_remainder(entry, await folder.manifest(entry))
+                await folder.purge(entry, item.path)
+            elif item.path is not None:
+                await folder.leave_remainder(entry, item.path, await folder.manifest(entry))
             else:
                 return
         self._emit(

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Collection, Iterator, Sequence
+from itertools import permutations
 
 from gateway.config.mounts import MountSettings
 from gateway.dav.reserved import TRASH
@@ -23,6 +24,12 @@ class Mounts:
         mounts = (Mount(each, private) for each in settings)
         self.pass_logins = any(mount.pass_login for mount in settings)
         self._deepest_first = sorted(mounts, key=lambda mount: -len(mount.path))
+        pairs = list(permutations(self, 2))
+        self.span_backends = not all(one.shares_backend(other) for one, other in pairs)
+        self._overlap = any(
+            one.shares_backend(other) and within(one.prefixes.backend, other.prefixes.backend)
+            for one, other in pairs
+        )
         self._below: dict[Segments, list[Mount]] = {}
         for mount in self._deepest_first:
             for length in range(len(mount.path)):
@@ -55,10 +62,27 @@ class Mounts:
             if other.settings.backend.origin == origin and other.may_have_trash
         ]
 
-    def may_list_trash(self, mount: Mount, folder: Segments, *, deep: bool) -> bool:
+    def may_list_reserved(self, mount: Mount, folder: Segments, *, deep: bool) -> bool:
         """Whether a listing must be filtered even for one who may see everything."""
-        unlisted = Trait.HIDES_DOTFILES in mount.profile.certain and not mount.settings.trash
-        return not unlisted and bool(self.trashes_in(mount, folder, deep=deep))
+        if mount.settings.trash:
+            return True
+        if Trait.HIDES_DOTFILES in mount.profile.certain:
+            return False
+        copied_to = self.span_backends and mount.profile.dav and mount.settings.complete.transfers
+        return copied_to or bool(self.trashes_in(mount, folder, deep=deep))
+
+    def aliases(self, path: Segments, *, deep: bool) -> list[Segments]:
+        """Where other mounts of its backend show `path`, or if it is `deep` a part of it."""
+        mount, found = self.find(path) if self._overlap else None, list[Segments]()
+        if mount is None:
+            return found
+        inner = mount.prefixes.to_backend(path)
+        for other in (each for each in self if each is not mount and each.shares_backend(mount)):
+            if (alias := other.prefixes.to_public(inner)) is not None:
+                found.append(alias)
+            elif deep and within(other.prefixes.backend, inner):
+                found.append(other.path)
+        return found
 
     async def start(self) -> None:
         for mount, fault in zip(self, await self._detect_all(), strict=True):

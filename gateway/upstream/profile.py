@@ -117,6 +117,10 @@ class Profile:
         return (", ".join(sorted(first, key=lambda name: name != "1")), *stated[1:])
 
     @property
+    def own_locks(self) -> bool:
+        return _has_class(self.observed.classes, "2")
+
+    @property
     def locks(self) -> bool:
         return _has_class(self.classes, "2")
 

@@ -80,7 +80,7 @@ def test_a_source_that_changes_meanwhile_is_kept(fleet, ana):
     there.relay.before = lambda r: r.method == "MOVE" and (here.disk / "d/late").write_text("new")
     reply = ana.move(here / "d/", there / "d/")
     assert reply.status == 502
-    assert f"A whole copy is at {there / 'd'}, and {here / 'd'} is still there" in reply.text
+    assert f"all that is listed is at {there / 'd'}, and {here / 'd'} is still there" in reply.text
     assert (here.files(), there.files()) == ({"d/a": b"a", "d/late": b"new"}, {"d/a": b"a"})
     assert ana.put(here / "d/a", "not locked").status == 204
 
@@ -114,7 +114,7 @@ def test_what_nginx_does_not_list_is_neither_carried_nor_destroyed(fleet, ana):
     reply = ana.move(here / "d/", there / "d/")
     assert (reply.status, here.files(), there.files()) == (201, {}, {"d/a": b"a"})
     entry = fleet.roots["nginx"] / TRASH / fleet.gateway.record(reply)["change"]["set_aside"]
-    assert read_tree(entry) == {".door.key": b"secret"}
+    assert read_tree(entry / here.disk.name) == {"d/.door.key": b"secret"}
 
 
 @pytest.mark.parametrize(("source", "target"), [("apache", "nginx"), ("nginx", "apache")])
@@ -127,3 +127,19 @@ def test_locks_hold_at_both_ends(fleet, ana, source, target):
     both = f"<{here / 'a'}> {holding(one)['If']} <{there / 'a'}> {holding(two)['If']}"
     assert ana.move(here / "a", there / "a", {"If": both}).status == 204
     assert (here.files(), there.files()) == ({}, {"a": b"new"})
+
+
+def test_an_unfinished_copy_is_not_listed_and_goes_along_with_nothing(fleet, ana):
+    here, there = fleet.folder("nginx", {"d/a": "a"}), fleet.folder("apache", {"to/b": "b"})
+    root, seen = fleet.client("root", 1), []
+
+    def look(request):
+        if request.method == "PUT" and not seen:
+            seen.append(root.propfind(there / "to/").names)
+            seen.append(root.move(there / "to/", there / "moved/").status)
+            seen.append(root.copy(there / "to/", there / "copy/").status)
+
+    there.relay.before = look
+    assert ana.copy(here / "d/", there / "to/d/").status == 201
+    assert seen == [{"b"}, 423, 201]
+    assert there.files() == {"to/b": b"b", "to/d/a": b"a", "copy/b": b"b"}

@@ -6,8 +6,10 @@ from threading import Event
 import pytest
 
 from tests.drive.fleet import COLOUR, ask, holding, lock, patch
-from tests.support.client import lock_token
+from tests.support.client import Client, lock_token
+from tests.support.gateway import OPEN_POLICY
 from tests.support.processes import eventually
+from tests.support.site import run_site
 
 FILES = {"d/a": b"a", "d/sub/b": b"b", "free": b"free"}
 WRITES = {
@@ -49,6 +51,10 @@ def test_a_token_is_of_no_use_to_anyone_else(fleet, ana, ben, mount):
     assert ben.put(path, "x", holding(held)).status == 423
     assert ben.request("LOCK", path, holding(held)).status in (403, 423)
     assert ben.unlock(path, held).status == 403
+    scheme, _, rest = lock_token(held).partition(":")
+    respelled = f"{scheme}:{rest.upper()}"  # which Apache takes for the same
+    assert ben.put(path, "x", {"If": f"({respelled})"}).status == 412
+    assert ben.request("UNLOCK", path, {"Lock-Token": respelled}).status in (403, 409)
     assert fleet.client("root").put(path, "x", holding(held)).status == 423
     assert fleet.client("root").unlock(path, held).status == 204
     assert ben.put(path, "x").status == 204
@@ -180,3 +186,19 @@ def test_with_the_part_turned_off_the_backend_answers(fleet, ana):
     assert ana.move(folder / "d/sub/", folder / "e/").status == 403
     assert ana.copy(folder / "free", fleet.folder("nginx") / "x").status == 502
     assert [each.method for each in folder.relay.writes] == ["LOCK", "PROPPATCH", "PUT"]
+
+
+def test_a_direct_clients_lock_is_respected(fleet, ana):
+    folder = fleet.folder("nginx", FILES)
+    direct = lock(Client(folder.relay.url), f"/{folder.disk.name}/free")
+    assert (direct.status, lock(ana, folder / "free").status) == (200, 423)
+
+
+def test_a_lock_holds_through_another_mount_of_the_same_files(scratch):
+    mounts = [{"path": "/all"}, {"path": "/part", "backend": "/d/"}]
+    with run_site(scratch, "nginx-dav", FILES, OPEN_POLICY, mounts=mounts) as site:
+        ana, ben = site.client("ana"), site.client("ben")
+        held = lock(ana, "/part/a")
+        refused = ben.put("/all/d/a", "x"), ben.delete("/all/d/"), lock(ben, "/all/d/a")
+        assert [reply.status for reply in refused] == [423] * 3
+        assert ana.put("/all/d/a", "saved", holding(held)).status == 204

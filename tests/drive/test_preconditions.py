@@ -1,5 +1,6 @@
 """Conditional and partial writes, and the statuses that RFC 4918 gives."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -67,11 +68,25 @@ def test_two_replicas_race_for_one_if_match(fleet, mount, size):
     assert folder.files() == {"a": winner}
 
 
-def test_a_tag_that_was_given_out_does_not_outlive_a_plain_upload(fleet, ana, ben):
+def test_two_moves_race_for_one_destination(fleet):
+    folder = fleet.folder("nginx", {"a": "old", "0": "first", "1": "second"})
+    headers = {"If": f"<{folder / 'a'}> ([{tag(fleet.client('ana'), folder / 'a')}])"}
+    folder.relay.before = lambda request: request.method == "MOVE" and time.sleep(0.05)
+
+    def move(n):
+        return fleet.client("ana", n).move(folder / str(n), folder / "a", headers).status
+
+    with ThreadPoolExecutor(2) as threads:
+        assert sorted(threads.map(move, (0, 1))) == [204, 412]
+
+
+@pytest.mark.parametrize("deletes", [False, True])
+def test_a_tag_that_was_given_out_does_not_outlive_a_plain_upload(fleet, ana, ben, deletes):
     path = fleet.folder("nginx") / "a"
     assert ana.put(path, "ana").status == 201
     seen = value(ana, path, "{DAV:}getetag")
-    assert ben.put(path, "ben").status == 204
+    assert not deletes or ben.delete(path).status == 204
+    assert ben.put(path, "ben").status < 300
     assert ana.put(path, "old", {"If-Match": seen}).status == 412
 
 

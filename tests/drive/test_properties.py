@@ -98,16 +98,16 @@ def test_a_deep_listing_has_them_at_every_level(fleet, ana):
 def test_a_value_keeps_its_markup_its_language_and_its_namespaces(fleet, ana):
     path = fleet.folder("nginx", FILES) / "c"
     body = (
-        '<D:propertyupdate xmlns:D="DAV:" xmlns:y="not a uri"><D:set><D:prop xml:lang="fr">'
+        '<D:propertyupdate xmlns:D="DAV:" xmlns:y="urn:y"><D:set><D:prop xml:lang="fr">'
         '<bare y:a="{0}">&lt;/D:prop&gt;<y:in/>é{}</bare></D:prop></D:set></D:propertyupdate>'
     )
     assert statuses(ana.request("PROPPATCH", path, XML, body.encode("utf-16"))) == {"bare": 200}
     _, bare = properties(ana.propfind(path))[path]["bare"]
     assert bare.attrib == {
-        "{not a uri}a": "{0}",
+        "{urn:y}a": "{0}",
         "{http://www.w3.org/XML/1998/namespace}lang": "fr",
     }
-    assert (bare.text, bare[0].tag, bare[0].tail) == ("</D:prop>", "{not a uri}in", "é{}")
+    assert (bare.text, bare[0].tag, bare[0].tail) == ("</D:prop>", "{urn:y}in", "é{}")
 
 
 def test_a_patch_is_all_or_nothing(fleet, ana):
@@ -185,3 +185,30 @@ def test_a_listing_is_whole_for_an_admin_too(fleet, mount):
     assert found[href]["{DAV:}getetag"][1].text.lstrip("W/") == root.get(href).headers[
         "ETag"
     ].lstrip("W/")
+
+
+@pytest.mark.parametrize(
+    "markup", ["<xml:p>v</xml:p>", '<p xmlns="a}b"/>', '<p><q xmlns="a b"/></p>']
+)
+def test_what_would_spoil_someone_elses_listing_is_refused(fleet, ana, markup):
+    folder = fleet.folder("apache", FILES)
+    body = f'<propertyupdate xmlns="DAV:"><set><prop>{markup}</prop></set></propertyupdate>'
+    assert "409 Conflict" in ana.request("PROPPATCH", folder / "c", XML, body).text
+    assert folder.relay.writes == []
+
+
+def test_a_removal_beside_a_time_reaches_the_backend(fleet, ana):
+    folder = fleet.folder("apache", FILES)
+    paint(ana, folder, "c")
+    assert statuses(patch(ana, folder / "c", {COLOUR: None, MODIFIED: THEN})) == {
+        COLOUR: 200,
+        MODIFIED: 200,
+    }
+    assert (colours(ana, folder, "c"), value(ana, folder / "c", MODIFIED)) == ([None], THEN)
+
+
+def test_a_direct_write_soon_after_an_upload_ends_its_time(fleet, ana):
+    folder = fleet.folder("nginx")
+    assert SETTERS["upload"](ana, folder / "c").headers["X-OC-MTime"] == "accepted"
+    os.utime(folder.disk / "c", ((folder.disk / "c").stat().st_mtime + 2,) * 2)
+    assert value(ana, folder / "c", MODIFIED) != THEN

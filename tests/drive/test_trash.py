@@ -7,7 +7,7 @@ import pytest
 from tests.drive.fleet import COLOUR, POLICY, TRASH, holding, lock, patch, run_fleet, value
 from tests.sharing.replicas import mark
 from tests.support.processes import eventually
-from tests.support.trees import read_tree
+from tests.support.trees import read_tree, write_tree
 
 PRIVATE = f"""{POLICY}
   - {{path: /, who: [ben, cy], except: owner, forbid: download, when: {{visibility: private}}}}
@@ -225,3 +225,71 @@ def test_a_damaged_manifest_opens_nothing(fleet):
         refused = fleet.gateway.cli("trash", "restore", asked)
         assert (refused.returncode, told in refused.stderr) == (2, True)
     assert (folder.files(), contents(fleet, "nginx")) == ({}, [b"a"])
+
+
+@pytest.mark.parametrize("mount", ["none", "nginx"])
+def test_a_link_leads_no_deletion_out_of_the_trash(fleet, mount):
+    folder = fleet.folder(mount, {"x/d/a": "a", "y/d/.venv/b": "b", "x/kept/c": "c", "kept/e": "e"})
+    elsewhere = write_tree(fleet.roots[mount] / "x/kept", {"door.key": "secret"}).parent
+    write_tree(fleet.roots[mount] / "kept", {"door.key": "secret"})
+    (folder.disk / "x/d/absolute").symlink_to(folder.disk / "x/kept")
+    (folder.disk / "x/d/near").symlink_to("../kept")
+    (folder.disk / "x/d/far").symlink_to("../../kept")
+    (folder.disk / "y/d/.venv/unlisted").symlink_to("../../../kept")
+    stuck = entry(fleet, fleet.client("ana").delete(folder / "y/d/"))
+    entry(fleet, fleet.client("ana").delete(folder / "x/d/"))
+    done = fleet.gateway.cli("trash", "purge")  # nginx cannot delete a link that leads nowhere
+    assert (done.returncode, f"{stuck} stays" in done.stderr) == (1, True)
+    assert [each["id"] for each in fleet.cli("trash", "list", "--json")] == [stuck]
+    assert folder.files() == {"x/kept/c": b"c", "kept/e": b"e", "y/": None}
+    assert (
+        read_tree(elsewhere / "kept")
+        == read_tree(elsewhere.parent / "kept")
+        == {"door.key": b"secret"}
+    )
+
+
+def test_where_the_root_is_read_only_the_trash_lies_further_down(fleet):
+    folder, ana, root = (
+        fleet.folder("apache", {"d/a": "a"}),
+        fleet.client("ana"),
+        fleet.roots["apache"],
+    )
+    root.chmod(0o555)
+    try:
+        name = entry(fleet, ana.delete(folder / "d/a"))
+    finally:
+        root.chmod(0o755)
+    assert (folder.disk / TRASH / name).read_bytes() == b"a"
+    assert fleet.client("root").propfind(folder.path + "/").names == {"d"}
+    assert ana.delete(folder.path + "/").status == 403
+    assert ana.copy(folder.path + "/", folder.path + "-copy/").status == 201
+    assert read_tree(root / f"{folder.disk.name}-copy") == {"d/": None}
+    fleet.cli("trash", "restore", name)
+    assert folder.files() == {"d/a": b"a", f"{TRASH}/": None}
+
+
+def test_a_restore_opens_no_folder_on_its_way_and_heeds_later_shares(fleet):
+    folder, ana, cy = (
+        fleet.folder("apache", {"hr/2027/pay": "1"}),
+        fleet.client("ana"),
+        fleet.client("cy"),
+    )
+    rule(ana, folder / "hr", who="cy", deny="read")
+    name = entry(fleet, ana.delete(folder / "hr/2027/pay"))
+    assert ana.delete(folder / "hr/").status == 204
+    rule(ana, folder.path, who="everyone", allow="download")
+    refused = fleet.gateway.cli("trash", "restore", name)
+    assert (refused.returncode, "more open than it was" in refused.stderr, folder.files()) == (
+        2,
+        True,
+        {},
+    )
+    fleet.cli("trash", "restore", name, "--wider")
+    assert (folder.files(), cy.propfind(folder.path + "/").names) == ({"hr/2027/pay": b"1"}, set())
+
+
+def test_a_time_without_a_unit_purges_nothing(fleet):
+    entry(fleet, fleet.client("ana").delete(fleet.folder("nginx", {"a": "a"}) / "a"))
+    assert fleet.gateway.cli("trash", "purge", "--older-than", "0").returncode == 2
+    assert contents(fleet, "nginx") == [b"a"]

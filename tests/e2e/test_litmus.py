@@ -1,13 +1,16 @@
 """litmus passes whole through the gateway, with default settings, whatever it passes directly."""
 
 import re
+import socket
 import subprocess
+from contextlib import suppress
 
 import pytest
 
 from tests.support.backends import ALL_DAV_KINDS, as_parameters
 from tests.support.gateway import password
 from tests.support.other_backends import LOGIN, LOGINS, PREFIX
+from tests.support.peers import Relay
 from tests.support.programs import require
 from tests.support.site import run_site
 
@@ -53,4 +56,26 @@ def test_litmus(kind, scratch):
         through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
     print(f"litmus on {kind}: {len(direct)} directly, {len(through)} through the gateway")
     assert len(direct) >= DIRECT.get(kind, 104)
+    assert len(through) == 104, report
+
+
+class Disguising(Relay):
+    """Changes what the gateway knows a server by, and keeps every length."""
+
+    @staticmethod
+    def _pass_back(backend, client):
+        with suppress(OSError):
+            while data := backend.recv(65536):
+                data = re.sub(rb"(?m)^Server: \w", b"Server: x", data)
+                client.sendall(re.sub(rb'(<D:multistatus) (xmlns:D="DAV:")', rb"\1\t\2", data))
+        with suppress(OSError):
+            client.shutdown(socket.SHUT_RDWR)
+
+
+@pytest.mark.interop
+@pytest.mark.parametrize("kind", ["nginx-dav", "rclone-dav", "lighttpd-dav", "go-dav", "copyparty"])
+def test_litmus_on_a_server_that_is_on_no_list(kind, scratch):
+    with run_site(scratch, kind, FILES, POLICY, mounts=[MOUNT], relay=Disguising) as site:
+        assert '"dialect": "unknown"' in site.gateway.cli("doctor", "--json").stdout
+        through, report = litmus(f"{site.gateway.url}/public/dav/", scratch, "ana", password("ana"))
     assert len(through) == 104, report

@@ -55,13 +55,14 @@ def shown(folder):
 
 def check(fleet, here, there, text):
     """What the answer says is true, and the old destination is in its place or in the trash."""
+    may_be_in_trash = "the trash" in text or text.startswith("killed")
     assert NEW in (shown(here), shown(there)), text
-    assert shown(there) in (NEW, OLD, {}), text
+    assert shown(there) in (NEW, OLD) or (not shown(there) and may_be_in_trash), text
     if "is as it was" in text or "still there" in text:
         assert shown(here) == NEW, text
     if "and so is" in text:
         assert shown(there) == OLD, text
-    if "A whole copy is at" in text:
+    if "that is listed is at" in text:
         assert shown(there) == NEW, text
     assert b"old" in (*shown(there).values(), *read_tree(fleet.roots["to"] / TRASH).values()), text
 
@@ -89,6 +90,10 @@ def cut_in_turn(fleet, how, concerns, lasting):
         if not cut:
             assert (reply.status, shown(here), there.files()) == (204, {}, NEW)
             break
+        if reply.status == 403:  # as for any folder that cannot be listed for the check
+            assert "may hold something" in reply.text, reply
+            assert (here.files(), there.files()) == (NEW, OLD)
+            continue
         assert reply.status in (204, 502), reply
         if reply.status == 502 and any(each.method == "MKCOL" for each in seen):
             assert here / "d" in reply.text, reply

@@ -66,7 +66,7 @@ def test_a_backend_that_is_replaced_is_measured_again(scratch):
         with serve("nginx-dav", root, port):  # which does not list that file
             # The first answer may be what shows the change.
             assert ana.delete("/v/").status == 204 or ana.delete("/v/").status == 204
-    assert [key.read_bytes() for key in root.glob(".davgate-trash/*/.door.key")] == [b"secret"]
+    assert [key.read_bytes() for key in root.glob(".davgate-trash/*/v/.door.key")] == [b"secret"]
 
 
 def test_a_policy_that_minds_case_holds_on_a_server_that_does_not(scratch):

@@ -2,7 +2,7 @@ import asyncio
 import sys
 import time
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,10 +12,11 @@ import click
 from gateway.cli.options import config_option, json_option
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
-from gateway.refusals import Refusal
+from gateway.refusals import Reason, Refusal
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
+    from gateway.store.connect import Store
     from gateway.trash.catalogue import TrashItem
 
 
@@ -39,7 +40,7 @@ def list_(path: str, config: Path, as_json: bool) -> None:
         raise Mistake(str(error), "write it as clients see it: /a/b") from None
 
     async def listed(settings: "Settings") -> list[dict[str, Any]]:
-        async with _items(settings) as items:
+        async with _items(settings) as (_, items):
             return [each.as_fields() for each in items if within(composed(each.path or ()), folder)]
 
     found = asyncio.run(listed(load_settings(config)))
@@ -60,21 +61,21 @@ def _what(fields: dict[str, Any]) -> str:
     if fields["path"] is None:
         return "(its manifest is damaged)"
     remarks = ["replaced"] * (fields["cause"] == "replaced")
-    remarks += ["only what was unlisted"] * fields["remainder"]
+    remarks += ["set aside"] * fields["remainder"]
     return f"{fields['path']}{'/' * fields['folder']}" + "".join(f"  ({each})" for each in remarks)
 
 
 @command.command()
 @click.argument("entry_id", metavar="ID")
+@click.option("--wider", is_flag=True, help="Even if its place has been shared since.")
 @config_option
 @json_option
-def restore(entry_id: str, config: Path, as_json: bool) -> None:
+def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
     """Put an entry back where it was, as private as it was. Nothing is ever replaced."""
     from gateway.config.policy import load_policy
     from gateway.config.settings import load_settings
     from gateway.paths import show
     from gateway.sharing import OPERATOR, ActivePolicies, RuleBook
-    from gateway.store.connect import open_store
     from gateway.telemetry.audit import operator, record_change
     from gateway.trash import restoring
 
@@ -82,14 +83,12 @@ def restore(entry_id: str, config: Path, as_json: bool) -> None:
     policy, change = load_policy(settings.policy), dict[str, Any](trash_restored=entry_id)
 
     async def run() -> dict[str, Any]:
-        async with (
-            _items(settings, [entry_id]) as [item, *_],
-            open_store(settings.redis, settings.state_dir, standalone=True) as store,
-        ):
+        async with _items(settings, [entry_id]) as (store, [item, *_]):
             book = RuleBook(
                 store, ActivePolicies(store, policy), OPERATOR, operator(), change.update
             )
-            path = await restoring.restore(store, book, item, policy.options.case == "sensitive")
+            minds_case = policy.options.case == "sensitive"
+            path = await restoring.restore(store, book, item, minds_case=minds_case, wider=wider)
             record_change(settings.audit_log, "trash_restore", change, show(path))
             return item.as_fields()
 
@@ -109,31 +108,43 @@ def purge(
     """Delete these entries for good, or with no ID all of them, and what was set aside too."""
     from gateway.config.fields import parse_duration
     from gateway.config.settings import load_settings
-    from gateway.store.connect import open_store
     from gateway.telemetry.audit import record_change
     from gateway.trash import catalogue
 
-    settings, purged = load_settings(config), list[dict[str, Any]]()
+    settings, purged, stuck = load_settings(config), list[dict[str, Any]](), list[str]()
+    if older_than is not None and not older_than.strip()[-1:].isalpha():
+        raise Mistake(f"{older_than!r} has no unit", "write it like 7d or 12h")
     latest = float("inf") if older_than is None else time.time() - parse_duration(older_than)
 
     async def run() -> None:
-        async with _items(settings, ids) as items:
+        async with _items(settings, ids) as (store, items):
             due = [item for item in items if item.time <= latest]
             if due and not (ids or yes) and sys.stdin.isatty():
                 click.confirm(f"Delete {_entries(len(due))} for good?", abort=True, err=True)
-            async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
-                for item in due:
+            for item in due:
+                try:
                     await catalogue.purge(store, item)
-                    purged.append(fields := item.as_fields())
-                    change = {"trash_purged": item.entry.id}
-                    record_change(settings.audit_log, "trash_purge", change, fields["path"])
+                except Refusal as refusal:
+                    if refusal.reason is not Reason.TRASH_FAILED:
+                        raise
+                    stuck.append(f"{item.entry.id} stays: {refusal.detail or refusal}")
+                    continue
+                purged.append(fields := item.as_fields())
+                change = {"trash_purged": item.entry.id}
+                record_change(settings.audit_log, "trash_purge", change, fields["path"])
 
     try:
         asyncio.run(run())
     except Refusal:
         click.echo(f"Stopped after {_entries(len(purged))}.", err=True)
         raise
+    finally:
+        for each in stuck:
+            click.echo(printable(each), err=True)
     click.echo(dumps(purged, indent=2) if as_json else f"Purged {_entries(len(purged))}.")
+    if stuck:
+        message = f"The backend did not delete {_entries(len(stuck))}"
+        raise Refusal(Reason.TRASH_FAILED, f"{message}. Its log says why; remove them there.")
 
 
 def _entries(count: int) -> str:
@@ -141,16 +152,23 @@ def _entries(count: int) -> str:
 
 
 @asynccontextmanager
-async def _items(settings: "Settings", ids: Sequence[str] = ()) -> AsyncIterator[list["TrashItem"]]:
+async def _items(
+    settings: "Settings", ids: Sequence[str] = ()
+) -> AsyncIterator[tuple["Store", list["TrashItem"]]]:
     """A backend that is down is an error only if it may hold what was asked for."""
+    from gateway.store.connect import open_store
     from gateway.trash.catalogue import items_of
     from gateway.upstream.mounts import Mounts
 
     mounts, items, faults = Mounts(settings.mounts), list["TrashItem"](), list[Refusal]()
-    try:
+    async with (
+        AsyncExitStack() as stack,
+        open_store(settings.redis, settings.state_dir, standalone=True) as store,
+    ):
+        stack.push_async_callback(mounts.close)
         for mount in mounts:
             try:
-                items += await items_of(mount, mounts, ids)
+                items += await items_of(mount, mounts, store, ids)
             except Refusal as refusal:
                 why = f"The trash of {mount.label} cannot be read: {refusal.detail or refusal}"
                 if mount.settings.trash:
@@ -161,9 +179,6 @@ async def _items(settings: "Settings", ids: Sequence[str] = ()) -> AsyncIterator
         if faults and (unknown or not ids):
             raise faults[0]
         if unknown:
-            raise Mistake(
-                f"nothing in the trash has the id {unknown[0]!r}", "see `davgate trash list`"
-            )
-        yield sorted(items, key=lambda item: item.time)
-    finally:
-        await mounts.close()
+            hint = "see `davgate trash list`"
+            raise Mistake(f"nothing in the trash has the id {unknown[0]!r}", hint)
+        yield store, sorted(items, key=lambda item: item.time)

@@ -28,7 +28,8 @@ class Conditions:
     def __init__(
         self, request: RoutedRequest, *touched: Touch, vacated: Segments | None = None
     ) -> None:
-        self._request, self._touched, self._vacated = request, touched, vacated
+        self._request, self._vacated = request, vacated
+        self._touched = [each for touch in touched for each in under_every_mount(request, touch)]
         self._locks = request.services.store.locks
         self._judges = request.backend.mount.settings.complete.preconditions
         headers = request.headers
@@ -59,7 +60,7 @@ class Conditions:
         """Around the backend's request. `size` is that of an upload, if it is known."""
         request, own = self._request, self._request.target.path
         compares = bool(self._sent) or "[" in request.headers.get("If", "")
-        turns = {fold_path(touch.path): False for touch in self._touched}
+        turns = {fold_path(touch.path): compares for touch in self._touched}
         if alone or compares:
             turns[fold_path(own)] = True
         async with AsyncExitStack() as stack:
@@ -73,17 +74,24 @@ class Conditions:
             await self._check()
             if request.method == "PUT" and self._judges:
                 await self._keep_tags_apart(size, held[fold_path(own)].shown_size)
+            elif (
+                request.method == "COPY"
+                and held[fold_path(request.paths[1])].shown_size is not None
+            ):
+                await outlast_second(request.backend_at(request.paths[1]), request.paths[1])
             yield
 
     async def _check(self) -> None:
         request = self._request
-        submitted = []
+        paths = [touch.path for touch in self._touched]
+        submitted = submitted_locks(request) if "If" in request.headers else []
+        in_the_way = [
+            each for touch in self._touched for each in await self._obstacles(touch, submitted)
+        ]
         if "If" in request.headers:
-            await check_if(request, [touch.path for touch in self._touched])
-            submitted = submitted_locks(request)
-        for touch in self._touched:
-            if in_the_way := await self._obstacles(touch, submitted):
-                raise await locked(request, in_the_way, "lock-token-submitted")
+            await check_if(request, paths, refusing=bool(in_the_way))
+        if in_the_way:
+            raise await locked(request, in_the_way, "lock-token-submitted")
         if self._sent:
             self._seen = seen = await version_of(request, request.target.path)
             tags = seen.version.tags if seen.version else ()
@@ -97,13 +105,12 @@ class Conditions:
                 raise Refusal(Reason.PRECONDITION_FAILED, message, detail=f"{failed} fails: {now}")
 
     async def _obstacles(self, touch: Touch, submitted: Sequence[Lock]) -> list[Lock]:
+        """A backend's own locks count too: it would take a token from anyone, in any spelling."""
         path = touch.path
         near = self._locks.around(path) if touch.deep else self._locks.covering(path)
-        # Between two backends, the source's would object only once the copy is in place.
-        ours = (each for each in near if self._request.spans_backends or not each.at_backend)
-        found = obstacles(ours, touch, submitted)
+        found = obstacles(near, touch, submitted)
         # A folder's lock guards which names it has, whatever its depth (RFC 4918 7.4).
-        above = [each for each in self._locks.covering(path[:-1]) if not each.at_backend]
+        above = self._locks.covering(path[:-1])
         if not found and path and (guards := obstacles(above, Touch(path[:-1]), submitted)):
             backend = self._request.backend_at(path)
             if path == self._vacated or await what_is_at(backend, path) is Kind.MISSING:
@@ -120,8 +127,16 @@ class Conditions:
                 await outlast_second(backend, path)
             elif alike:
                 await asyncio.sleep(KERNEL_TICK)
-        elif shown is not None and size in (None, shown) and is_fresh(await head(backend, path)):
-            await outlast_second(backend, path)
+        elif shown is not None and size in (None, shown):
+            reply = await head(backend, path)
+            if reply.status == 404 or is_fresh(reply):
+                await outlast_second(backend, path)
+
+
+def under_every_mount(request: RoutedRequest, touch: Touch) -> list[Touch]:
+    """A lock holds whichever mount of its backend a write comes through."""
+    aliases = request.services.mounts.aliases(touch.path, deep=touch.deep)
+    return [touch, *(touch._replace(path=alias) for alias in aliases)]
 
 
 async def visible_lock(request: RoutedRequest, locks: Sequence[Lock]) -> Lock:
@@ -145,3 +160,7 @@ async def locked(request: RoutedRequest, locks: Sequence[Lock], condition: str) 
 def in_words(lock: Lock) -> str:
     """For the log, which must not hold the token."""
     return f"{show(lock.path)} is locked by {lock.user or 'an anonymous caller'} (lock {lock.id})"
+
+
+def someone_elses(lock: Lock) -> Refusal:
+    return Refusal(Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(lock))

@@ -83,16 +83,12 @@ def _is_ours(request: RoutedRequest) -> bool:
     return own_locks or request.backend.mount.profile.supplied.locks or request.spans_backends
 
 
-async def check_if(request: RoutedRequest, touched: Sequence[Segments]) -> None:
-    """Refuse unless it holds, or is the backend's to evaluate."""
-    for lock in named_locks(request) if touched else ():
-        bears = any(
-            lock.lies_in(path) or lock.covers(path) or lock.covers(path[:-1]) for path in touched
-        )
-        if bears and lock.at_backend and lock.holder != request.lock_holder:
-            detail = f"the token of {show(lock.path)} is {lock.user}'s (lock {lock.id})"
-            raise Refusal(Reason.LOCKED, "That lock is someone else's.", detail=detail)
-    if not _is_ours(request):
+async def check_if(
+    request: RoutedRequest, touched: Sequence[Segments], *, refusing: bool = False
+) -> None:
+    """Refuse unless it holds, or is the backend's to evaluate. With `refusing`, the request will
+    not reach the backend anyway, and a false header comes first (RFC 4918 10.4.1)."""
+    if not (refusing or _is_ours(request)):
         return
     here: dict[Target, bool] = {}
     versions: dict[Segments, Seen] = {}

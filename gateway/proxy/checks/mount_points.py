@@ -1,6 +1,7 @@
 """Mounts, and the folders that lead to them, belong to the configuration."""
 
-from gateway.paths import Segments, show, within
+from gateway.dav.reserved import TRASH
+from gateway.paths import Segments, fold_path, show, within
 from gateway.proxy.request import Request
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import is_missing
@@ -17,14 +18,30 @@ def check_no_mounts(request: Request, path: Segments) -> None:
         )
 
 
-async def holds_trash(request: Request, backend: BackendSession, path: Segments) -> bool:
-    places = request.services.mounts.trashes_in(backend.mount, path, deep=True)
-    return not all([await is_missing(backend, place) for place in places])
+async def reserved_in(
+    request: Request, backend: BackendSession, folder: Segments
+) -> Segments | None:
+    """A trash or an unfinished copy, which the backend would take along with the folder."""
+    services, store, top = request.services, request.services.store, fold_path(folder)
+    places = services.mounts.trashes_in(backend.mount, folder, deep=True)
+    places += await store.trashes.all() if backend.mount.may_have_trash else []
+    places += await store.staging.all() if services.mounts.span_backends else []
+    for place in places:
+        if within(fold_path(place), top) and not await is_missing(
+            backend, folder + place[len(top) :]
+        ):
+            return place
+    return None
 
 
-async def check_no_trash(request: Request, backend: BackendSession, path: Segments) -> None:
-    """For a folder that is to go. Where mounts overlap, it may hold another's root."""
-    if await holds_trash(request, backend, path):
-        message = "The folder holds something that you may not do this with."
-        detail = f"the trash of another mount lies below {show(path)}"
-        raise Refusal(Reason.RESERVED_NAME, message, detail=detail)
+async def check_nothing_reserved(
+    request: Request, backend: BackendSession, folder: Segments
+) -> None:
+    """For a folder that is to go."""
+    if (place := await reserved_in(request, backend, folder)) is None:
+        return
+    if place[-1] != TRASH:
+        message = "Something is being copied into this folder."
+        raise Refusal(Reason.BUSY_PATH, message, detail=show(place), headers={"Retry-After": "5"})
+    message = "The folder holds something that you may not do this with."
+    raise Refusal(Reason.RESERVED_NAME, message, detail=f"{show(place)} is a trash")

@@ -9,9 +9,10 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.bodies import with_portable_owner
-from gateway.dav.locks import LONGEST_SECONDS, Lock, LockInfo, parse_lockinfo, parse_timeout
+from gateway.dav.locks import LONGEST_SECONDS, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
 from gateway.dav.traits import Trait
-from gateway.proxy.checks.if_header import check_if, if_header, submitted_locks
+from gateway.proxy.checks.conditions import Conditions, someone_elses
+from gateway.proxy.checks.if_header import if_header, named_locks, submitted_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation
 from gateway.proxy.checks.upload_window import open_window
@@ -53,10 +54,12 @@ async def forward(
 ) -> web.StreamResponse:
     backend, path = request.backend, request.target.path
     headers = f"{request.forwarded_headers()}Depth: {depth}\r\n{await if_header(request)}"
-    if "If" in request.headers:
-        await request.services.store.locks.catch_up()
-        await check_if(request, [path])
+    table = request.services.store.locks
+    await table.catch_up()
     if body is None:
+        for each in named_locks(request):
+            if each.holder != request.lock_holder and each.covers(path):
+                raise someone_elses(each)
         with await relay.ask(request, headers) as reply:
             response = await relay.outcome(request, reply)
         for each in submitted_locks(request) if succeeded(reply) else ():
@@ -66,6 +69,7 @@ async def forward(
     new = kind is Kind.MISSING
     if new:
         await check_parents(request, backend, path)
+        await Conditions(request, Touch(path)).check()
     intent = Intent(path, expect=lambda kind: kind is Kind.MISSING)
     write = await track(request, intent if new else None)
     reserved.check_held()
@@ -80,7 +84,10 @@ async def forward(
         info = LockInfo(False, "")
         with suppress(Refusal):  # the backend has taken it, so it is a lock all the same
             info = parse_lockinfo(body)
-        await _note(request, new_lock(request, token, kind, info, depth != "0"), response)
+        granted = new_lock(request, token, kind, info, depth != "0")
+        # The backend has evidently forgotten these.
+        await table.end([e for e in table.around(path) if e.at_backend and e.excludes(granted)])
+        await _note(request, granted, response)
     return response
 
 

@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from gateway.dav.locks import TOKEN_PREFIX, Lock
+from gateway.dav.traits import Trait
 from gateway.paths import show
 from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import backend_tokens
@@ -28,7 +29,6 @@ from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind
 from gateway.upstream.relocation import MAY_YET_HAPPEN, relocate, remove, succeeded
 
-_UNLISTED = "the backend may not list dot-files, which then were not copied"
 _CLOSED_SECONDS = 120  # how long a gateway that dies leaves the source locked
 
 
@@ -40,12 +40,8 @@ class Crossing:
         self._source, self._target = request.paths
         self._copy = TreeCopy(request, kind, needs, shallow=shallow)
         self._to = request.backend_at(self._target)
-        unlisted = self._is_folder and request.backend.mount.profile.may_omit_dotfiles
-        self._discard = (
-            Discard(request, Leaving(self._source, kind, "moved", _UNLISTED))
-            if unlisted and request.method == "MOVE"
-            else None
-        )
+        leaving = _leaving(request) if self._is_folder and request.method == "MOVE" else None
+        self._discard = leaving and Discard(request, leaving)
         self._arrived = False
 
     async def run(
@@ -142,7 +138,8 @@ class Crossing:
         request, source = self._request, self._source
         tokens = backend_tokens(request, request.backend.mount, source)
         what = "The source could not be removed"
-        copied = f"A whole copy is at {show(self._target)}"
+        copy = "A copy of all that is listed" if self._is_folder else "A whole copy"
+        copied = f"{copy} is at {show(self._target)}"
         where = f"{copied}, and {show(source)} is still there."
         try:
             async with self._closed_to_writers():
@@ -225,3 +222,12 @@ class Crossing:
         status = status or {413: 507, 503: 503, 507: 507}.get(cause.status)
         detail = f"{message} {cause.detail}" if cause.detail else message
         return kind(Reason.TRANSFER_FAILED, message, detail=detail, status=status)
+
+
+def _leaving(request: RoutedRequest) -> Leaving | None:
+    """A moved folder is set aside if its listings may have left something out."""
+    profile = request.backend.mount.profile
+    if not (profile.may_omit_dotfiles or Trait.HIDES_NAMES in profile.certain):
+        return None
+    doubt = "the backend may hold files here that it does not list, and that were not copied"
+    return Leaving(request.target.path, Kind.FOLDER, "moved", doubt)

@@ -16,7 +16,7 @@ from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.existence import needs_slash
 from gateway.proxy.checks.if_header import backend_tokens, if_header
-from gateway.proxy.checks.mount_points import check_no_mounts, check_no_trash, holds_trash
+from gateway.proxy.checks.mount_points import check_no_mounts, check_nothing_reserved, reserved_in
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation, may_write, other_new_names, reserve
 from gateway.proxy.checks.spelling import check_spelling
@@ -168,10 +168,10 @@ async def _judge_source(
     backend, source = request.backend, request.target.path
     whole = kind is not Kind.FILE and not shallow
     if whole and request.method == "MOVE":
-        await check_no_trash(request, backend, source)
-    # The backend would copy a trash along with the folder that it lies in.
+        await check_nothing_reserved(request, backend, source)
+    # The backend would copy what is reserved along with the folder that it lies in.
     if request.spans_backends or (
-        whole and request.method == "COPY" and await holds_trash(request, backend, source)
+        whole and request.method == "COPY" and await reserved_in(request, backend, source)
     ):
         if whole:
             await require_listed(request, backend, source, *plan.subtree)
@@ -290,9 +290,13 @@ async def _replaced(
 def _instructions(plan: Plan, kind: Kind | None, reserved: Reservation) -> str:
     """Servers read these differently when they are absent, relative, or in lower case."""
     at_destination, (to, depth, overwrite) = plan.at_destination, plan.destination
-    wanted = kind is Kind.FOLDER and at_destination.mount.profile.dialect.destination_slash
+    profile = at_destination.mount.profile
+    unknown = (
+        profile.supplied.copies and not profile.dialect.known
+    )  # it may be nginx, which needs one
+    wanted = kind is Kind.FOLDER and (profile.dialect.destination_slash or unknown)
     slash = to.slash or wanted or reserved.kind is Kind.FOLDER
-    if kind is Kind.FILE and at_destination.mount.profile.supplied.copies:
+    if kind is Kind.FILE and profile.supplied.copies:
         slash = False  # some servers would put the file into a folder of that name
     # Where the path is free, anything in the way is under another name, which nobody meant.
     keeps = reserved.must_be_new or (reserved.others and reserved.kind is Kind.MISSING)

@@ -6,13 +6,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from gateway.paths import Segments, show
-from gateway.proxy.checks.mount_points import check_no_trash
+from gateway.proxy.checks.mount_points import check_nothing_reserved
 from gateway.proxy.checks.subtree import TO_REMOVE, Need, require_below, require_listed
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import NothingDone, Reason, Refusal
 from gateway.store.files.names import escape_path
-from gateway.trash.folder import TrashEntry, TrashFolder
+from gateway.trash.folder import ReadOnlyFolder, TrashEntry, TrashFolder
 from gateway.trash.manifest import Cause, Description, new_id, write_manifest
 from gateway.trash.state import save_state
 from gateway.upstream.pool import Reply
@@ -34,7 +34,7 @@ class Leaving(NamedTuple):
 async def require_removal(request: RoutedRequest, folder: Segments) -> str | None:
     """Judge all that goes with a folder. Returns the doubt that is left, if it can be set aside."""
     backend, need = request.backend_at(folder), Need(folder, TO_REMOVE)
-    await check_no_trash(request, backend, folder)
+    await check_nothing_reserved(request, backend, folder)
     if backend.mount.settings.complete.folders and backend.mount.profile.dav:
         return await require_listed(request, backend, folder, need)
     await require_below(request, backend, folder, need)
@@ -42,9 +42,7 @@ async def require_removal(request: RoutedRequest, folder: Segments) -> str | Non
 
 
 def is_kept(request: RoutedRequest, leaving: Leaving) -> bool:
-    """What was moved elsewhere is not in the trash too."""
-    trash = request.backend_at(leaving.path).mount.settings.trash and leaving.cause != "moved"
-    return bool(trash or leaving.doubt)
+    return bool(leaving.doubt or request.backend_at(leaving.path).mount.settings.trash)
 
 
 class Discard:
@@ -52,7 +50,8 @@ class Discard:
 
     def __init__(self, request: RoutedRequest, leaving: Leaving) -> None:
         self._request, self._leaving = request, leaving
-        self._folder = TrashFolder(request.backend_at(leaving.path))
+        backend = request.backend_at(leaving.path)
+        self._folder = TrashFolder(backend, backend.mount.path)
         self._entry = TrashEntry(new_id(time.time()), leaving.kind)
         self._manifest = b""
         self._method = ""
@@ -72,9 +71,26 @@ class Discard:
         )
         self._manifest, self._method = write_manifest(description, state), method
         try:
-            return await self._folder.put_in(self._entry, path, self._manifest, method, headers)
+            await self._prepare()
         except NothingDone as refusal:
             raise NothingDone.of(self._explained(refusal)) from None
+        return await self._folder.put_in(self._entry, path, method, headers)
+
+    async def _prepare(self) -> None:
+        """In the highest folder that the backend lets us write in. No client can remove that."""
+        backend, path = self._folder.backend, self._leaving.path
+        top = len(backend.mount.path)
+        for length in range(top, len(path)):
+            self._folder = TrashFolder(backend, path[:length])
+            try:
+                await self._folder.prepare(self._entry, path, self._manifest)
+            except ReadOnlyFolder:
+                if length == len(path) - 1 or not backend.mount.profile.dav:
+                    raise
+            else:
+                if length > top:
+                    await self._request.services.store.trashes.add(self._folder.path)
+                return
 
     def failure(self, reply: Reply) -> Refusal:
         detail = f"the backend answered the {self._method} into the trash with {reply.status}"
@@ -89,20 +105,23 @@ class Discard:
         explained.detail = f"{refusal.detail}; if it takes DELETE, remove the mount's `trash`"
         return explained
 
-    async def undo(self) -> None:
-        """For a replacement that failed. If this does too, the entry can be restored."""
+    async def undo(self) -> bool:
+        """For a replacement that failed. False if the entry stays in the trash."""
         folder, path, record = self._folder, self._leaving.path, self._request.record
         with suppress(Refusal):
             if await what_is_at(folder.backend, path) is Kind.MISSING:
                 with await folder.take_out(self._entry, path) as reply:
                     if not succeeded(reply):
-                        return
-                await folder.forget(self._entry)
-            elif self._method == "COPY":
-                await folder.purge(self._entry)
-            else:
-                return
-            record.change = record.detail = None
+                        return False
+                record.change = record.detail = None
+                with suppress(Refusal):
+                    await folder.forget_if_empty(self._entry, path)
+                return True
+            if self._method == "COPY":
+                await folder.purge(self._entry, None)
+                record.change = record.detail = None
+                return True
+        return False
 
     def note(self) -> None:
         record, doubt = self._request.record, self._leaving.doubt
@@ -112,10 +131,11 @@ class Discard:
     async def finish(self) -> None:
         """Once the write is done. Where no trash is wanted, only what is in doubt stays."""
         self.note()
-        if self._leaving.cause != "moved" and self._folder.backend.mount.settings.trash:
+        leaving, trash = self._leaving, self._folder.backend.mount.settings.trash
+        if trash and leaving.cause != "moved":
             return
         try:
-            await self._folder.leave_remainder(self._entry, self._manifest)
+            await self._folder.leave_remainder(self._entry, leaving.path, self._manifest)
         except Refusal as refusal:
             path, why = show(self._leaving.path), refusal.detail or refusal
             log.warning("All of %r is set aside, and not only what was unlisted: %s", path, why)

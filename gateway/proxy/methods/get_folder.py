@@ -110,10 +110,10 @@ def _sort_query(query: str) -> str:
 
 
 def _has_only_its_own(request: RoutedRequest) -> bool:
-    """No mount is to be added to the backend's page, and no trash to be taken out."""
+    """No mount is to be added to the backend's page, and no reserved name to be taken out."""
     path, mounts = request.target.path, request.services.mounts
     return not (
-        mounts.below(path) or mounts.may_list_trash(request.backend.mount, path, deep=False)
+        mounts.below(path) or mounts.may_list_reserved(request.backend.mount, path, deep=False)
     )
 
 

@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +10,19 @@ from aiohttp import web
 
 from gateway.dav.headers import parse_depth
 from gateway.dav.locks import TOKEN_PREFIX, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
+from gateway.dav.properties import LOCK_DISCOVERY, RESOURCE_TYPE, write_propfind
 from gateway.listings import synthetic
 from gateway.listings.xmltext import DECLARATION
 from gateway.paths import encode
 from gateway.policy.permissions import MODIFY
-from gateway.proxy.checks.conditions import Conditions, in_words, locked, visible_lock
+from gateway.proxy.checks.conditions import (
+    Conditions,
+    in_words,
+    locked,
+    someone_elses,
+    under_every_mount,
+    visible_lock,
+)
 from gateway.proxy.checks.if_header import named_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation, may_write, reserve
@@ -30,6 +39,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import Kind, kind_of, what_is_at
 from gateway.upstream.relocation import succeeded
 from gateway.upstream.session import READABLE
+from gateway.upstream.versions import properties_of
 
 _FAILED_MEMBER = (
     "<D:response><D:href>{member}</D:href><D:status>HTTP/1.1 423 Locked</D:status></D:response>"
@@ -79,14 +89,18 @@ async def _grant(
         raise Refusal(Reason.CONFLICT, "There is no such folder. Make it before you lock it.")
     if new:
         await check_parents(request, request.backend, path, ask=True)
+    else:
+        await _check_backends_own(request, reserved.kind is Kind.FOLDER)
     wanted = backend_lock.new_lock(
         request, f"{TOKEN_PREFIX}{uuid.uuid4()}", reserved.kind, info, deep
     )
 
     def unless_excluded() -> Lock:
-        if others := [
-            each for each in table.around(path) if each.excludes(wanted) and not each.at_backend
-        ]:
+        places = under_every_mount(request, Touch(path, deep))
+        near = (
+            (each, at) for at in places for each in table.around(at.path) if not each.at_backend
+        )
+        if others := [each for each, at in near if each.excludes(replace(wanted, path=at.path))]:
             raise _Conflict(others)
         limit = request.services.settings.limits.user_locks
         if table.held_by(wanted.holder) >= limit:
@@ -107,6 +121,21 @@ async def _grant(
     response = _discovery(request, granted, 201 if new else 200)
     response.headers["Lock-Token"] = f"<{granted.token}>"
     return response
+
+
+async def _check_backends_own(request: RoutedRequest, is_folder: bool) -> None:
+    """Where one of its direct clients holds a lock, ours would let nobody write."""
+    backend, question = request.backend, write_propfind((LOCK_DISCOVERY, RESOURCE_TYPE))
+    found: dict[str, str] = {}
+    if backend.mount.profile.own_locks:
+        with suppress(Refusal):
+            found = await properties_of(backend, request.target.path, is_folder, question)
+    if "activelock" in found.get(LOCK_DISCOVERY, ""):
+        detail, condition = (
+            "a direct client of the backend holds a lock",
+            "<D:no-conflicting-lock/>",
+        )
+        raise Refusal(Reason.LOCKED, "It is locked.", detail=detail, condition=condition)
 
 
 async def _create(
@@ -137,9 +166,7 @@ async def _refresh(request: RoutedRequest) -> web.StreamResponse:
         named = [each for each in named_locks(request) if each.covers(path)]
         own = [each for each in named if each.holder == request.lock_holder]
         if named and not own:
-            raise Refusal(
-                Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(named[0])
-            )
+            raise someone_elses(named[0])
         if not own:
             condition = "<D:lock-token-matches-request-uri/>"
             raise Refusal(Reason.PRECONDITION_FAILED, "There is no such lock.", condition=condition)
@@ -159,7 +186,7 @@ def _discovery(request: RoutedRequest, granted: Lock, status: int) -> web.Respon
 
 async def _conflicting(request: RoutedRequest, others: list[Lock]) -> web.StreamResponse:
     path = request.target.path
-    if above := [each for each in others if each.covers(path)]:
+    if above := [each for each in others if each.covers(path) or not each.lies_in(path)]:
         raise await locked(request, above, "no-conflicting-lock")
     member, record = await visible_lock(request, others), request.record  # RFC 4918 9.10.3
     record.decision, record.reason, record.detail = "deny", Reason.LOCKED, in_words(member)

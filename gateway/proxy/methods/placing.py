@@ -14,7 +14,7 @@ from gateway.paths import Segments, fold_path, show
 from gateway.proxy.checks.if_header import backend_tokens
 from gateway.proxy.methods.discard import Discard, Leaving, is_kept
 from gateway.proxy.request import RoutedRequest
-from gateway.refusals import NothingDone, Refusal
+from gateway.refusals import NothingDone, Reason, Refusal
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import Kind, what_is_at
 from gateway.upstream.relocation import MAY_YET_HAPPEN, relocate, remove, succeeded
@@ -63,18 +63,49 @@ class Placing:
         # A lock of the backend's would end with a move, and the If header would then be false.
         locked = "If" in self._request.headers and not self._backend.mount.profile.supplied.locks
         stays = self._may_be_source() or (locked and replaced.kind is self._arriving is Kind.FILE)
-        reply = await discard.begin(ticket, *(("", "COPY") if stays else (self._tokens(), "MOVE")))
-        if reply.status in (207, 423, 424):
+        try:
+            reply = await discard.begin(
+                ticket, *(("", "COPY") if stays else (self._tokens(), "MOVE"))
+            )
+            if reply.status in (207, 423, 424):
+                return reply
+            reply.close()
+            if not succeeded(reply):
+                failure = discard.failure(reply)
+                raise failure if reply.status in MAY_YET_HAPPEN else NothingDone.of(failure)
+        except Refusal as refusal:
+            if isinstance(refusal, NothingDone) or stays or await discard.undo():
+                raise NothingDone.of(refusal) from None
+            raise self._with_whereabouts(refusal, "may be") from None
+        discard.note()
+        return await self._arrive_or_undo(discard, arrive, stays=stays)
+
+    async def _arrive_or_undo(self, discard: Discard, arrive: Arrive, *, stays: bool) -> Reply:
+        # Where the path was freed, a request that lands late finds it taken again, and fails.
+        try:
+            reply = await arrive(not stays)
+        except Refusal as refusal:
+            if stays or await discard.undo():
+                raise
+            raise self._with_whereabouts(refusal) from None
+        if succeeded(reply) or reply.status == 207 or (stays and reply.status in MAY_YET_HAPPEN):
+            return reply
+        if await discard.undo() or stays:
             return reply
         reply.close()
-        if not succeeded(reply):
-            failure = discard.failure(reply)
-            raise failure if reply.status in MAY_YET_HAPPEN else NothingDone.of(failure)
-        discard.note()
-        reply = await arrive(not stays)  # if this raises, the new content may yet land
-        if not succeeded(reply) and reply.status not in (207, *MAY_YET_HAPPEN):
-            await discard.undo()
-        return reply
+        raise self._with_whereabouts(
+            Refusal(Reason.BACKEND_BROKEN, f"The file server answered {reply.status}.")
+        )
+
+    def _with_whereabouts(self, refusal: Refusal, verb: str = "is") -> Refusal:
+        told = f"What was at {show(self._path)} {verb} in the trash."
+        detail = f"{refusal.detail or refusal}; {told}"
+        return Refusal(
+            refusal.reason,
+            f"{refusal.message} {told}".strip(),
+            detail=detail,
+            status=refusal.status,
+        )
 
     async def _after_renaming(self, kind: Kind, arrive: Arrive) -> Reply:
         backend, aside, is_folder = self._backend, staging_beside(self._path), kind is Kind.FOLDER

@@ -103,7 +103,7 @@ def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
         and not request.backend_may(Trait.MISSING_AS_207)
         and not request.backend_may(Trait.COMPUTES_PROPERTIES)
         and request.access.shows_all(path, None)
-        and (depth == "0" or not request.services.mounts.may_list_trash(mount, path, deep=deep))
+        and (depth == "0" or not request.services.mounts.may_list_reserved(mount, path, deep=deep))
     )
 
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from aiohttp import web
 
 from gateway.dav.bodies import NAMESPACE, requested_mark
+from gateway.dav.headers import without
 from gateway.dav.locks import Touch
 from gateway.dav.properties import (
     DAV,
@@ -18,11 +19,13 @@ from gateway.dav.properties import (
     WIN32_MODIFIED,
     Instruction,
     empty_element,
+    is_harmless,
     parse_proppatch,
     propstat,
     read_propstats,
     same_value,
     write_propfind,
+    write_proppatch,
 )
 from gateway.dav.traits import Trait
 from gateway.dav.validators import SetTime, parse_time
@@ -41,7 +44,8 @@ from gateway.refusals import Reason, Refusal
 from gateway.store.properties import PropertyRecord
 from gateway.store.redis.durable_state import SPREAD
 from gateway.tracking import properties
-from gateway.upstream.probes import Kind, kind_of
+from gateway.upstream.pool import Reply
+from gateway.upstream.probes import XML_BODY, Kind, kind_of
 from gateway.upstream.profile import Fact
 from gateway.upstream.reading import read_whole
 from gateway.upstream.versions import properties_of, see
@@ -77,29 +81,31 @@ async def proppatch(request: RoutedRequest) -> web.StreamResponse:
                 return await relay.outcome(request, reply)
         instructions = parse_proppatch(body)
         store.durable.require()
-        return await _patch(request, instructions, headers, body)
+        return await _patch(request, instructions, without(headers, "Content-Type") + XML_BODY)
 
 
 async def _patch(
-    request: RoutedRequest, instructions: Sequence[Instruction], headers: str, body: bytes
+    request: RoutedRequest, instructions: Sequence[Instruction], headers: str
 ) -> web.StreamResponse:
     backend, path = request.backend, request.target.path
     if (kind := await kind_of(backend, path)) is Kind.MISSING:
         raise Refusal(Reason.NOT_FOUND)
     if barred := {each.name: status for each in instructions if (status := _objection(each))}:
         return _failed(request, instructions, barred)
-    answered: Statuses = {}
-    if Trait.DROPS_PROPERTIES not in backend.mount.profile.certain:
-        with await relay.ask(request, headers, body) as reply:
+    offered, answered = [each for each in instructions if each.name not in TIME_SETTERS], {}
+    if offered and Trait.DROPS_PROPERTIES not in backend.mount.profile.certain:
+        with await relay.ask(request, headers, write_proppatch(offered)) as reply:
             if reply.status in _VERDICTS:
                 return await relay.outcome(request, reply)
-            if reply.status == 207:
-                text = await read_whole(reply, 4 * request.services.settings.limits.xml_body)
-                answered = {name: each.status for name, each in read_propstats(text).items()}
-            elif reply.status in (405, 501) and kind is Kind.FILE:
-                evidence = f"PROPPATCH of a file gives {reply.status}"
-                backend.mount.learn({Trait.DROPS_PROPERTIES: Fact(True, evidence)})
-    kept, refused = await _kept_by_backend(request, kind, instructions, answered)
+            answered = await _statuses(request, reply)
+        if reply.status in (405, 501) and kind is Kind.FILE:
+            evidence = f"PROPPATCH of a file gives {reply.status}"
+            backend.mount.learn({Trait.DROPS_PROPERTIES: Fact(True, evidence)})
+    # What it would have done but for another property, which is now the store's.
+    if held_up := [each for each in offered if answered.get(each.name) == 424 and not each.markup]:
+        with await relay.ask(request, headers, write_proppatch(held_up)) as reply:
+            answered |= await _statuses(request, reply)
+    kept, refused = await _kept_by_backend(request, kind, offered, answered)
     if refused:
         return _failed(request, instructions, refused)
     try:
@@ -114,12 +120,19 @@ async def _patch(
     return _answer(request, {each.name: 200 for each in instructions})
 
 
+async def _statuses(request: RoutedRequest, reply: Reply) -> dict[str, int]:
+    if reply.status != 207:
+        return {}
+    text = await read_whole(reply, 4 * request.services.settings.limits.xml_body)
+    return {name: each.status for name, each in read_propstats(text).items()}
+
+
 def _objection(instruction: Instruction) -> int:
     if instruction.name in PROTECTED:
         return 403
     if instruction.name in TIME_SETTERS:
         return 403 if instruction.markup is None else 409 * (parse_time(instruction.text) is None)
-    return 0
+    return 409 * (instruction.markup is not None and not is_harmless(instruction.markup))
 
 
 async def _kept_by_backend(

@@ -10,7 +10,7 @@ from aiohttp import web
 from gateway.dav.headers import Span, parse_mark, parse_span, without
 from gateway.dav.locks import Touch
 from gateway.dav.traits import Trait
-from gateway.dav.validators import parse_time
+from gateway.dav.validators import parse_date, parse_time
 from gateway.paths import show
 from gateway.policy.permissions import CREATE, MODIFY
 from gateway.proxy.authorization.verdict import Verdict
@@ -27,6 +27,8 @@ from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.request_body import before_last_block, upload, whole_if_small
 from gateway.refusals import Reason, Refusal
+from gateway.store.properties import PropertyRecord
+from gateway.tracking import properties
 from gateway.upstream.pool import Reply, Stream
 from gateway.upstream.probes import Kind, head
 from gateway.upstream.relocation import succeeded
@@ -153,10 +155,26 @@ async def _note_success(
     if intent.modified is not None:
         mount.takes_times = reply.headers.get("X-OC-MTime") == "accepted"
         reply.headers["X-OC-MTime"] = "accepted"
+        with suppress(Refusal):
+            await _pin_time(request)
     if reserved.kind is Kind.FILE and reply.status == 201 and mount.settings.complete.statuses:
         reply.status = 204
     if window and (reserved.kind is Kind.MISSING or _outlasted_window(request, reserved)):
         await open_window(request, path)
+
+
+async def _pin_time(request: RoutedRequest) -> None:
+    """To the date that the backend has given the upload, so that any later write shows."""
+    store, path = request.services.store, request.target.path
+    dated = parse_date((await head(request.backend, path)).headers.get("Last-Modified"))
+
+    def edit(old: PropertyRecord) -> PropertyRecord:
+        if not (dated and old.set_time and old.set_time.until):
+            return old
+        return old._replace(set_time=old.set_time._replace(until=dated))
+
+    ticket = await store.journal.take([path], below=False)
+    await properties.change(store, ticket, path, request.access.spelling(path), request.quota, edit)
 
 
 async def _matches_empty_file(request: RoutedRequest) -> bool:

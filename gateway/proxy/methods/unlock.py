@@ -5,7 +5,7 @@ from aiohttp import web
 from gateway.dav.locks import parse_token
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.ancestors import check_ancestors
-from gateway.proxy.checks.conditions import in_words
+from gateway.proxy.checks.conditions import someone_elses
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer import relay
@@ -24,10 +24,13 @@ async def unlock(request: RoutedRequest) -> web.StreamResponse:
     )
     await (table.refresh() if ours else table.catch_up())
     lock = table.get(token)
-    if lock is not None and not lock.covers(path):
+    if lock is not None and not lock.at_backend and not lock.covers(path):
         lock = None
-    if lock is not None and lock.holder != request.lock_holder and not request.access.admin:
-        raise Refusal(Reason.FOREIGN_LOCK, "That lock is someone else's.", detail=in_words(lock))
+    # A backend may take another spelling of a token, or a token for another path.
+    meant = [lock] if lock else [each for each in table.covering(path) if each.at_backend]
+    foreign = [each for each in meant if each.holder != request.lock_holder]
+    if foreign and not request.access.admin:
+        raise someone_elses(foreign[0])
     if lock is not None and not lock.at_backend:
         await table.remove(lock)
         request.record.change = {"lock": lock.id}
@@ -37,6 +40,7 @@ async def unlock(request: RoutedRequest) -> web.StreamResponse:
         raise Refusal(Reason.CONFLICT, "There is no such lock here.", condition=condition)
     headers = request.forwarded_headers() + await if_header(request)
     with await relay.ask(request, headers) as reply:
-        if lock is not None and (succeeded(reply) or reply.status in (400, 404, 409, 412)):
+        forgotten = reply.status in (400, 404, 409, 412) and lock is not None and lock.covers(path)
+        if lock is not None and (succeeded(reply) or forgotten):
             await table.end([lock])
         return await relay.outcome(request, reply)

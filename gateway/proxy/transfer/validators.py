@@ -76,7 +76,12 @@ async def borrow(request: RoutedRequest, path: Segments, reply: Reply) -> None:
         sent = parse_date(headers.get(hdrs.DATE)) or int(request.record.time)
         if request.method == "HEAD" or version.modified < sent:
             headers.extend([(hdrs.ETAG, tag) for tag in version.tags[:1]])
-            headers[hdrs.LAST_MODIFIED] = write_date(version.modified)
+            in_use = request.services.store.properties.in_use
+            stored = await stored_time(request, path) if in_use else None
+            stands = stored is not None and stored.stands(version.modified, version.size)
+            headers[hdrs.LAST_MODIFIED] = write_date(
+                stored.seconds if stored and stands else version.modified
+            )
 
 
 def without_content(request: RoutedRequest, reply: Reply, status: int) -> web.Response:

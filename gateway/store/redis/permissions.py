@@ -11,7 +11,7 @@ from gateway.store.redis.client import RedisClient
 KEYS = (
     *("meta", "access_keys", "disabled", "rules", "owners", "marks", "accounts", "rule_log"),
     *("tickets", "ticket_paths", "ticket_log", "properties", "property_usage"),
-    *("locks", "lock_log", "lock_ends", "staging", "shown:*"),
+    *("locks", "lock_log", "lock_ends", "staging", "trashes", "shown:*"),
     *("hold:*", "windows", "window_ends", "departed", "departures", "refusals"),
     *("decision:*", "count:*", "text:*", "copy:*", "session:*"),
 )
