@@ -55,6 +55,7 @@ async def begin(store, target, owner="mia", *, source=None, vacated=None, **give
     number = await store.journal.take([p for p in (target, vacated) if p], copy=copy)
     arrivals = (Arrival(0, target, given.pop("replaces", Kind.MISSING)),) if target else ()
     usual = {"began": time.time(), "is_folder": False, "mark": None}
+    usual |= {"payer": owner or "", "quota": 2**20}
     usual |= {"spelling": lambda _: ANY_SPELLING, "may_modify": lambda *_: True}
     ends = {"arrivals": arrivals, "source": source, "vacated": vacated}
     write = Write(number, actor=owner or "", owner=owner, **ends, **usual | given)

@@ -79,13 +79,16 @@ def test_a_write_with_no_answer_is_undone_soon_and_followed_if_it_lands_late(tea
     assert reply.headers["X-Request-Id"] in record["detail"]
 
 
-def test_a_delete_that_fails_on_a_lock_changes_nothing(team):
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_delete_that_fails_on_a_lock_changes_nothing(team, direct):
+    """The gateway refuses for a lock that it knows. For any other, the backend does."""
     before = state(prepare(team))
-    lock = team.ana.lock("/team/d/f")
-    assert team.ana.delete("/team/d/").status in (207, 424)
+    holder, file = team.site.direct if direct else team.ana.client, f"{team.top}/team/d/f"
+    lock = holder.lock(file)
+    assert team.ana.delete("/team/d/").status in ((207, 424) if direct else (423,))
     assert state(team) == before
     assert team.ana.api("DELETE", f"/rules/r{team.top[1:]}").status == 204
-    team.ana.unlock("/team/d/f", lock)
+    assert holder.unlock(file, lock).status == 204
 
 
 @pytest.mark.parametrize("length", [1000, 300_000, None])
