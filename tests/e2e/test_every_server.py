@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import other_backends
 from tests.support.backends import ALL_DAV_KINDS, ALL_KINDS, as_parameters
-from tests.support.client import LOCK_BODY, XML, Client, basic, lock_token
+from tests.support.client import Client, basic, lock_token
 from tests.support.site import run_site
 
 NAME, CONTENT = "zqcanary", "zqsecret"
@@ -278,12 +278,8 @@ def test_folders_can_be_made_renamed_and_deleted(site, ana):
     assert ana.get("/w/renamed/a.txt").status == 404
 
 
-def test_a_lock_on_a_free_path_makes_an_empty_file(site, ana, direct):
-    asked = {"Depth": 0, "Timeout": "Second-60", **XML}
-    if (
-        site.kind not in ALL_DAV_KINDS
-        or direct.request("LOCK", "/direct/l", asked, LOCK_BODY).status > 201
-    ):
+def test_a_lock_on_a_free_path_makes_an_empty_file(site, ana):
+    if site.kind not in ALL_DAV_KINDS:
         assert ana.lock("/w/locked.odt").status >= 400
         return
     lock = ana.lock("/w/locked.odt")

@@ -79,12 +79,18 @@ class Folder:
         return [record["status"] for record in self.records(method) if record["status"] != 401]
 
     def is_locked(self, name: str) -> bool:
-        """Whether the backend refuses a lock of our own."""
-        direct, target = self.site.direct, self.path + quote(name)
-        reply = direct.lock(target)
-        if reply.status != 423:
-            assert direct.unlock(target, reply).status == 204
-        return reply.status == 423
+        """Whether a second lock is refused, also by a backend that keeps its own locks."""
+        clients, target = [self.site.client("ana")], self.path + quote(name)
+        if self.site.kind in ("apache-dav", "wsgidav"):
+            clients.append(self.site.direct)
+        refused = set()
+        for client in clients:
+            reply = client.lock(target)
+            refused.add(reply.status == 423)
+            if reply.status != 423:
+                assert client.unlock(target, reply).status == 204
+        (agreed,) = refused
+        return agreed
 
 
 @pytest.fixture(scope="module")
