@@ -98,7 +98,7 @@ class Completer:
         tags: Sequence[str] = [""] * len(alike.paths)
         if template.modified is not None and template.length is not None and not alike.folder:
             dates, lengths = columns[template.modified], columns[template.length]
-            if template.tagged:
+            if template.tagged and self._terms.wanted.has(ETAG):
                 tags = derived_tags(dates, lengths)
             if self._date in dates:
                 for path, date, length in zip(alike.paths, dates, lengths, strict=True):

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress, repeat
-from operator import add, and_, is_, itemgetter
+from operator import add, and_, is_
 
 from gateway.listings.elements import GAP, Alike, Edit, Entry, Envelope
 from gateway.listings.links import decode_names, resolve
@@ -83,9 +83,9 @@ class Run:
         return "".join([next(edited[shape]) for shape in shapes])
 
     def _alike(self, shape: _Shape, chosen: Sequence[bool]) -> Alike:
-        found, hrefs = list(compress(self._found, chosen)), compress(self._hrefs, chosen)
-        gaps = (list(map(itemgetter(n), found)) for n in range(4, len(shape.markup) + 2))
-        columns: list[Sequence[str]] = [list(map(add, hrefs, repeat(shape.slash))), *gaps]
+        _, _, _, *gaps = zip(*map(re.Match.groups, compress(self._found, chosen)), strict=True)
+        hrefs = list(compress(self._hrefs, chosen))
+        columns = [[f"{href}/" for href in hrefs] if shape.slash else hrefs, *gaps]
         return Alike(shape.markup, shape.folder, list(compress(self.paths, chosen)), columns)
 
 

@@ -103,10 +103,13 @@ def compare(ours: Callable, theirs: Callable, rounds: int) -> tuple[float, str]:
 def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     count, rounds = (500, 2) if quick else (10_000, 21)
     open_ = Folder(rig, "/open/listed/", count)
+    as_it_is = Folder(rig, "/open/as-it-is/", count)
+    _add_mount(gateway, "/open/as-it-is", f"{rig.backend}/open/as-it-is/", complete=False)
     plain = Folder(rig, "/data/listed/", count)
     accented = Folder(rig, "/data/accented/", count, ACCENTED)
     cases = (
         (f"PROPFIND of {count:,}, nothing hidden", "PROPFIND", open_, 1.3),
+        ("  with complete: false", "PROPFIND", as_it_is, 1.3),
         (f"PROPFIND of {count:,}, a tenth hidden", "PROPFIND", plain, 3),
         ("  with spaces and accents in every name", "PROPFIND", accented, None),
         (f"HTML index of {count:,}, a tenth hidden", "GET", plain, 3),
@@ -148,10 +151,10 @@ def _huge(rig: Rig, large: Folder, huge: Folder, rounds: int) -> Iterator[Row]:
     yield Row("  longest wait of a small GET beside it", max(waits), "ms", None, 50, detail)
 
 
-def _add_mount(gateway: Gateway, path: str, backend: str) -> None:
+def _add_mount(gateway: Gateway, path: str, backend: str, **more) -> None:
     gateway.stop()
     settings = yaml.safe_load(gateway.config.read_text())
-    settings["mounts"].append({"path": path, "backend": backend})
+    settings["mounts"].append({"path": path, "backend": backend, **more})
     gateway.write(gateway.config.name, settings)
     with on_core(PROXY_CORE):
         gateway.start()

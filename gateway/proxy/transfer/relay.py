@@ -176,7 +176,8 @@ async def _heed(request: RoutedRequest, batch: Batch) -> None:
     if doubtful and await is_missing(backend, base):
         raise request.access.missing(base)
     if request.backend_may(Trait.HIDES_DOTFILES):
-        backend.mount.saw_listed(path for path in batch.paths if path[:-1] == base != path)
+        dotted = [path for path in batch.paths if path and path[-1][0] == "."]
+        backend.mount.saw_listed(path for path in dotted if path[:-1] == base)
 
 
 def filtered_headers(reply: Reply, content_type: str) -> CIMultiDict[str]:
