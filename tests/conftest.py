@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import forking
 from tests.support.leftovers import watched
 from tests.support.peers import Scripted
 from tests.support.redis import redis_server
@@ -35,6 +36,17 @@ def pytest_configure(config):
         stack = ExitStack()
         stack.enter_context(watched())
         config.add_cleanup(stack.close)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Only to keep `make test` short, and not where the process itself is what is tested."""
+    folder = item.path.relative_to(Path(__file__).parent).parts[0]
+    forking.allowed = (
+        hasattr(item.config, "workerinput")
+        and folder not in ("benchmarks", "deploy", "project", "server")
+        and not any(map(item.get_closest_marker, ("slow", "interop")))
+    )
 
 
 @pytest.hookimpl(wrapper=True)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import yaml
 
+from tests.support import forking
 from tests.support.client import Client, Reply, basic
 from tests.support.processes import HOST, eventually, free_port, listens, stop
 
@@ -69,8 +70,9 @@ class Gateway:
         self.config = folder / "davgate.yaml"
         self.port = free_port()
         self.url = f"{'https' if client_tls else 'http'}://{HOST}:{self.port}"
-        self.process: subprocess.Popen | None = None
+        self.process: subprocess.Popen | forking.Forked | None = None
         self._env = os.environ | (env or {})
+        self._may_fork = not env  # libraries read the environment as they load
         self._client_tls = client_tls
         ours = {
             "version": 1,
@@ -97,15 +99,7 @@ class Gateway:
 
     def start(self) -> None:
         """Returns once a request (`OPTIONS /`, which `records` leaves out) has been answered."""
-        with (self.folder / "stdout").open("ab") as out, (self.folder / "stderr").open("ab") as err:
-            process = self.process = subprocess.Popen(
-                [*DAVGATE, "serve", "--config", str(self.config)],
-                env=self._env,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                process_group=0,
-            )
+        process = self.process = self._spawn("serve", "--config", str(self.config))
         try:
             eventually(lambda: process.poll() is not None or listens(self.port), "the port", 90)
             assert process.poll() is None, f"the gateway did not start:\n{self.stderr}"
@@ -113,6 +107,19 @@ class Gateway:
         except BaseException:
             stop(process)
             raise
+
+    def _spawn(self, *arguments):
+        with (self.folder / "stdout").open("ab") as out, (self.folder / "stderr").open("ab") as err:
+            if self._may_fork and forking.allowed:
+                return forking.Forked(arguments, self._env, (os.devnull, out.name, err.name))
+            return subprocess.Popen(
+                [*DAVGATE, *arguments],
+                env=self._env,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                process_group=0,
+            )
 
     def stop(self) -> int:
         """Send SIGTERM and return the exit status."""
@@ -135,6 +142,8 @@ class Gateway:
     def cli(self, *arguments, stdin="") -> subprocess.CompletedProcess[str]:
         """Run `davgate ARGUMENTS` on this configuration, whether or not it is being served."""
         env = self._env | {"DAVGATE_CONFIG": str(self.config)}
+        if self._may_fork and forking.allowed:
+            return forking.run(arguments, env, stdin)
         return davgate(*arguments, stdin=stdin, env=env)
 
     @property
