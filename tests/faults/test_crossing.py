@@ -105,7 +105,11 @@ def mounts(source="apache-dav", target="nginx-dav"):
 
 
 def await_no_leftovers(fleet):
-    eventually(lambda: not list(fleet.roots["to"].rglob(".davgate-part-*")), "the sweep", 60)
+    def swept():
+        walk = os.walk(fleet.roots["to"])  # unlike rglob, it passes over what has just gone
+        return not any(".davgate-part-" in name for _, dirs, files in walk for name in dirs + files)
+
+    eventually(swept, "the sweep", 60)
 
 
 def test_each_write_is_cut(scratch):

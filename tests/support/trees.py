@@ -1,6 +1,7 @@
 """Folders of files as dictionaries: `{"docs/a.txt": b"text", "empty/": None}`."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -23,6 +24,13 @@ def write_tree(root: Path, entries) -> Path:
 
 def read_tree(root: Path) -> dict[str, bytes | None]:
     """Every file and empty folder below `root`, without the state that Apache keeps there."""
+    for _ in range(20):
+        with suppress(FileNotFoundError):  # the gateway's sweep may be removing something
+            return _read_tree(root)
+    return _read_tree(root)
+
+
+def _read_tree(root: Path) -> dict[str, bytes | None]:
     entries = {}
     for path in root.rglob("*"):
         name = str(path.relative_to(root))
