@@ -2,6 +2,7 @@
 
 import math
 import re
+import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
 from hashlib import sha256
@@ -14,7 +15,6 @@ from gateway.refusals import Reason, Refusal
 USUAL_SECONDS = 3600  # for `Infinite` too: a client that crashes must not shut others out for good
 LONGEST_SECONDS = 86400
 LONGEST_OWNER = 2048  # characters
-TOKEN_PREFIX = "opaquelocktoken:"
 
 SUPPORTED = "".join(
     f"<D:lockentry><D:lockscope><D:{scope}/></D:lockscope>"
@@ -93,6 +93,10 @@ class Lock:
             f"<D:lockroot><D:href>{self.href}</D:href></D:lockroot></D:activelock>"
         )
         return with_prefix(head, prefix) + self.owner + with_prefix(tail, prefix)
+
+
+def new_token() -> str:
+    return f"opaquelocktoken:{uuid.uuid4()}"
 
 
 def with_prefix(markup: str, prefix: str) -> str:

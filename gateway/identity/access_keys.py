@@ -19,6 +19,7 @@ from gateway.config.fields import parse_duration
 from gateway.identity.model import Identity
 from gateway.paths import RESERVED, Segments, composed, fold, parse_path, show, within
 from gateway.policy import permissions
+from gateway.policy.language.times import write_instant
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.access_keys import AccessKey
@@ -224,8 +225,8 @@ def describe(key: AccessKey) -> dict[str, Any]:
         "label": key.label,
         "paths": [show(path) for path in key.paths],
         "allow": list(permissions.names(key.permissions)),
-        "created": _iso(key.created),
-        "expires": None if key.expires is None else _iso(key.expires),
+        "created": write_instant(key.created),
+        "expires": None if key.expires is None else write_instant(key.expires),
     }
 
 
@@ -243,7 +244,3 @@ def _expired(key: AccessKey) -> bool:
 
 def _parent_id(key: AccessKey) -> str:
     return key.id.rpartition("-")[0]
-
-
-def _iso(moment: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 from gateway.config.fields import parse_duration
+from gateway.policy.language.times import write_instant
 from gateway.problems import Mistake
 from gateway.store.rule_records import LATEST, StoredRule
 
@@ -30,8 +31,8 @@ def describe(stored: StoredRule) -> dict[str, Any]:
         "rule": body,
         "text": _sentence(body),
         "author": stored.author,
-        "created": _instant(stored.created),
-        "expires": None if stored.expires is None else _instant(stored.expires),
+        "created": write_instant(stored.created),
+        "expires": None if stored.expires is None else write_instant(stored.expires),
     }
 
 
@@ -45,10 +46,6 @@ def _phrase(value: object) -> str:
     if isinstance(value, Mapping):
         return " and ".join(f"{key} {_phrase(each)}" for key, each in value.items())
     return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-
-
-def _instant(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def parse_expiry(text: str, now: float) -> float | None:

@@ -3,13 +3,13 @@
 A token is a capability, so nothing that leaves here holds one: a lock is named by its `id`.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 from gateway.dav.locks import Lock, Touch
 from gateway.dav.properties import read_tree
 from gateway.paths import Segments, show
+from gateway.policy.language.times import write_instant
 from gateway.refusals import Reason, Refusal
 from gateway.store.locks import LockTable
 from gateway.upstream.mount import Mount
@@ -54,8 +54,8 @@ def describe(lock: Lock) -> dict[str, Any]:
         "owner": _plain_text(lock.owner),
         "scope": "shared" if lock.shared else "exclusive",
         "depth": "infinity" if lock.deep else "0",
-        "created": _iso(lock.created),
-        "expires": _iso(lock.expires),
+        "created": write_instant(lock.created),
+        "expires": write_instant(lock.expires),
         "kept_by": "backend" if lock.at_backend else "gateway",
     }
 
@@ -63,10 +63,6 @@ def describe(lock: Lock) -> dict[str, Any]:
 def _plain_text(markup: str) -> str:
     element = read_tree(markup.encode(errors="replace")) if markup else None
     return "" if element is None else " ".join(str(element.xpath("string()")).split())
-
-
-def _iso(moment: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))
 
 
 async def break_lock(

@@ -2,10 +2,10 @@
 
 import asyncio
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from gateway.paths import Segments, show
+from gateway.policy.language.times import write_instant
 from gateway.store.connect import Store
 from gateway.store.files.names import unescape_path
 from gateway.store.rule_records import LATEST
@@ -54,7 +54,7 @@ class TrashItem(NamedTuple):
 
 
 def _instant(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(min(seconds, LATEST), UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return write_instant(min(seconds, LATEST))
 
 
 async def trashes_of(mount: Mount, mounts: Mounts, store: Store) -> list[TrashFolder]:

@@ -11,7 +11,7 @@ from functools import partial
 from urllib.parse import urljoin, urlsplit
 
 from gateway.dav.traits import Trait
-from gateway.dav.validators import derived_tag, parse_date, write_date
+from gateway.dav.validators import derived_tag, parse_date, parse_size, write_date
 from gateway.listings.index import Index, parse_index
 from gateway.listings.model import Child
 from gateway.paths import Segments, composed, parse_href
@@ -39,7 +39,6 @@ _ZONE_STEP, _FURTHEST_ZONE = 15 * 60, 14 * 3600
 _GONE = (404, 410)
 _BUSY = (408, 429)
 _NAMES_PAGE = re.compile(r"\.(?:[a-z]?html?|php)\Z", re.IGNORECASE).search
-_DIGITS = re.compile(r"[0-9]{1,19}").fullmatch
 _TOTAL = re.compile(r"bytes [^/]*/([0-9]{1,19})").fullmatch
 
 
@@ -257,8 +256,7 @@ async def _file(
 
 
 def _stated_length(reply: Reply) -> int | None:
-    digits = _DIGITS(reply.headers.get("Content-Length", ""))
-    return int(digits[0]) if digits else None
+    return parse_size(reply.headers.get("Content-Length", ""))
 
 
 async def _whole_length(reply: Reply) -> int | None:

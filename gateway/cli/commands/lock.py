@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.options import config_option, json_option
+from gateway.cli.options import config_option, json_option, typed_path
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
 from gateway.refusals import Refusal
 
 if TYPE_CHECKING:
     from gateway.dav.locks import Lock
-    from gateway.paths import Segments
     from gateway.store.locks import LockTable
 
 _COLUMNS = ("id", "user", "scope", "depth", "expires", "kept_by", "path", "owner")
@@ -34,7 +33,7 @@ def list_(path: str, user: str | None, config: Path, as_json: bool) -> None:
     from gateway.store.connect import open_store
     from gateway.tracking.lock_admin import describe, list_locks
 
-    top, settings = _path(path), load_settings(config)
+    top, settings = typed_path(path), load_settings(config)
 
     async def listed() -> list["Lock"]:
         async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
@@ -95,7 +94,7 @@ async def _named(table: "LockTable", which: str) -> list["Lock"]:
     from gateway.tracking.lock_admin import rooted_at, with_id
 
     if which.startswith("/"):
-        if locks := await rooted_at(table, _path(which)):
+        if locks := await rooted_at(table, typed_path(which)):
             return locks
         hint = "`davgate lock list --path PATH` also shows the locks above and below it"
         raise Mistake(f"no lock was taken on {which!r}", hint)
@@ -103,12 +102,3 @@ async def _named(table: "LockTable", which: str) -> list["Lock"]:
         return [lock]
     # It is not quoted, as it may be a token with one wrong character.
     raise Mistake("no lock has this id or token", "see `davgate lock list`; a path starts with /")
-
-
-def _path(text: str) -> "Segments":
-    from gateway.paths import parse_path
-
-    try:
-        return parse_path(text)
-    except ValueError as error:
-        raise Mistake(str(error), "write it as clients see it: /a/b") from None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.options import config_option, json_option
+from gateway.cli.options import config_option, json_option, typed_path
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
 from gateway.refusals import Reason, Refusal
@@ -32,12 +32,9 @@ def command() -> None:
 def list_(path: str, config: Path, as_json: bool) -> None:
     """List the trash of all mounts, oldest first."""
     from gateway.config.settings import load_settings
-    from gateway.paths import composed, parse_path, within
+    from gateway.paths import composed, within
 
-    try:
-        folder = composed(parse_path(path))
-    except ValueError as error:
-        raise Mistake(str(error), "write it as clients see it: /a/b") from None
+    folder = composed(typed_path(path))
 
     async def listed(settings: "Settings") -> list[dict[str, Any]]:
         async with _items(settings) as (_, items):

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gateway.cli.options import config_option, json_option
-from gateway.problems import Mistake, printable
+from gateway.cli.options import config_option, json_option, typed_path
+from gateway.problems import printable
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
@@ -27,7 +27,7 @@ def get(path: str, config: Path, as_json: bool) -> None:
     """Show the mark in force at PATH, its own or an ancestor's, and the owner of a file there."""
     from gateway.config.settings import load_settings
 
-    _print(path, asyncio.run(_marking(load_settings(config), _parse(path), None)), as_json)
+    _print(path, asyncio.run(_marking(load_settings(config), typed_path(path), None)), as_json)
 
 
 @command.command("set")
@@ -44,16 +44,7 @@ def set_(path: str, mark: str, config: Path, as_json: bool) -> None:
     from gateway.policy.language.conditions import parse_visibility
 
     settings, mark = load_settings(config), parse_visibility(mark)
-    _print(path, asyncio.run(_marking(settings, _parse(path), mark)), as_json)
-
-
-def _parse(path: str) -> "Segments":
-    from gateway.paths import parse_path
-
-    try:
-        return parse_path(path)
-    except ValueError as error:
-        raise Mistake(str(error), "write it as clients see it: /a/b") from None
+    _print(path, asyncio.run(_marking(settings, typed_path(path), mark)), as_json)
 
 
 async def _marking(settings: "Settings", path: "Segments", new_mark: str | None) -> "Marking":

@@ -1,6 +1,7 @@
 """Instants, periods and weekly hours."""
 
 import re
+import time
 from datetime import datetime, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
@@ -97,3 +98,8 @@ def _minute_of_week(minute: int, zone: tzinfo | None) -> int:
     except (ValueError, OverflowError):  # an offset took it out of the years 1 to 9999
         return _minute_of_week(minute - WEEK if minute > 0 else minute + WEEK, zone)
     return local.weekday() * DAY + local.hour * 60 + local.minute
+
+
+def write_instant(seconds: float) -> str:
+    """In UTC, to the second."""
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

@@ -16,6 +16,7 @@ from gateway.dav.validators import WRITE_CONDITIONS, failed_condition, may_be_de
 from gateway.paths import Segments, fold_path, show
 from gateway.policy.permissions import LIST
 from gateway.proxy.checks.if_header import check_if, submitted_locks, version_of
+from gateway.proxy.checks.subtree import HOLDS_PROTECTED
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import Kind, head, what_is_at
@@ -147,8 +148,7 @@ async def visible_lock(request: RoutedRequest, locks: Sequence[Lock]) -> Lock:
             return lock
         if (await access.verdict(lock.path, LIST)).visible:
             return lock
-    message = "The folder holds something that you may not do this with."
-    raise access.refusal(Reason.PROTECTED_CONTENT, message, in_words(locks[0]))
+    raise access.refusal(Reason.PROTECTED_CONTENT, HOLDS_PROTECTED, in_words(locks[0]))
 
 
 async def locked(request: RoutedRequest, locks: Sequence[Lock], condition: str) -> Refusal:

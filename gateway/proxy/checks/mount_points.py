@@ -2,6 +2,7 @@
 
 from gateway.dav.reserved import TRASH
 from gateway.paths import Segments, fold_path, show, within
+from gateway.proxy.checks.subtree import HOLDS_PROTECTED
 from gateway.proxy.request import Request
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import is_missing
@@ -43,5 +44,4 @@ async def check_nothing_reserved(
     if place[-1] != TRASH:
         message = "Something is being copied into this folder."
         raise Refusal(Reason.BUSY_PATH, message, detail=show(place), headers={"Retry-After": "5"})
-    message = "The folder holds something that you may not do this with."
-    raise Refusal(Reason.RESERVED_NAME, message, detail=f"{show(place)} is a trash")
+    raise Refusal(Reason.RESERVED_NAME, HOLDS_PROTECTED, detail=f"{show(place)} is a trash")

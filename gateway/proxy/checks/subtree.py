@@ -25,7 +25,8 @@ from gateway.upstream.session import BackendSession
 # On all that goes with a folder. To a client, one whose entries are hidden looks empty.
 TO_REMOVE = DELETE | LIST
 
-_PROTECTED = "The folder holds something that you may not do this with."
+# For whatever is in the way and may not be named, so that a client cannot tell what it is.
+HOLDS_PROTECTED = "The folder holds something that you may not do this with."
 _REMEDY = (
     "if the backend lists them (see `davgate doctor --write`), or none needs protecting, set "
     "`hides_dotfiles: false` on the mount"
@@ -124,7 +125,7 @@ def _lacking(access: Access, wanted: int, path: Segments, verdict: Verdict) -> R
     missing = wanted & ~verdict.allowed
     detail = f"lacks {' and '.join(names(missing))} on {show(path)}"
     rule = verdict.grounds(missing & -missing)[1]
-    return access.refusal(Reason.PROTECTED_CONTENT, _PROTECTED, detail, rule)
+    return access.refusal(Reason.PROTECTED_CONTENT, HOLDS_PROTECTED, detail, rule)
 
 
 def _note_allowed(access: Access, needs: Sequence[Need]) -> None:

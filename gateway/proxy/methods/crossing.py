@@ -7,11 +7,10 @@ failure says which.
 """
 
 import time
-import uuid
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from gateway.dav.locks import TOKEN_PREFIX, Lock
+from gateway.dav.locks import Lock, new_token
 from gateway.dav.traits import Trait
 from gateway.paths import show
 from gateway.proxy.checks.conditions import Conditions
@@ -163,7 +162,7 @@ class Crossing:
         """Or an upload between the last look and the DELETE would be lost. In an outage, the look
         must do."""
         table, now = self._request.services.store.locks, time.time()
-        token, user = f"{TOKEN_PREFIX}{uuid.uuid4()}", self._request.record.user
+        token, user = new_token(), self._request.record.user
         lock = Lock(
             token,
             self._source,

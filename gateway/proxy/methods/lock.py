@@ -1,7 +1,6 @@
 """LOCK. Where the backend keeps the locks, `backend_lock` passes it on."""
 
 import time
-import uuid
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from functools import partial
 from aiohttp import web
 
 from gateway.dav.headers import parse_depth
-from gateway.dav.locks import TOKEN_PREFIX, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
+from gateway.dav.locks import Lock, LockInfo, Touch, new_token, parse_lockinfo, parse_timeout
 from gateway.dav.properties import LOCK_DISCOVERY, RESOURCE_TYPE, write_propfind
 from gateway.listings import synthetic
 from gateway.listings.xmltext import DECLARATION
@@ -91,9 +90,7 @@ async def _grant(
         await check_parents(request, request.backend, path, ask=True)
     else:
         await _check_backends_own(request, reserved.kind is Kind.FOLDER)
-    wanted = backend_lock.new_lock(
-        request, f"{TOKEN_PREFIX}{uuid.uuid4()}", reserved.kind, info, deep
-    )
+    wanted = backend_lock.new_lock(request, new_token(), reserved.kind, info, deep)
 
     def unless_excluded() -> Lock:
         places = under_every_mount(request, Touch(path, deep))

@@ -26,6 +26,7 @@ from gateway.upstream.doctor.shortfall import ShortfallError, expect, require
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import XML_BODY, Kind, head, is_missing, kind_of
 from gateway.upstream.profile import Fact, SamplePath
+from gateway.upstream.versions import KERNEL_TICK
 
 SET_NOTE = (
     b'<?xml version="1.0" encoding="utf-8"?><D:propertyupdate xmlns:D="DAV:"><D:set><D:prop>'
@@ -37,7 +38,6 @@ _ONE = f"{XML_BODY}Depth: 0\r\n"
 _WRITTEN = (200, 201, 204)
 _IS_URI = re.compile(r"(?:https?://[^/]*)?(?:[\w.~!$&'()*+,;=:@/-]|%[0-9A-Fa-f]{2})+", re.ASCII)
 _ETAG_WRITES = 8
-_CLOCK_TICK = 0.02  # a file's time advances only with the kernel's tick
 
 
 async def settle(trait: Trait, scratch: Scratch) -> Fact:
@@ -117,7 +117,7 @@ async def _fine_etags(scratch: Scratch) -> str:
         dates.append(headers.get("Last-Modified"))
         if dates[-1] and dates.count(dates[-1]) == 3:
             return "three writes of one size in one second left three ETags"
-        await asyncio.sleep(_CLOCK_TICK)
+        await asyncio.sleep(KERNEL_TICK)
     raise ShortfallError("no three writes were seen to fall in one second")
 
 

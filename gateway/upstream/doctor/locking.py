@@ -1,10 +1,10 @@
 """Whether a backend's locks are all that RFC 4918 asks for (sections 6, 7, 9.10 and 10.4)."""
 
-import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
+from gateway.dav.locks import new_token
 from gateway.dav.properties import LOCK_DISCOVERY, write_propfind
 from gateway.paths import Segments
 from gateway.refusals import Refusal
@@ -80,7 +80,7 @@ async def _exclusive(scratch: Scratch) -> None:
 
 async def _false_conditions(scratch: Scratch) -> None:
     path = await scratch.new_file()
-    for kind, state in (("ETag", '["davgate"]'), ("token", f"<opaquelocktoken:{uuid.uuid4()}>")):
+    for kind, state in (("ETag", '["davgate"]'), ("token", f"<{new_token()}>")):
         reply = await scratch.send("PUT", path, f"If: ({state})\r\n", CONTENT)
         expect(reply, f"PUT with a false {kind} in If", 412)
 
