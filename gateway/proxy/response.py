@@ -92,5 +92,29 @@ class ResponseWriter:
                 http.protocol._drain_waiter = None
 
 
+class GrowingResponse:
+    """A body that is made piece by piece. A short one is held to its end, so that it gets a length
+    and a fault in it a status."""
+
+    def __init__(self, writer: ResponseWriter, status: int, headers: CIMultiDict[str]) -> None:
+        self._writer, self._status, self._headers = writer, status, headers
+        self._held = b""
+
+    async def add(self, piece: bytes) -> None:
+        self._held += piece
+        if len(self._held) > SMALL:
+            if self._writer.streaming is None:
+                await self._writer.begin(self._status, self._headers)
+            await self._writer.write(self._held)
+            self._held = b""
+
+    async def end(self, piece: bytes) -> web.StreamResponse:
+        writer, rest = self._writer, self._held + piece
+        if writer.streaming is None:
+            return await writer.send(self._status, self._headers, rest)
+        await writer.write(rest)
+        return writer.streaming
+
+
 def _gone() -> Refusal:
     return Refusal(Reason.CLIENT_GONE, detail="the client left before the answer ended")

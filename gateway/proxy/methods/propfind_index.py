@@ -14,7 +14,7 @@ from gateway.listings.model import Child
 from gateway.paths import Segments
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.response import SMALL
+from gateway.proxy.response import GrowingResponse
 from gateway.proxy.transfer.own_responses import XML, own_headers
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.plain_http import describe_children, find, needs_asking, read_page, unlistable
@@ -63,28 +63,19 @@ async def _visible(request: RoutedRequest, on_backend: bool) -> list[Child]:
 async def _answer(
     request: RoutedRequest, wanted: Wanted, subject: Child, children: Sequence[Child]
 ) -> web.StreamResponse:
-    path, response = request.target.path, request.response
+    path = request.target.path
     completer = Completer(Terms(wanted, locks=False, repairs=True), request.record.time)
 
     def entry(at: Segments, child: Child) -> str:
         markup = synthetic.entry(at, child, only_names=wanted.only_names)
         return completer.complete(synthetic.ENVELOPE, markup, child.is_folder, None)
 
-    held = synthetic.OPENING + entry(path, subject).encode()
+    answer = GrowingResponse(request.response, 207, own_headers(XML))
+    await answer.add(synthetic.OPENING + entry(path, subject).encode())
     async with aclosing(_batches(request, wanted, children)) as batches:
         async for batch in batches:
-            held += "".join(entry((*path, child.name), child) for child in batch).encode()
-            # A short answer is held to its end, so that a fault in it gets a status.
-            if len(held) > SMALL:
-                if response.streaming is None:
-                    await response.begin(207, own_headers(XML))
-                await response.write(held)
-                held = b""
-    held += synthetic.CLOSING
-    if response.streaming is None:
-        return await response.send(207, own_headers(XML), held)
-    await response.write(held)
-    return response.streaming
+            await answer.add("".join(entry((*path, each.name), each) for each in batch).encode())
+    return await answer.end(synthetic.CLOSING)
 
 
 async def _batches(

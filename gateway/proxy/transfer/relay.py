@@ -21,7 +21,7 @@ from gateway.paths import Target, encode, parse_href
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.request import RoutedRequest
-from gateway.proxy.response import SMALL
+from gateway.proxy.response import SMALL, GrowingResponse
 from gateway.proxy.transfer.error_pages import error_response
 from gateway.proxy.transfer.own_responses import XML, own_headers, redirect
 from gateway.proxy.transfer.supplements import Supplements
@@ -143,25 +143,16 @@ async def filtered(
         await supplements.before_sending()
         return text
 
-    headers, held = filtered_headers(reply, XML), b""
+    answer = GrowingResponse(request.response, reply.status, filtered_headers(reply, XML))
     async for block in decoded(reply):
-        held += await sift(xml.feed(block))
-        # A short answer is held to its end, so that it gets a length and a fault in it a status.
-        if len(held) > SMALL:
-            if request.response.streaming is None:
-                await request.response.begin(reply.status, headers)
-            await request.response.write(held)
-            held = b""
+        await answer.add(await sift(xml.feed(block)))
     shown = zip(mounted, await entry_filter.names(base, mounted) if mounted else (), strict=True)
-    held += await sift(
+    last = await sift(
         xml.finish(b"".join(synthetic.collection((*base, n)) for n, ok in shown if ok))
     )
     if listing and unmapped and not mapped:  # a sync client would take its files for deleted
         raise outside_the_mount()
-    if request.response.streaming is None:
-        return await request.response.send(reply.status, headers, held)
-    await request.response.write(held)
-    return request.response.streaming
+    return await answer.end(last)
 
 
 def _shown(request: RoutedRequest) -> Disclosure:
