@@ -108,7 +108,7 @@ def _children(folder: Segments) -> _Range:
     return b"[" + sort_key(folder) + b"\0\1", b"(" + sort_key(folder) + b"\1"
 
 
-def is_about(spelled: Segments, path: Segments, spelling: Spelling) -> bool:
+def _is_about(spelled: Segments, path: Segments, spelling: Spelling) -> bool:
     """For paths that fold alike. In doubt they are two files, and neither shows the other's."""
     return spelled == path or bool(spelling.folds)
 
@@ -129,11 +129,11 @@ class PropertyRecords:
     def members(self, path: Segments) -> list[bytes]:
         """Those that a write at `path` replaces."""
         records = ((m, PropertyRecord.decode(m)) for m in self._members.get(_place(path), ()))
-        return [m for m, each in records if not each or is_about(each.path, path, self._spelling)]
+        return [m for m, each in records if not each or _is_about(each.path, path, self._spelling)]
 
     def record(self, path: Segments) -> PropertyRecord | None:
         records = filter(None, map(PropertyRecord.decode, self._members.get(_place(path), ())))
-        return next((each for each in records if is_about(each.path, path, self._spelling)), None)
+        return next((each for each in records if _is_about(each.path, path, self._spelling)), None)
 
 
 class PropertyStore:
@@ -170,9 +170,17 @@ class PropertyStore:
         text, _ = await self._durable.read(_READ, 1, *(end for each in ranges for end in each))
         return bool(text)
 
-    def within(self, path: Segments) -> AsyncIterator[list[bytes]]:
-        """Pages of the records at and below `path`, in any spelling."""
-        return self._pages(_subtree(path), _PAGE_BYTES)
+    async def within(
+        self, top: Segments, spelling: Spelling
+    ) -> AsyncIterator[list[tuple[bytes, PropertyRecord | None]]]:
+        """Pages of the members at and below `top`, each with its record unless it is damaged."""
+        async for page in self._pages(_subtree(top), _PAGE_BYTES):
+            records = zip(page, map(PropertyRecord.decode, page), strict=True)
+            yield [
+                (member, record)
+                for member, record in records
+                if not record or _is_about(record.path[: len(top)], top, spelling)
+            ]
 
     async def usage(self, payer: str) -> int:
         return int(await self._durable.read(_USAGE, escape(payer)))

@@ -13,7 +13,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.store.files.entries import Spelling
 from gateway.store.journal import Outcome, Step
-from gateway.store.properties import PropertyRecord, PropertyStore, is_about
+from gateway.store.properties import PropertyRecord, PropertyStore
 from gateway.store.redis.client import unavailable
 from gateway.tracking.write import Write
 from gateway.upstream.probes import Kind
@@ -40,7 +40,7 @@ def arriving_time(seconds: int, size: int | None) -> SetTime:
 
 async def steps(write: Write, properties: PropertyStore) -> AsyncIterator[list[Step]]:
     async def removing(end: int, path: Segments) -> AsyncIterator[list[Step]]:
-        async for page in _within(properties, path, write.spelling(path)):
+        async for page in properties.within(path, write.spelling(path)):
             yield [Step(end, "properties", old=member) for member, _ in page]
 
     for end, path, replaces in write.arrivals[:1]:
@@ -58,14 +58,6 @@ async def steps(write: Write, properties: PropertyStore) -> AsyncIterator[list[S
     if write.vacated is not None:
         async for some in removing(write.departure, write.vacated):
             yield some
-
-
-async def _within(
-    properties: PropertyStore, top: Segments, spelling: Spelling
-) -> AsyncIterator[list[tuple[bytes, PropertyRecord | None]]]:
-    async for page in properties.within(top):
-        records = zip(page, map(PropertyRecord.decode, page), strict=True)
-        yield [(m, r) for m, r in records if not r or is_about(r.path[: len(top)], top, spelling)]
 
 
 async def _rewritten(write: Write, path: Segments, properties: PropertyStore) -> list[Step]:
@@ -93,7 +85,7 @@ async def _following(
     """A copy is charged to whoever makes it. One that does not fit is refused, not stripped."""
     copies = write.vacated is None
     room = write.quota - await properties.usage(write.payer) if copies else 0
-    async for page in _within(properties, source, write.spelling(source)):
+    async for page in properties.within(source, write.spelling(source)):
         arriving = []
         for _, record in page:
             if record is not None and not (write.shallow and len(record.path) > len(source)):

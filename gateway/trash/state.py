@@ -15,7 +15,7 @@ from gateway.store.connect import Store
 from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, Value
 from gateway.store.files.names import escape_path, unescape_path
 from gateway.store.journal import Step
-from gateway.store.properties import PropertyRecord, is_about
+from gateway.store.properties import PropertyRecord
 from gateway.tracking.path_marks import strictness
 from gateway.tracking.write import adding
 from gateway.trash.manifest import SavedFact, SavedProperties, SavedState
@@ -57,9 +57,9 @@ async def _saved(
             SavedProperties(
                 inner(each.path), each.payer, {**each.values}, each.set_time and each.set_time[:]
             )
-            async for page in store.properties.within(path)
-            for each in filter(None, map(PropertyRecord.decode, page))
-            if is_about(each.path[: len(path)], path, spelling)
+            async for page in store.properties.within(path, spelling)
+            for _, each in page
+            if each is not None
         ]
     if not store.files.in_use:
         return replace(rules, properties=tuple(properties))
@@ -119,10 +119,8 @@ async def restoring_steps(
     highest folder that is made for it, or the path itself."""
     steps = [
         Step(0, "properties", old=member)
-        async for page in store.properties.within(path)
-        for member in page
-        if not (old := PropertyRecord.decode(member))
-        or is_about(old.path[: len(path)], path, spelling)
+        async for page in store.properties.within(path, spelling)
+        for member, _ in page
     ]
     for each in state.properties:
         place, set_time = (
