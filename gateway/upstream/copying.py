@@ -31,8 +31,8 @@ async def copy_file(
     *,
     settled: bool,
     confirm: Callable[[], Awaitable[None]],
-) -> int:
-    """Returns its size. `length` is what a listing gave: a server may run a script, not serve it.
+) -> None:
+    """`length` is what a listing gave: a server may run a script, not serve it.
 
     If it must be `settled`, any later change to the source shows in that one's date. `confirm` may
     refuse, once it is certain which file is being read.
@@ -68,7 +68,6 @@ async def copy_file(
                 raise failure("the destination's server did not take it", stored)
     if await _digest_of(target) != digest.digest():
         raise failure("the destination's server holds other bytes than it was sent")
-    return size
 
 
 def _check_size(size: int, limit: int | None) -> None:

@@ -50,7 +50,8 @@ class TreeCopy:
     async def run(self) -> None:
         """Raises Refusal. When it returns, every file has been read back."""
         if not self._is_folder:
-            self._fingerprint = await self._top_fingerprint(settled=self._request.method == "MOVE")
+            if self._request.method == "MOVE":
+                self._fingerprint = await self._top_fingerprint(settled=True)
             await self._copy_file((), None)
             return
         await self._copy_folder(())
@@ -72,14 +73,17 @@ class TreeCopy:
             self._fingerprint += _fingerprint(inner, children)
 
     async def source_is_unchanged(self) -> bool:
+        """For a MOVE."""
         if not self._is_folder:
             return self._fingerprint == await self._top_fingerprint(settled=False)
         return self._fingerprint == sum([_fingerprint(*each) async for each in self._walk()])
 
     async def _top_fingerprint(self, *, settled: bool) -> int:
-        if settled and (await see(self._from, self._source)).fresh:
+        seen = await see(self._from, self._source)
+        if settled and seen.fresh:
             await outlast_second(self._from, self._source)
-        version = (await see(self._from, self._source)).version
+            seen = await see(self._from, self._source)
+        version = seen.version
         return hash(
             version and (tuple(tag.removeprefix("W/") for tag in version.tags), *version[1:])
         )
@@ -98,9 +102,7 @@ class TreeCopy:
         if backend.mount.profile.dav:
             children = await list_by_propfind(backend, folder, self._limit, details=True)
         else:
-            children = [
-                Child(*c[:2]) for c in (await read_index(backend, folder, self._limit)).children
-            ]
+            children = (await read_index(backend, folder, self._limit)).children
         return [child for child in children if not is_reserved(child.name)]
 
     async def _check_name(self, inner: Segments) -> None:
@@ -147,9 +149,8 @@ class TreeCopy:
 
     async def _compare_names(self, inner: Segments, children: Sequence[Child]) -> None:
         """A server that changes names, or ignores case, may have made one file of two."""
-        stored = set(
-            composed(tuple(c.name for c in await self._children(self._to, self.staging + inner)))
-        )
+        copies = await self._children(self._to, self.staging + inner)
+        stored = set(composed(tuple(child.name for child in copies)))
         hides = self._to.mount.profile.may_omit_dotfiles
         sent = composed(tuple(child.name for child in children))
         lost = [name for name in sent if name not in stored and not (hides and name[0] == ".")]
@@ -157,14 +158,14 @@ class TreeCopy:
             raise failure(
                 f"the destination's server does not list {show((lost[0],))[1:]} by that name"
             )
-        if len(children) > len(set(map(fold, sent))) and await self._are_merged(inner, children):
+        if _are_merged(children, copies):
             raise failure("the destination's server takes two of its names for one")
 
-    async def _are_merged(self, inner: Segments, children: Sequence[Child]) -> bool:
-        """Of names that differ only in case or Unicode form. Unlisted ones cannot be counted."""
-        counts = Counter(fold(child.name) for child in children)
-        stored = Counter(fold(c.name) for c in await self._children(self._to, self.staging + inner))
-        return any(count > max(1, stored[name]) for name, count in counts.items())
+
+def _are_merged(children: Sequence[Child], copies: Sequence[Child]) -> bool:
+    """Of names that differ only in case or Unicode form. Unlisted ones cannot be counted."""
+    sent, stored = (Counter(fold(child.name) for child in some) for some in (children, copies))
+    return any(count > max(1, stored[name]) for name, count in sent.items())
 
 
 def _fingerprint(inner: Segments, children: Sequence[Child]) -> int:
