@@ -18,12 +18,12 @@ from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema
 
 from gateway.config.text import read_text
+from gateway.dates import parse_duration
 from gateway.problems import InvalidFile, Mistake
 
 T = TypeVar("T")
 
 _AMOUNT = re.compile(r"(\d{1,15}(?:\.\d+)?)\s*([a-z]*)").fullmatch
-_SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _BYTES = {"": 1, "b": 1} | {
     prefix + suffix: base**power
     for power, prefix in enumerate("kmgt", 1)
@@ -65,20 +65,11 @@ def _listed(value: Any) -> Any:
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
-def _amount(value: Any, units: dict[str, Any], what: str, hint: str) -> float:
-    found = _AMOUNT(str(value).strip().lower())
-    if found is None or found[2] not in units:
-        raise Mistake(f"{value!r} is not a {what}", hint)
-    return float(float(found[1]) * units[found[2]])
-
-
-def parse_duration(value: Any) -> float:
-    """Seconds."""
-    return _amount(value, _SECONDS, "length of time", "write it like 500ms, 30s, 5m, 12h or 30d")
-
-
 def _parse_size(value: Any) -> int:
-    return int(_amount(value, _BYTES, "size", "write it like 4096, 64KiB, 10MB or 2GiB"))
+    found = _AMOUNT(str(value).strip().lower())
+    if found is None or found[2] not in _BYTES:
+        raise Mistake(f"{value!r} is not a size", "write it like 4096, 64KiB, 10MB or 2GiB")
+    return int(float(found[1]) * _BYTES[found[2]])
 
 
 def _file_path(value: Any, info: ValidationInfo) -> Path:

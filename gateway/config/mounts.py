@@ -25,9 +25,9 @@ from gateway.config.fields import (
     Many,
     Section,
     Size,
-    parse_duration,
     read_secret,
 )
+from gateway.dates import parse_duration
 from gateway.dav.dialects import DIALECTS
 from gateway.dav.forwarded import may_be_forwarded
 from gateway.dav.methods import METHODS

@@ -8,13 +8,14 @@ from typing import Any
 from gateway.console.analyst import SECONDS
 from gateway.console.questions import known_callers
 from gateway.console.request import ConsoleRequest
+from gateway.dates import parse_expiry
 from gateway.identity import access_keys
 from gateway.paths import Segments, show
 from gateway.policy import Rule, parse_rule, review
 from gateway.problems import Mistake
 from gateway.proxy.sharing_actions import SharingActions, rulebook_for
 from gateway.refusals import Reason, Refusal
-from gateway.sharing import describe, parse_expiry
+from gateway.sharing import describe
 
 _NEW_RULE = "the new rule"
 # Requests decided for one preview. It shares a core with file requests, so it must end soon.

@@ -37,7 +37,7 @@ paths:
         - {name: anonymous, in: query, schema: {const: true}, description: Ask about a caller with no login.}
         - {name: groups, in: query, schema: *text, description: "Further groups, with commas."}
         - {name: ip, in: query, schema: *text}
-        - {name: time, in: query, schema: *text, description: "ISO 8601. Default: now."}
+        - {name: time, in: query, schema: *text, description: "An ISO 8601 date or time, or a time ahead such as 30d. Default: now."}
         - {name: method, in: query, schema: {type: string, default: GET}}
         - {name: protocol, in: query, schema: {enum: [http, https]}, description: "Default: this request's."}
         - {name: user_agent, in: query, schema: *text}
@@ -161,7 +161,7 @@ paths:
               properties:
                 paths: {$ref: "#/components/schemas/Words", description: "Default: /. A link needs one."}
                 allow: {$ref: "#/components/schemas/Words", description: "Default: read and write; read for a link."}
-                expires: {type: string, default: 90d, description: "Such as 12h, 30d or never."}
+                expires: {type: string, default: 90d, description: &ends "Such as 30d, an ISO 8601 date or time (UTC by default), or never."}
                 label: *text
                 link: {type: boolean, default: false}
             example: {label: backup, paths: [/projects], allow: [read], expires: 30d}
@@ -422,7 +422,7 @@ components:
         depth: {type: [integer, string]}
         when: {type: object}
         unless: {type: object}
-        expires: {type: string, description: "Such as 30d, or an ISO 8601 time with its offset."}
+        expires: {type: string, description: *ends}
 
     StoredRule:
       type: object

@@ -11,11 +11,11 @@ from gateway.console import backend_lookup
 from gateway.console.inputs import Fields, words
 from gateway.console.reach import memberships
 from gateway.console.request import ConsoleRequest
+from gateway.dates import parse_moment
 from gateway.identity.inquiry import Finding, reviewed
 from gateway.identity.model import ANONYMOUS, Identity
 from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Caller, Context, FileFacts, View, review
-from gateway.policy.language.times import parse_instant
 from gateway.policy.permissions import ALL, BITS, LIST, READ, names
 from gateway.problems import Mistake
 from gateway.proxy.authorization.access import Access
@@ -70,7 +70,8 @@ def _context(request: ConsoleRequest, query: Fields) -> Context:
     except ValueError:
         raise Mistake(f"{ip!r} is not an address", "write it like 192.0.2.7") from None
     zone = request.policy.options.timezone
-    time = parse_instant(query["time"], zone) if "time" in query else own.time
+    now = request.record.time
+    time = parse_moment(query["time"], now, "ahead", zone) if "time" in query else own.time
     return Context(time, ip, query.get("method", "GET").upper(), protocol, query.get("user_agent"))
 
 

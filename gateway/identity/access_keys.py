@@ -10,16 +10,14 @@ import re
 import secrets
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any, Literal, Self
 
-from gateway.config.fields import parse_duration
+from gateway.dates import parse_expiry, write_instant
 from gateway.identity.model import Identity
 from gateway.paths import RESERVED, Segments, composed, fold, parse_path, show, within
 from gateway.policy import permissions
-from gateway.policy.language.times import write_instant
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.access_keys import AccessKey
@@ -37,11 +35,11 @@ _SECRET = re.compile(r"dgk_([0-9a-f]{12}(?:-[0-9a-f]{12})?)_[0-9a-f]{48}")
 
 @dataclass(frozen=True, slots=True)
 class KeyRequest:
-    """`lifetime` is in seconds; None is for ever."""
+    """`expires` is in seconds since the epoch; None is never."""
 
     paths: tuple[Segments, ...]
     permissions: int
-    lifetime: float | None
+    expires: float | None
     label: str = ""
     kind: Literal["key", "link"] = "key"
 
@@ -64,19 +62,8 @@ class KeyRequest:
             raise Mistake("a link needs a path", "name the file or folder to share")
         words = [word for item in allow for word in item.split(",")]
         mask = permissions.parse(words or (["read"] if link else ["read", "write"]))
-        lifetime = _lifetime(DEFAULT_EXPIRY if expires is None else expires)
-        return cls(parsed or ((),), mask, lifetime, label, "link" if link else "key")
-
-
-def _lifetime(text: str) -> float | None:
-    word = text.strip().lower()
-    if word == "never":
-        return None
-    # A bare 30 would be seconds, and was surely meant as days.
-    if word[-1:].isalpha():
-        with suppress(Mistake):
-            return parse_duration(word)
-    raise Mistake(f"{text!r} is not a length of time", "write it like 12h, 30d, 8w or never")
+        ends = parse_expiry(DEFAULT_EXPIRY if expires is None else expires, time.time())
+        return cls(parsed or ((),), mask, ends, label, "link" if link else "key")
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,7 +104,7 @@ async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKe
         raise Refusal(Reason.LOGIN_REQUIRED, "Log in to make a key.")
     now = time.time()
     paths = tuple(dict.fromkeys(request.paths))
-    _validate(request, paths)
+    _validate(request, paths, now)
     key_id = (f"{by.id}-" if by else "") + secrets.token_hex(6)
     secret = f"dgk_{key_id}_{secrets.token_hex(24)}"
     key = AccessKey(
@@ -127,7 +114,7 @@ async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKe
         digest=_digest(secret),
         paths=paths,
         permissions=request.permissions,
-        expires=None if request.lifetime is None else now + request.lifetime,
+        expires=request.expires,
         created=now,
         label=request.label,
         kind=request.kind,
@@ -151,12 +138,12 @@ async def _sweep(store: Store, user: str) -> int:
     return live
 
 
-def _validate(request: KeyRequest, paths: tuple[Segments, ...]) -> None:
+def _validate(request: KeyRequest, paths: tuple[Segments, ...], now: float) -> None:
     if not request.permissions:
         raise Mistake("a key must allow something")
     if not 0 < len(paths) <= MAX_PATHS:
         raise Mistake(f"a key has from 1 to {MAX_PATHS} paths", "name a folder above them")
-    if request.lifetime is not None and not 0 < request.lifetime <= MAX_LIFETIME:
+    if request.expires is not None and request.expires > now + MAX_LIFETIME:
         raise Mistake("a key must expire in the next 100 years, or never")
     if len(request.label) > MAX_LABEL or not request.label.isprintable():
         raise Mistake(f"a label must be one line of at most {MAX_LABEL} characters")

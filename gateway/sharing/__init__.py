@@ -11,7 +11,7 @@ from gateway.sharing.active_policies import ActivePolicies
 from gateway.sharing.delegation import OPERATOR, Actor
 from gateway.sharing.marks import Marking
 from gateway.sharing.rulebook import RuleBook
-from gateway.sharing.stored import describe, parse_expiry
+from gateway.sharing.stored import describe
 
 __all__ = [
     "OPERATOR",
@@ -20,5 +20,4 @@ __all__ = [
     "Marking",
     "RuleBook",
     "describe",
-    "parse_expiry",
 ]

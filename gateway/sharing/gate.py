@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from gateway.dates import check_expiry
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, Rule
 from gateway.policy.language.patterns import parse_pattern
@@ -22,7 +23,7 @@ from gateway.sharing import budget
 from gateway.sharing.delegation import Actor, Delegation
 from gateway.sharing.in_force import RulesInForce, compile_rule, take_in
 from gateway.sharing.places import alike
-from gateway.sharing.stored import check_expiry, lower_keys
+from gateway.sharing.stored import lower_keys
 from gateway.store.rule_records import PARKED, RuleRecord, StoredRule
 from gateway.telemetry.record import BY_COMMAND
 

@@ -8,12 +8,12 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import orjson
 
+from gateway.dates import LATEST
 from gateway.paths import MAX_DEPTH, Segments, fold_path
 from gateway.policy.language.patterns import NOT_IN_A_PATH, is_pattern, parse_pattern
 from gateway.problems import Mistake
@@ -26,7 +26,6 @@ PARKED = "vacated"
 DAMAGED = "damaged"
 
 _NESTING = 8
-LATEST = datetime(9999, 1, 1, tzinfo=UTC).timestamp()  # of the times in a rule
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,10 +6,10 @@ A token is a capability, so nothing that leaves here holds one: a lock is named 
 from collections.abc import Callable
 from typing import Any
 
+from gateway.dates import write_instant
 from gateway.dav.locks import Lock, Touch
 from gateway.dav.properties import read_tree
 from gateway.paths import Segments, show
-from gateway.policy.language.times import write_instant
 from gateway.refusals import Reason, Refusal
 from gateway.store.locks import LockTable
 from gateway.upstream.mount import Mount

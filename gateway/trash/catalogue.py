@@ -4,11 +4,10 @@ import asyncio
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from gateway.dates import LATEST, write_instant
 from gateway.paths import Segments, show
-from gateway.policy.language.times import write_instant
 from gateway.store.connect import Store
 from gateway.store.files.names import unescape_path
-from gateway.store.rule_records import LATEST
 from gateway.trash.folder import AT_ONCE, TrashEntry, TrashFolder
 from gateway.trash.manifest import Description, time_of
 from gateway.upstream.mount import Mount

@@ -10,13 +10,13 @@ from datetime import UTC, datetime
 from itertools import starmap
 from typing import Any, Literal
 
+from gateway.dates import LATEST
 from gateway.dav.properties import is_markup_of
 from gateway.dav.reserved import holds_reserved
 from gateway.paths import Segments, is_segment
 from gateway.policy.decision import MARKS
 from gateway.store.files.names import unescape_path
 from gateway.store.redis import serialization
-from gateway.store.rule_records import LATEST
 
 Cause = Literal["deleted", "replaced", "moved"]
 

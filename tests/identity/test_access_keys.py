@@ -41,7 +41,8 @@ def later(monkeypatch, seconds):
     monkeypatch.setattr(time, "time", lambda: now() + seconds)
 
 
-def test_defaults():
+def test_defaults(monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: 0.0)
     assert KeyRequest.parse() == KeyRequest(((),), READ | WRITE, 90 * 86400)
     assert KeyRequest.parse(["/a b/"], link=True).permissions == READ
     typed = KeyRequest.parse(["/a b/"], ["Read, create"], " Never")
@@ -59,6 +60,7 @@ def test_defaults():
         {"allow": ["raed"]},
         {"allow": [""]},
         {"expires": "30"},
+        {"expires": "2001-01-31"},
         {"expires": "0d"},
         {"expires": "-1d"},
         {"expires": ""},

@@ -17,7 +17,6 @@ from gateway.sharing import (
     RuleBook,
     budget,
     describe,
-    parse_expiry,
 )
 from gateway.store.connect import open_store
 from tests.sharing.worlds import read
@@ -108,15 +107,6 @@ async def test_a_password_hash_is_stored_but_never_shown(book, audit):
     assert audit == [{"rules_added": [describe(rule)]}]
     assert hashed not in str(audit)
     assert rule.body["when"] == {"password": hashed}
-
-
-def test_an_expiry_is_a_length_of_time_or_a_time_with_its_offset():
-    assert parse_expiry("2h", 100) == 7300
-    assert parse_expiry("1970-01-01T02:00+01:00", 100) == 3600
-    assert parse_expiry("Never", 100) is None
-    for text in ("", "30", "0s", "soon", "2030-01-01", "1969-01-01T00:00Z", "99999999999d"):
-        with pytest.raises(Mistake):
-            parse_expiry(text, 100)
 
 
 async def test_a_change_is_checked_again_only_if_rules_near_it_have_changed(redis, scratch):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
@@ -36,7 +37,7 @@ def command() -> None:
     metavar="PERMISSIONS",
     help="Repeated, or with commas.  [default: read,write; for a link, read]",
 )
-@click.option("--expires", metavar="TIME", help="Like 12h, 30d, 8w or never.  [default: 90d]")
+@click.option("--expires", metavar="TIME", help=f"{dates.EXPIRY_HELP}  [default: 90d]")
 @click.option("--label", default="", help="What the key is for.")
 @click.option("--link", is_flag=True, help="Make a share link, which opens in a browser.")
 @click.option("--url", help="The gateway's public address, for a link.  [default: from `listen`]")

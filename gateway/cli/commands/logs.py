@@ -37,7 +37,7 @@ def _reason(_context: click.Context, _option: object, code: str | None) -> str |
 def _since(_context: click.Context, _option: object, text: str | None) -> datetime | None:
     if text is None:
         return None
-    from gateway.config.fields import parse_duration
+    from gateway.dates import parse_duration
 
     try:
         if "-" not in text:

@@ -41,7 +41,7 @@ _policy_options = _together(
 )
 _request_options = _together(
     click.option("--ip", help="The client's address."),
-    click.option("--time", help="Like 2030-02-28T23:59+01:00; else in the policy's timezone."),
+    click.option("--time", help="Like 30d (ahead), 2030-02-28 or 2030-02-28T23:59+01:00."),
     click.option("--method", help="The HTTP method."),
     click.option("--protocol", type=click.Choice(["http", "https"], case_sensitive=False)),
     click.option("--user-agent", help="The User-Agent header."),
@@ -130,7 +130,8 @@ def explain(
     policy, site = _open(file, config)
     caller, barred = site.meant(given)
     context = inputs.read_context(facts, policy, place)
-    context = context._replace(time=inputs.read_time(facts["time"], policy))
+    if context.time is None:
+        context = context._replace(time=time.time())
     found = review.explain(
         policy, caller, place, context, inputs.read_file(facts) or NO_FACTS, barred
     )
@@ -218,7 +219,7 @@ def diff(
     """
     site = inputs.read_site(config)
     before, after = site.load(old), site.load(new)
-    now = inputs.read_time(since, after)
+    now = inputs.read_since(since, after)
     found = review.diff(
         before, after, now=now, users=site.users, outside_groups=site.outside_groups
     )

@@ -1,5 +1,4 @@
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from json import dumps
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
@@ -37,13 +37,13 @@ def command() -> None:
 @click.option("--depth", metavar="N", help="0 is the path itself, and 1 adds its children.")
 @click.option("--when", multiple=True, metavar="KEY=VALUE", help="Like ip=10.0.0.0/8. Repeatable.")
 @click.option("--unless", multiple=True, metavar="KEY=VALUE", help="What lifts the rule.")
-@click.option("--expires", metavar="TIME", help="Like 30d or 2030-01-31T18:00Z.  [default: never]")
+@click.option("--expires", metavar="TIME", help=f"{dates.EXPIRY_HELP}  [default: never]")
 @click.option("--id", "id_", help="A name for the rule.  [default: a random one]")
 @config_option
 @json_option
 def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
     """Add a rule. It is in force on every gateway within 2 seconds."""
-    from gateway.sharing import describe, parse_expiry
+    from gateway.sharing import describe
 
     if sum(bool(parts[effect]) for effect in _EFFECTS) != 1:
         raise click.UsageError("Give exactly one of --allow, --deny and --forbid.")
@@ -56,7 +56,7 @@ def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
         for key, value in parts.items()
         if value not in (None, (), {})
     }
-    ends = None if expires is None else parse_expiry(expires, time.time())
+    ends = None if expires is None else dates.expiry(expires)
     rule = describe(_with_book(config, "rule_add", lambda book, _: book.add(body, ends)))
     until = f", until {rule['expires']}" if rule["expires"] else ""
     line = printable(f"Added {rule['id']}: {rule['text']}{until}")

@@ -1,6 +1,5 @@
 import asyncio
 import sys
-import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from json import dumps
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gateway.cli import dates
 from gateway.cli.options import config_option, json_option, typed_path
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
@@ -95,7 +95,9 @@ def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
 
 @command.command()
 @click.argument("ids", metavar="[ID]...", nargs=-1)
-@click.option("--older-than", metavar="TIME", help="Only what was deleted this long ago, like 7d.")
+@click.option(
+    "--older-than", metavar="TIME", help=f"Only what was deleted by then. {dates.AGO_HELP}"
+)
 @click.option("--yes", "-y", is_flag=True, help="Do not ask on a terminal.")
 @config_option
 @json_option
@@ -103,15 +105,15 @@ def purge(
     ids: Sequence[str], older_than: str | None, yes: bool, config: Path, as_json: bool
 ) -> None:
     """Delete these entries for good, or with no ID all of them, and what was set aside too."""
-    from gateway.config.fields import parse_duration
     from gateway.config.settings import load_settings
     from gateway.telemetry.audit import record_change
     from gateway.trash import catalogue
 
     settings, purged, stuck = load_settings(config), list[dict[str, Any]](), list[str]()
-    if older_than is not None and not older_than.strip()[-1:].isalpha():
-        raise Mistake(f"{older_than!r} has no unit", "write it like 7d or 12h")
-    latest = float("inf") if older_than is None else time.time() - parse_duration(older_than)
+    latest = float("inf")
+    if older_than is not None:
+        latest = dates.ago(older_than)
+        dates.echo_understood("--older-than", older_than, latest)
 
     async def run() -> None:
         async with _items(settings, ids) as (store, items):

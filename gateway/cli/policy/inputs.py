@@ -4,19 +4,18 @@ import asyncio
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from gateway.cli import dates
 from gateway.config.policy import load_source
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, Doubt, FileFacts, Policy
 from gateway.policy.embedded_tests import matching_hashes, parse_group, parse_ip, parse_user
 from gateway.policy.language.conditions import parse_method
 from gateway.policy.language.subjects import ANONYMOUS
-from gateway.policy.language.times import parse_instant
 from gateway.problems import InvalidFile, Mistake, printable
 from gateway.refusals import Reason
 
@@ -151,14 +150,26 @@ def read_caller(user: str, groups: tuple[str, ...], unknown: bool) -> Caller:
     return Caller(name, frozenset(map(parse_group, groups)), doubt)
 
 
-def read_time(text: str | None, policy: Policy) -> float:
-    return time.time() if text is None else parse_instant(text, policy.options.timezone or UTC)
+def read_time(text: str | None, policy: Policy) -> float | None:
+    if text is None:
+        return None
+    moment = dates.ahead(text, policy.options.timezone)
+    dates.echo_understood("--time", text, moment)
+    return moment
+
+
+def read_since(text: str | None, policy: Policy) -> float:
+    if text is None:
+        return time.time()
+    moment = dates.ago(text, policy.options.timezone)
+    dates.echo_understood("--since", text, moment)
+    return moment
 
 
 def read_context(facts: Mapping[str, Any], policy: Policy, path: Segments | None) -> Context:
     """Whatever is not given stays None."""
     return Context(
-        None if facts["time"] is None else read_time(facts["time"], policy),
+        read_time(facts["time"], policy),
         None if facts["ip"] is None else parse_ip(facts["ip"]),
         None if facts["method"] is None else parse_method(facts["method"]),
         facts["protocol"],

@@ -1,11 +1,11 @@
 """Instants, periods and weekly hours."""
 
 import re
-import time
 from datetime import datetime, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
+from gateway.dates import parse_date
 from gateway.problems import Mistake, suggest
 
 DAY = 24 * 60
@@ -27,11 +27,8 @@ def parse_zone(text: str) -> ZoneInfo:
 
 
 def parse_instant(text: str, zone: tzinfo | None) -> float:
-    try:
-        moment = datetime.fromisoformat(text.strip().upper())
-    except ValueError:
-        hint = "write it as 2030-02-28T23:59+01:00"
-        raise Mistake(f"{text!r} is not an ISO 8601 time", hint) from None
+    """A policy is read again and again, so it has no `now` and no lengths of time."""
+    moment = parse_date(text)
     if moment.tzinfo is None and zone is None:
         raise Mistake(
             f"the time {text!r} has no offset", f"end it with Z or +01:00, or {_ZONE_HINT}"
@@ -98,8 +95,3 @@ def _minute_of_week(minute: int, zone: tzinfo | None) -> int:
     except (ValueError, OverflowError):  # an offset took it out of the years 1 to 9999
         return _minute_of_week(minute - WEEK if minute > 0 else minute + WEEK, zone)
     return local.weekday() * DAY + local.hour * 60 + local.minute
-
-
-def write_instant(seconds: float) -> str:
-    """In UTC, to the second."""
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
