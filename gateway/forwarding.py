@@ -15,19 +15,23 @@ _WITH_PORT = re.compile(r"\[(.+)\](?::\d+)?|([\d.]+):\d+").fullmatch
 
 
 class Client(NamedTuple):
-    """`host` is the authority that the client used; `proxied`, whether the peer is trusted."""
+    """`host` is the authority that the client used, and `base` the path at which it finds the
+    gateway there. `proxied` says whether the peer is trusted."""
 
     ip: str | None
     protocol: str
     host: str
     proxied: bool = False
+    base: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=512)
-def direct_client(peer: str | None, secure: bool, host: str, trusted: Networks) -> Client:
+def direct_client(
+    peer: str | None, secure: bool, host: str, trusted: Networks, base: tuple[str, ...] = ()
+) -> Client:
     """The peer of the connection itself."""
     address, proxied = _hop(peer, trusted) if peer else (None, False)
-    return Client(address, "https" if secure else "http", _checked_host(host), proxied)
+    return Client(address, "https" if secure else "http", _checked_host(host), proxied, base)
 
 
 def forwarded_client(
@@ -49,7 +53,8 @@ def forwarded_client(
     protocol = (_items(protocols) or [proxy.protocol])[-1].lower()
     if protocol not in ("http", "https"):
         raise Refusal(Reason.BAD_HEADER, "X-Forwarded-Proto must be http or https.")
-    return Client(address, protocol, _checked_host((_items(hosts) or [proxy.host])[-1]), True)
+    host = _checked_host((_items(hosts) or [proxy.host])[-1])
+    return Client(address, protocol, host, True, proxy.base)
 
 
 def _items(values: Sequence[str]) -> list[str]:

@@ -38,6 +38,7 @@ class Reason(StrEnum):
     WALK_TOO_LARGE = "walk_too_large", 403
     NOT_PERMITTED = "not_permitted", 403
     FOREIGN_ORIGIN = "foreign_origin", 403
+    UNKNOWN_ROOT = "unknown_root", 403
 
     # Identity.
     LOGIN_REQUIRED = "login_required", 401

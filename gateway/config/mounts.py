@@ -61,6 +61,7 @@ class BackendUrl(NamedTuple):
 
 def parse_backend(value: Any) -> BackendUrl:
     hint = "write it like http://127.0.0.1:8081/ or https://files.internal/dav/"
+    _refuse_user(str(value))
     try:
         url = urlsplit(str(value).strip())
         port = url.port
@@ -78,7 +79,17 @@ def parse_backend(value: Any) -> BackendUrl:
     return BackendUrl(url.scheme, url.hostname or "", port, prefix.path)
 
 
-def _public_path(value: Any) -> Segments:
+def _refuse_user(text: str) -> None:
+    if "{user}" in text.lower():
+        hint = (
+            "mount the folder above it, and give each user their own with `roots` in the policy: "
+            'roots: [{who: group:customers, path: "/customers/{user}"}]'
+        )
+        raise Mistake("a mount is the same for everyone, so it cannot hold {user}", hint)
+
+
+def public_path(value: Any) -> Segments:
+    _refuse_user(str(value))
     try:
         path = parse_path(str(value))
     except ValueError as error:
@@ -195,7 +206,7 @@ def _retention(value: Any) -> float | None:
 
 
 class MountSettings(Section):
-    path: Annotated[Segments, PlainValidator(_public_path), _TEXT]
+    path: Annotated[Segments, PlainValidator(public_path), _TEXT]
     backend: Annotated[BackendUrl, PlainValidator(parse_backend), _TEXT]
     dialect: Annotated[str, Keyword, AfterValidator(_dialect)] = "auto"
     """The kind of server; `auto` tells it by what it writes."""

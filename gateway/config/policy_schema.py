@@ -56,7 +56,9 @@ def _rule() -> Schema:
     who = "NAME, user:, group:, role: or profile:NAME, owner, authenticated, anonymous, everyone."
     keys = {
         "id": _one(_TEXT, "Its name in logs and explanations; otherwise its file and line."),
-        "path": _one(_PATH, "As clients see it. May hold *, ?, ** and {user}."),
+        "path": _one(
+            _PATH, "The full path, whatever root a caller has. May hold *, ?, ** and {user}."
+        ),
         "who": _many(_TEXT, who),
         "except": _many(_TEXT, "Lifts the rule for these; the same values as `who`."),
         "allow": _many(_PERMISSION, "Grants these."),
@@ -71,6 +73,14 @@ def _rule() -> Schema:
     }
     effects = [{"required": [effect]} for effect in ("allow", "deny", "forbid")]
     return _section(keys, required=["path", "who"], oneOf=effects)
+
+
+def _root() -> Schema:
+    keys = {
+        "who": _many(_TEXT, "As in a rule. An entry for a user by name beats the others."),
+        "path": _one(_PATH, "One folder. It may hold {user}, and grants nothing."),
+    }
+    return _section(keys, required=list(keys))
 
 
 def _test() -> Schema:
@@ -113,6 +123,7 @@ def policy_schema() -> Schema:
         "roles": _by_name(
             _many(_TEXT, "Users, groups, profiles and other roles.", empty=True), "Named sets."
         ),
+        "roots": _many(_root(), "The folders that some callers see as /.", empty=True),
         "rules": _many({"$ref": "#/$defs/rule"}, "Their order never matters.", empty=True),
         "tests": _many({"$ref": "#/$defs/test"}, "If one fails, so does loading.", empty=True),
     }

@@ -11,11 +11,12 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core.core_schema import WithDefaultSchema
 
 from gateway.config.auth import AuthSettings
+from gateway.config.cors import CorsSettings
 from gateway.config.document import Document, load_document
 from gateway.config.fields import Duration, FilePath, Many, Section, Size
-from gateway.config.mounts import MountSettings
+from gateway.config.mounts import MountSettings, public_path
 from gateway.config.store import StoreSettings
-from gateway.paths import fold_path, is_name, show
+from gateway.paths import Segments, fold_path, is_name, show
 from gateway.problems import InvalidFile, Mistake, Problem
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):(\d{1,5})").fullmatch
@@ -105,6 +106,10 @@ class Settings(Section):
 
     version: Annotated[int, PlainValidator(_version), WithJsonSchema({"const": 1})]
     listen: Listen = Address("127.0.0.1", 8080)
+    base_path: Annotated[Segments, PlainValidator(public_path), _TEXT] = ()
+    """Everything is published under this prefix, such as /files."""
+    base_path_stripped: bool = False
+    """The front proxy removes `base_path` from each request's target."""
     admin_listen: Listen | None = None
     """Where /healthz, /readyz and /metrics are served; off if absent."""
     tls: TlsSettings | None = None
@@ -122,6 +127,8 @@ class Settings(Section):
     """Absent: standard output."""
     trusted_proxies: Many[Network] = ()
     """Only these may set X-Forwarded-For, -Proto and -Host."""
+    cors: CorsSettings | None = None
+    """Other sites whose pages may use the files, with credentials that they send themselves."""
     auth: AuthSettings = AuthSettings()
     mounts: Annotated[Many[MountSettings], Field(min_length=1)]
     limits: Limits = Limits()
@@ -129,6 +136,8 @@ class Settings(Section):
     """Serve the pages and the API under /.davgate/."""
     access_file: Annotated[str, AfterValidator(_file_name)] = ".access.json"
     """The name under which managers read and write a folder's runtime rules."""
+    create_homes: bool = True
+    """Make the folder of an exact {user} rule that allows `create`, on that user's first use."""
     upload_window: Duration = 300
     """How long the creator of a file may still see, finish, rename and remove it."""
     anonymous_options: bool = True
@@ -136,7 +145,9 @@ class Settings(Section):
     anonymous_propfind: bool | None = None
     """Answer PROPFIND without a login. Default: where a login would show no more."""
 
-    @field_validator("admin_listen", "tls", "shadow_policy", "redis", "audit_log", mode="before")
+    @field_validator(
+        "admin_listen", "tls", "shadow_policy", "redis", "audit_log", "cors", mode="before"
+    )
     @classmethod
     def _null_is_absent(cls, value: Any) -> Any:
         return None if value in ("null", "~") else value
@@ -183,6 +194,9 @@ def _conflicts(settings: Settings, document: Document) -> Iterator[Problem]:
     if settings.admin_listen == settings.listen and settings.listen.port:
         message = "`admin_listen` is the same as `listen`"
         yield document.problem(("admin_listen",), message, "give it a port of its own")
+    if settings.base_path_stripped and not settings.base_path:
+        message = "`base_path_stripped` says nothing without `base_path`"
+        yield document.problem(("base_path_stripped",), message, "add `base_path: /files`")
     logs = settings.audit_log.parent if settings.audit_log else settings.state_dir
     if logs != settings.state_dir and not logs.is_dir():
         message = f"the folder {logs} does not exist"

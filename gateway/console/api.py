@@ -9,7 +9,7 @@ import yaml
 from aiohttp import web
 
 from gateway.console import changes, health, locks, questions, reach
-from gateway.console.inputs import Body, Fields, count_of, path_of, read_as, read_object, read_query
+from gateway.console.inputs import Body, Fields, count_of, read_as, read_object, read_query
 from gateway.console.request import ConsoleRequest
 from gateway.identity.access_keys import KeyRequest
 from gateway.paths import Segments
@@ -48,15 +48,15 @@ async def _me(request: ConsoleRequest, _: Fields) -> Answer:
 
 
 async def _explain(request: ConsoleRequest, query: Fields) -> Answer:
-    return await questions.explain(request, path_of(query.get("path")), query)
+    return await questions.explain(request, request.path_of(query.get("path")), query)
 
 
 async def _who_can(request: ConsoleRequest, query: Fields) -> Answer:
-    return await questions.who_can(request, path_of(query.get("path")))
+    return await questions.who_can(request, request.path_of(query.get("path")))
 
 
 async def _rules(request: ConsoleRequest, query: Fields) -> Answer:
-    folder = path_of(query["path"]) if "path" in query else None
+    folder = request.path_of(query["path"]) if "path" in query else None
     answer = {"rules": await changes.runtime_rules(request, folder)}
     if query.get("stale", "false") != "false":
         answer["rules"] = [
@@ -103,12 +103,12 @@ async def _revoke_key(request: ConsoleRequest, query: Fields) -> None:
 
 
 async def _visibility(request: ConsoleRequest, query: Fields) -> Answer:
-    return await changes.visibility(request, path_of(query.get("path")))
+    return await changes.visibility(request, request.path_of(query.get("path")))
 
 
 async def _set_visibility(request: ConsoleRequest, _: Fields) -> None:
     body = await read_as(request, _Mark)
-    await changes.set_visibility(request, path_of(body.path), body.visibility)
+    await changes.set_visibility(request, request.path_of(body.path), body.visibility)
 
 
 async def _break_lock(request: ConsoleRequest, query: Fields) -> None:
@@ -125,7 +125,8 @@ async def _refusals(request: ConsoleRequest, query: Fields) -> Answer:
 
 
 async def _description(request: ConsoleRequest, _: Fields) -> Answer:
-    return await request.analyse(lambda _: _document())
+    document = await request.analyse(lambda _: _document())
+    return document | {"servers": [{"url": request.urls.own("api")}]}
 
 
 @cache

@@ -1,21 +1,23 @@
 """Keys, runtime rules and visibility, through the functions that the commands call."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 from gateway.console.analyst import SECONDS
 from gateway.console.questions import known_callers
+from gateway.console.reach import describe_key
 from gateway.console.request import ConsoleRequest
 from gateway.dates import parse_expiry
 from gateway.identity import access_keys
-from gateway.paths import Segments, show
+from gateway.paths import Segments
 from gateway.policy import Rule, parse_rule, review
 from gateway.problems import Mistake
 from gateway.proxy.sharing_actions import SharingActions, rulebook_for
 from gateway.refusals import Reason, Refusal
 from gateway.sharing import describe
+from gateway.sharing.stored import placed_in, seen_from
 
 _NEW_RULE = "the new rule"
 # Requests decided for one preview. It shares a core with file requests, so it must end soon.
@@ -32,7 +34,7 @@ async def list_keys(request: ConsoleRequest, user: str | None) -> list[dict[str,
         for name in await _holders(request, user)
         for key in await access_keys.list_keys(store, name, by)
     ]
-    return list(map(access_keys.describe, sorted(keys, key=lambda key: key.created)))
+    return [describe_key(request, key) for key in sorted(keys, key=lambda key: key.created)]
 
 
 async def _holders(request: ConsoleRequest, user: str | None) -> Sequence[str | None]:
@@ -47,11 +49,11 @@ async def _holders(request: ConsoleRequest, user: str | None) -> Sequence[str | 
 async def make_key(request: ConsoleRequest, wanted: access_keys.KeyRequest) -> dict[str, Any]:
     """The only answer that ever holds the secret."""
     request.record.action = "key_create"
+    wanted = replace(wanted, paths=tuple(request.paths_as.root + path for path in wanted.paths))
     new = await access_keys.create_key(request.store, request.me, wanted)
-    described = access_keys.describe(new.key)
-    request.record.change = {"key_created": described}
-    url = {"url": new.link(request.origin)} if wanted.kind == "link" else {}
-    return {**described, "secret": new.secret, **url}
+    request.record.change = {"key_created": access_keys.describe(new.key)}
+    url = {"url": new.link(request.origin, request.urls)} if wanted.kind == "link" else {}
+    return {**describe_key(request, new.key), "secret": new.secret, **url}
 
 
 async def revoke_key(request: ConsoleRequest, key_id: str) -> None:
@@ -69,7 +71,8 @@ async def runtime_rules(request: ConsoleRequest, folder: Segments | None) -> lis
     """With no `folder`, all that the caller manages."""
     if folder is not None:
         await request.require_manager(folder)
-    return await SharingActions(request).rules(folder or ())
+    root = request.paths_as.root
+    return [seen_from(root, each) for each in await SharingActions(request).rules(folder or root)]
 
 
 async def with_staleness(
@@ -94,7 +97,9 @@ async def add_rule(request: ConsoleRequest, body: dict[str, Any]) -> dict[str, A
     """`body` is a rule in the policy's shape, with an optional `expires`."""
     request.record.action = "rule_add"
     rule, expires = _split_expiry(request, body)
-    return describe(await SharingActions(request).add_rule(rule, expires))
+    root = request.paths_as.root
+    added = await SharingActions(request).add_rule(placed_in(root, rule), expires)
+    return seen_from(root, describe(added))
 
 
 async def remove_rule(request: ConsoleRequest, rule_id: str) -> None:
@@ -162,7 +167,7 @@ async def visibility(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
     await request.require_known(path)
     marking = await SharingActions(request).visibility(path)
     return {
-        "path": show(path),
+        "path": request.show(path),
         "visibility": marking.visibility,
         "owner": marking.owner,
         "settled": marking.settled,

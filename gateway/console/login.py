@@ -7,73 +7,68 @@ hand it back as a cookie.
 import asyncio
 import secrets
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from urllib.parse import parse_qsl, quote
 
 from aiohttp import web
 
 from gateway.console import login_pages as pages
-from gateway.forwarding import Client
 from gateway.identity import access_keys, cookies
 from gateway.identity.authenticator import Authenticator
 from gateway.identity.oidc.code_flow import LOGIN_SECONDS
-from gateway.paths import RESERVED, Segments, encode, parse_target, show
+from gateway.paths import RESERVED, Segments, encode, parse_target
+from gateway.proxy.request import ParsedRequest
 from gateway.refusals import Reason, Refusal
-from gateway.telemetry.record import Record
+from gateway.urls import SHARED, UrlMap
 
-_LOGIN = f"/{RESERVED}/login"
-_LINK = f"/{RESERVED}/link"
 _MAX_NEXT = 2000
 _MAX_FORM = 4096
 _FORM_SECONDS = 10
 
 
-@dataclass(frozen=True, slots=True)
-class _LoginRequest:
-    http: web.BaseRequest
-    client: Client
-    record: Record
+def _callback(login: ParsedRequest) -> str:
+    """The provider accepts only what is registered there, so a forged Host leads nowhere."""
+    return f"{login.client.protocol}://{login.client.host}{login.urls.own('callback')}"
 
-    @property
-    def callback(self) -> str:
-        """The provider accepts only what is registered there, so a forged Host leads nowhere."""
-        return f"{self.client.protocol}://{self.client.host}/{RESERVED}/callback"
 
-    def cookie(self, name: str) -> str:
-        return cookies.read(self.http.headers, name, self.client)
+def _cookie(login: ParsedRequest, name: str) -> str:
+    return cookies.read(login.headers, name, login.client)
 
-    def set_cookie(
-        self, response: web.Response, name: str, value: str, seconds: float | None = None
-    ) -> web.Response:
-        response.headers.add("Set-Cookie", cookies.write(name, value, self.client, seconds))
-        return response
+
+def _set_cookie(
+    login: ParsedRequest,
+    response: web.Response,
+    name: str,
+    value: str,
+    seconds: float | None = None,
+) -> web.Response:
+    response.headers.add("Set-Cookie", cookies.write(name, value, login.client, seconds))
+    return response
 
 
 class LoginRoutes:
     def __init__(self, authenticator: Authenticator) -> None:
         self._authenticator = authenticator
         self._routes: dict[
-            Segments, dict[str, Callable[[_LoginRequest], Awaitable[web.Response]]]
+            Segments, dict[str, Callable[[ParsedRequest], Awaitable[web.Response]]]
         ] = {
             ("login",): {"GET": self._log_in},
             ("callback",): {"GET": self._come_back},
-            ("logout",): {"GET": _form(pages.logout_form()), "POST": self._log_out},
-            ("link",): {"GET": _form(pages.link_form())},
+            ("logout",): {"GET": _form(pages.logout_form), "POST": self._log_out},
+            ("link",): {"GET": _form(pages.link_form)},
             ("link", "open"): {"POST": self._open_link},
         }
 
     def serves(self, route: Segments) -> bool:
         return route in self._routes
 
-    async def handle(
-        self, http: web.BaseRequest, route: Segments, client: Client, record: Record
-    ) -> web.Response | None:
+    async def handle(self, login: ParsedRequest, route: Segments) -> web.Response | None:
         """None if `route` is not one of ours. The caller has refused any foreign Origin."""
+        http, record = login.http, login.record
         if route and route[0].startswith("link#"):
             # A mail program has encoded the link's `#`, so the secret came in the path.
-            record.path, record.action = _LINK, "link"
+            record.path, record.action = f"/{RESERVED}/link", "link"
             record.decision, record.reason = "allow", Reason.OPEN
-            return _redirect(f"{_LINK}#{access_keys.find_secret(route[0])}")
+            return _redirect(login.urls.own(f"link#{access_keys.find_secret(route[0])}"))
         methods = self._routes.get(route)
         if methods is None:
             return None
@@ -84,14 +79,14 @@ class LoginRoutes:
             raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
         record.action = "login" if route[0] == "callback" else route[0]
         record.decision, record.reason = "allow", Reason.OPEN
-        response = await serve(_LoginRequest(http, client, record))
+        response = await serve(login)
         if isinstance(response.body, bytes) and http.method != "HEAD":
             record.bytes_out = len(response.body)
         return response
 
-    async def _log_in(self, login: _LoginRequest) -> web.Response:
+    async def _log_in(self, login: ParsedRequest) -> web.Response:
         query, oidc = login.http.query, self._authenticator.oidc
-        next_url = _own_url(query.get("next", "/"))
+        next_url = _own_url(query.get("next", ""), login.urls) or login.urls.top
         if oidc is None or query.get("with") == "password":
             identity = await self._authenticator.identify(login.http.headers, login.client)
             if identity.name is None and not identity.folder_passwords:
@@ -100,32 +95,34 @@ class LoginRoutes:
             login.record.user = identity.name
             return _redirect(next_url)
         # One value for all tabs, so that a second login does not spoil the first.
-        browser = login.cookie(cookies.BROWSER) or secrets.token_urlsafe(24)
-        response = _redirect(await oidc.begin(browser, login.callback, next_url))
-        return login.set_cookie(response, cookies.BROWSER, browser, LOGIN_SECONDS)
+        browser = _cookie(login, cookies.BROWSER) or secrets.token_urlsafe(24)
+        response = _redirect(await oidc.begin(browser, _callback(login), next_url))
+        return _set_cookie(login, response, cookies.BROWSER, browser, LOGIN_SECONDS)
 
-    async def _come_back(self, login: _LoginRequest) -> web.Response:
+    async def _come_back(self, login: ParsedRequest) -> web.Response:
         authenticator, oidc = self._authenticator, self._authenticator.oidc
         if oidc is None:
             raise Refusal(Reason.NOT_FOUND)
         try:
-            browser = login.cookie(cookies.BROWSER)
+            browser = _cookie(login, cookies.BROWSER)
             claimed, id_token, next_url = await oidc.finish(
-                browser, login.callback, login.http.query
+                browser, _callback(login), login.http.query
             )
             identity = await authenticator.admit_login(claimed)
             session = await authenticator.sessions.begin(oidc, claimed, id_token)
         except Refusal as refusal:
-            return _failure(login, refusal, "The login failed", ("Try again", _LOGIN))
+            return _failure(
+                login, refusal, "The login failed", ("Try again", login.urls.own("login"))
+            )
         login.record.user, login.record.groups = identity.name, tuple(sorted(identity.groups))
         login.record.doubt = identity.logged_doubt
         lifetime = oidc.settings.session_lifetime
-        return login.set_cookie(_redirect(next_url), cookies.SESSION, session, lifetime)
+        return _set_cookie(login, _redirect(next_url), cookies.SESSION, session, lifetime)
 
-    async def _log_out(self, login: _LoginRequest) -> web.Response:
-        links, note, onward = [("Log in again", _LOGIN)], "", None
+    async def _log_out(self, login: ParsedRequest) -> web.Response:
+        links, note, onward = [("Log in again", login.urls.own("login"))], "", None
         if oidc := self._authenticator.oidc:
-            session = login.cookie(cookies.SESSION)
+            session = _cookie(login, cookies.SESSION)
             login.record.user, id_token = await self._authenticator.sessions.end(oidc, session)
             if url := await oidc.logout_url(id_token):
                 links.append(("Log out at your provider too", url))
@@ -134,44 +131,55 @@ class LoginRoutes:
                 )
         if "Authorization" in login.http.headers:
             note = "Your browser keeps the password that you typed until you close it."
-        response = _page(pages.notice("Logged out", "You have been logged out.", links, note))
+        response = _page(
+            pages.notice(login.urls, "Logged out", "You have been logged out.", links, note)
+        )
         if onward:  # A redirect would count as the form's, which may only lead to this site.
             response.headers["Refresh"] = f"0; url={onward}"
         for name in (cookies.SESSION, cookies.LINKS):
-            login.set_cookie(response, name, "", 0)
+            _set_cookie(login, response, name, "", 0)
         return response
 
-    async def _open_link(self, login: _LoginRequest) -> web.Response:
+    async def _open_link(self, login: ParsedRequest) -> web.Response:
         secret = access_keys.find_secret((await _read_form(login)).get("secret", ""))
         try:
-            key = await self._authenticator.open_link(secret)
+            maker, key = await self._authenticator.open_link(secret)
+            urls, policy = login.urls, login.services.policies.current
+            if policy.roots:
+                urls = UrlMap(urls.base, policy.root(maker.caller), (*SHARED, key.id))
+            if not (paths := urls.reachable(key.paths)):
+                detail = f"the paths of link {key.id} are outside the root of its maker"
+                raise access_keys.bad_key(detail)
         except Refusal as refusal:
             return _failure(login, refusal, "This link does not open")
         login.record.user, login.record.key = key.user, key.id
-        if len(key.paths) == 1:
-            response = _redirect(encode(key.paths[0]))
+        if len(paths) == 1:
+            response = _redirect(urls.href(paths[0]))
         else:
-            choices = [(show(path), encode(path)) for path in key.paths]
-            response = _page(pages.notice("Shared files", "These are shared with you.", choices))
-        held = cookies.add_link(login.cookie(cookies.LINKS), secret)
-        return login.set_cookie(response, cookies.LINKS, held)
+            choices = [(urls.show(path), urls.href(path)) for path in paths]
+            page = pages.notice(urls, "Shared files", "These are shared with you.", choices)
+            response = _page(page)
+        held = cookies.add_link(_cookie(login, cookies.LINKS), secret)
+        return _set_cookie(login, response, cookies.LINKS, held)
 
 
-def _own_url(url: str) -> str:
+def _own_url(url: str, urls: UrlMap) -> str | None:
     """`url` in our own spelling if it is a path here, so that no login ends on another site."""
     try:
         target = parse_target(url)
     except Refusal:
-        return "/"
+        return None
     # A browser reads a backslash as a slash, and skips a tab.
     if target.authority or url.startswith("//") or "\\" in url or not url.isprintable():
-        return "/"
+        return None
+    if urls.below_base(target) is None:
+        return None
     query = quote(target.query, safe="%&=+;,/:@", errors="replace")
     own = encode(target.path, target.slash) + (f"?{query}" if query else "")
-    return own if len(own) <= _MAX_NEXT else "/"
+    return own if len(own) <= _MAX_NEXT else None
 
 
-async def _read_form(login: _LoginRequest) -> dict[str, str]:
+async def _read_form(login: ParsedRequest) -> dict[str, str]:
     length = login.http.content_length
     if length is None or length > _MAX_FORM:
         raise Refusal(Reason.BAD_BODY, f"The form must have a length, of {_MAX_FORM} at most.")
@@ -187,20 +195,22 @@ async def _read_form(login: _LoginRequest) -> dict[str, str]:
 
 
 def _failure(
-    login: _LoginRequest, refusal: Refusal, title: str, *links: tuple[str, str]
+    login: ParsedRequest, refusal: Refusal, title: str, *links: tuple[str, str]
 ) -> web.Response:
     """Never 401, for which a browser would ask for a password that cannot help."""
     record = login.record
     record.decision, record.reason, record.detail = "deny", refusal.reason, refusal.detail
-    page = pages.notice(title, refusal.message, links, f"Request id: {record.request_id}")
+    page = pages.notice(
+        login.urls, title, refusal.message, links, f"Request id: {record.request_id}"
+    )
     response = _page(page, 403 if refusal.status == 401 else refusal.status)
     response.headers.update(refusal.headers)
     return response
 
 
-def _form(html: str) -> Callable[[_LoginRequest], Awaitable[web.Response]]:
-    async def serve(_login: _LoginRequest) -> web.Response:
-        return _page(html)
+def _form(page: Callable[[UrlMap], str]) -> Callable[[ParsedRequest], Awaitable[web.Response]]:
+    async def serve(login: ParsedRequest) -> web.Response:
+        return _page(page(login.urls))
 
     return serve
 

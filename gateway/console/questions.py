@@ -102,7 +102,7 @@ async def _explain_own(request: ConsoleRequest, path: Segments) -> dict[str, Any
     ]
     return {
         "user": request.me.name,
-        "path": show(path),
+        "path": request.show(path),
         "visible": verdict.visible,
         "allow": names(verdict.allowed),
         "rulings": rulings,
@@ -158,7 +158,7 @@ async def who_can(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
             standing["depends_on"] = sorted({term.split()[0] for term in standing["depends_on"]})
         holders.append({"who": holder.who, "kind": holder.kind, **standing})
     outage = any(each.state == "unavailable" for each in findings.values())
-    return {"path": show(path), "holders": holders, "confirmed": not outage}
+    return {"path": request.show(path), "holders": holders, "confirmed": not outage}
 
 
 async def folder_as(

@@ -5,10 +5,11 @@ from typing import Any
 
 from gateway.console.request import ConsoleRequest
 from gateway.identity import access_keys
-from gateway.paths import Segments, show
+from gateway.paths import Segments
 from gateway.policy import NO_FACTS, Caller, Policy
 from gateway.policy.language.subjects import KEYWORDS, names_of
 from gateway.policy.permissions import ALL, names
+from gateway.store.access_keys import AccessKey
 
 _BATCH = 64
 
@@ -20,10 +21,15 @@ async def me(request: ConsoleRequest) -> dict[str, Any]:
         "user": identity.name,
         "source": identity.source,
         "admin": request.admin,
-        "key": identity.key and access_keys.describe(identity.key),
+        "key": identity.key and describe_key(request, identity.key),
         **memberships(request.policy, identity.caller),
-        "reach": [{"path": show(path), "allow": names(held)} for path, held in reach.items()],
+        "reach": [{"path": request.show(at), "allow": names(held)} for at, held in reach.items()],
     }
+
+
+def describe_key(request: ConsoleRequest, key: AccessKey) -> dict[str, Any]:
+    paths = request.paths_as.reachable(key.paths)
+    return access_keys.describe(key) | {"paths": list(map(request.show, paths))}
 
 
 def memberships(policy: Policy, caller: Caller) -> dict[str, Any]:
@@ -62,11 +68,8 @@ async def _reach(request: ConsoleRequest) -> dict[Segments, int]:
     return shown
 
 
-def _turning_points(request: ConsoleRequest) -> set[Segments]:
+def _turning_points(request: ConsoleRequest) -> list[Segments]:
     subjects, key = request.access.view.requester.possible, request.me.key
     rules = (rule for rule in request.policy.rules if not rule.who.isdisjoint(subjects))
-    return {
-        (),
-        *(rule.path.stem(request.me.name or "") for rule in rules),
-        *(key.paths if key else ()),
-    }
+    stems = (rule.path.stem(request.me.name or "") for rule in rules)
+    return request.paths_as.reachable([(), *stems, *(key.paths if key else ())])

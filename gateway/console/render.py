@@ -12,9 +12,10 @@ from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gateway.console.request import ConsoleRequest
-from gateway.paths import RESERVED, encode
+from gateway.paths import Segments
 from gateway.policy import permissions
 from gateway.proxy.transfer.own_responses import HTML, own_headers
+from gateway.urls import UrlMap
 
 # By nonce, because `'self'` would take in every file that a user has uploaded.
 _POLICY = (
@@ -25,15 +26,15 @@ _POLICY = (
 _UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def url(page: str = "", /, **query: object) -> str:
+def url(urls: UrlMap, page: str = "", /, **query: object) -> str:
     # Byte for byte: with a stand-in for what is not UTF-8, a link would lead to another path.
     given = {name: value for name, value in query.items() if value}
     text = urlencode(given, safe="/", errors="surrogateescape")
-    return f"/{RESERVED}/{page}" + (f"?{text}" if text else "")
+    return urls.own(page) + (f"?{text}" if text else "")
 
 
-def _file_url(path: str) -> str:
-    return encode(tuple(filter(None, path.split("/"))))
+def _file_url(request: ConsoleRequest, shown: str) -> str:
+    return request.urls.href(request.paths_as.root + tuple(filter(None, shown.split("/"))))
 
 
 def _showable(text: object) -> str:
@@ -45,7 +46,7 @@ def _summary(words: Iterable[str]) -> tuple[str, ...]:
 
 
 @cache
-def _templates() -> Environment:
+def _templates(base: Segments) -> Environment:
     environment = Environment(
         loader=PackageLoader("gateway.console"),
         autoescape=True,
@@ -54,7 +55,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(url=url, file_url=_file_url)
+    environment.globals.update(url=partial(url, UrlMap(base)))
     environment.filters.update(
         showable=_showable, summary=_summary, json=partial(json.dumps, ensure_ascii=False)
     )
@@ -66,7 +67,8 @@ async def render(
 ) -> web.StreamResponse:
     nonce = secrets.token_urlsafe(16)
     frame = {"page": page, "nonce": nonce, "me": request.me, "admin": request.admin}
-    html = _templates().get_template(f"{page or 'overview'}.html").render(values, **frame)
+    template = _templates(request.urls.base).get_template(f"{page or 'overview'}.html")
+    html = template.render(values, **frame, file_url=partial(_file_url, request))
     headers = own_headers(HTML)
     headers["Content-Security-Policy"] = _POLICY.format(nonce)
     # No window that opens one of these pages may reach into it.

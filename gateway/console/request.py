@@ -6,6 +6,7 @@ from typing import Final, TypeVar
 
 from gateway.console import backend_lookup
 from gateway.console.analyst import SECONDS, Analyst
+from gateway.console.inputs import path_of
 from gateway.dav.methods import SAFE
 from gateway.identity.cookies import require_origin
 from gateway.identity.model import Identity
@@ -17,6 +18,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
 from gateway.telemetry.metrics import Sample
 from gateway.upstream.probes import Kind
+from gateway.urls import UrlMap
 
 T = TypeVar("T")
 
@@ -49,6 +51,22 @@ class ConsoleRequest(AuthenticatedRequest):
         client, writes = self.client, self.method not in SAFE
         checked = self.header("Origin") if writes else None
         return checked or f"{client.protocol}://{client.host}"
+
+    @property
+    def address(self) -> str:
+        """Of the caller's files."""
+        return self.origin + self.urls.top
+
+    @property
+    def paths_as(self) -> UrlMap:
+        """An admin works on the policy, and so in full paths. Anyone else works from their root."""
+        return self.urls._replace(root=()) if self.admin else self.urls
+
+    def path_of(self, text: str | None) -> Segments:
+        return self.paths_as.root + path_of(text)
+
+    def show(self, path: Segments) -> str:
+        return self.paths_as.show(path)
 
     async def analyse(self, work: Callable[[Callable[[], None]], T], seconds: float = SECONDS) -> T:
         return await self.analyst.answer(self.me.name, work, seconds)

@@ -11,15 +11,17 @@ from gateway.console.request import MetricsSource, admit
 from gateway.identity.authenticator import Authenticator
 from gateway.identity.model import ANONYMOUS
 from gateway.problems import Mistake
+from gateway.proxy.homes import Homes
 from gateway.proxy.request import ParsedRequest
 from gateway.refusals import Reason, Refusal
 
 
 class Console:
-    def __init__(self, authenticator: Authenticator, samples: MetricsSource) -> None:
+    def __init__(self, authenticator: Authenticator, samples: MetricsSource, homes: Homes) -> None:
         self._login = LoginRoutes(authenticator)
         self._assets = Assets()
         self._samples = samples
+        self._homes = homes
         self._analyst = Analyst()
 
     async def handle(self, request: ParsedRequest) -> web.StreamResponse:
@@ -27,7 +29,7 @@ class Console:
         route = request.target.path[1:]
         if self._login.serves(route):
             request.services.occupancy.enter(request.record, ANONYMOUS)
-        response = await self._login.handle(request.http, route, request.client, request.record)
+        response = await self._login.handle(request, route)
         if response is not None:
             return response
         if route[:1] == ("static",):
@@ -35,6 +37,7 @@ class Console:
         if not request.services.settings.console:
             raise Refusal(Reason.NOT_FOUND, detail="the console is switched off")
         admitted = await admit(request, self._samples, self._analyst)
+        await self._homes.provide(admitted)
         try:
             if route[:1] == ("api",):
                 return await api.serve(admitted, route[1:])

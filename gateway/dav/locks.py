@@ -9,8 +9,9 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from gateway.dav.properties import DAV, is_harmless, portable, root_of
-from gateway.paths import Segments, composed, encode, fold_path, within
+from gateway.paths import Segments, composed, fold_path, within
 from gateway.refusals import Reason, Refusal
+from gateway.urls import UrlMap
 
 USUAL_SECONDS = 3600  # for `Infinite` too: a client that crashes must not shut others out for good
 LONGEST_SECONDS = 86400
@@ -76,11 +77,10 @@ class Lock:
         """For logs and admins, who must be able to name it without its token."""
         return sha256(self.token.encode(errors="replace")).hexdigest()[:12]
 
-    @property
-    def href(self) -> str:
-        return encode(self.path, self.is_folder)
+    def href(self, urls: UrlMap) -> str:
+        return urls.href(self.path, self.is_folder)
 
-    def markup(self, now: float, prefix: str = "D:") -> str:
+    def markup(self, now: float, urls: UrlMap, prefix: str = "D:") -> str:
         """Its `activelock`. DAV: must be bound to `prefix`, which ends in its colon."""
         head = (
             "<D:activelock><D:locktype><D:write/></D:locktype>"
@@ -90,7 +90,7 @@ class Lock:
         tail = (
             f"<D:timeout>Second-{max(1, math.ceil(self.expires - now))}</D:timeout>"
             f"<D:locktoken><D:href>{self.token}</D:href></D:locktoken>"
-            f"<D:lockroot><D:href>{self.href}</D:href></D:lockroot></D:activelock>"
+            f"<D:lockroot><D:href>{self.href(urls)}</D:href></D:lockroot></D:activelock>"
         )
         return with_prefix(head, prefix) + self.owner + with_prefix(tail, prefix)
 

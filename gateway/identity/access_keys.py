@@ -22,6 +22,7 @@ from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store
+from gateway.urls import UrlMap
 
 DEFAULT_EXPIRY = "90d"
 MAX_KEYS = 500
@@ -71,9 +72,9 @@ class NewKey:
     key: AccessKey
     secret: str = field(repr=False)
 
-    def link(self, origin: str) -> str:
+    def link(self, origin: str, urls: UrlMap) -> str:
         """A browser sends the fragment to no server, so it reaches no log and no Referer."""
-        return f"{origin.rstrip('/')}/{RESERVED}/link#{self.secret}"
+        return origin + urls.own(f"link#{self.secret}")
 
 
 def is_secret(text: str) -> bool:

@@ -7,7 +7,6 @@ Authorization; a browser session. Whichever is used, a disabled account is refus
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from urllib.parse import quote
 
 from multidict import CIMultiDictProxy, istr
 
@@ -36,6 +35,7 @@ from gateway.paths import RESERVED, Segments, fold
 from gateway.refusals import Reason, Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store
+from gateway.urls import SHARED
 
 _AUTHORIZATION = istr("Authorization")
 _COOKIE = istr("Cookie")
@@ -90,10 +90,6 @@ class Authenticator:
     def oidc(self) -> CodeFlow | None:
         return self._state.sources.oidc
 
-    def login_url(self, next_path: str) -> str | None:
-        """Where to send a browser that is not logged in. `next_path` is encoded, as in a URL."""
-        return f"/{RESERVED}/login?next={quote(next_path)}" if self.oidc else None
-
     def known_users(self) -> frozenset[str] | None:
         return listable_users(self._settings, self._state.sources)
 
@@ -147,12 +143,12 @@ class Authenticator:
         check_enabled(self._store, identity)
         return identity
 
-    async def open_link(self, secret: str) -> AccessKey:
+    async def open_link(self, secret: str) -> tuple[Identity, AccessKey]:
         """Only a link may become a cookie: an app password is not meant to be passed around."""
-        key = (await self.use_key(secret)).key
-        if key is None or key.kind != "link":
+        maker = await self.use_key(secret)
+        if (key := maker.key) is None or key.kind != "link":
             raise access_keys.bad_key("this key is not a link")
-        return key
+        return maker, key
 
     async def use_key(self, secret: str) -> Identity:
         key = await access_keys.verify_key(self._store, secret)
@@ -179,17 +175,17 @@ class Authenticator:
         self, headers: CIMultiDictProxy[str], client: Client, path: Segments
     ) -> Identity | None:
         """A dead link's cookie lingers in the browser, and must not stand in the way of a login."""
-        if path[:1] == (RESERVED,):
+        by_id = path[:2] == SHARED
+        if path[:1] == (RESERVED,) and not by_id:
             return None
         cookie = cookies.read(headers, cookies.LINKS, client)
         for secret in cookies.links(cookie):
             try:
                 identity = await self.use_key(secret)
-                if (
-                    identity.key
-                    and identity.key.kind == "link"
-                    and access_keys.covers(identity.key, path)
-                ):
+                key = identity.key
+                if key is None or key.kind != "link":
+                    continue
+                if path[2:3] == (key.id,) if by_id else access_keys.covers(key, path):
                     return replace(identity, cookie=True, visitor=cookies.visitor(cookie))
             except Refusal as refusal:
                 if refusal.status != 401:

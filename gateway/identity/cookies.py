@@ -15,6 +15,7 @@ from multidict import CIMultiDictProxy
 
 from gateway.forwarding import Client
 from gateway.identity.model import Identity
+from gateway.paths import encode
 from gateway.refusals import Reason, Refusal
 
 SESSION = "davgate_session"
@@ -29,7 +30,7 @@ _VALUE = re.compile(r"[\w.-]+", re.ASCII).fullmatch
 
 def read(headers: CIMultiDictProxy[str], name: str, client: Client) -> str:
     """The cookie's value, or "" if there is none that we could have set."""
-    wanted = _host_only(name, client)
+    wanted = _prefixed(name, client)
     for header in headers.getall("Cookie", ()):
         for pair in header.split(";") if wanted in header else ():
             key, _, value = pair.strip().partition("=")
@@ -41,15 +42,20 @@ def read(headers: CIMultiDictProxy[str], name: str, client: Client) -> str:
 def write(name: str, value: str, client: Client, seconds: float | None) -> str:
     """For Set-Cookie. With no `seconds` it lasts until the browser is closed."""
     # Not Strict: a link in a mail, and the way back from the provider, start on another site.
-    cookie = f"{_host_only(name, client)}={value}; Path=/; HttpOnly; SameSite=Lax"
+    cookie = (
+        f"{_prefixed(name, client)}={value}; Path={encode(client.base)}; HttpOnly; SameSite=Lax"
+    )
     if seconds is not None:
         cookie += f"; Max-Age={math.ceil(seconds)}"
     return f"{cookie}; Secure" if client.protocol == "https" else cookie
 
 
-def _host_only(name: str, client: Client) -> str:
-    """With this prefix, a browser lets no sibling domain and no HTTP page set the cookie."""
-    return f"__Host-{name}" if client.protocol == "https" else name
+def _prefixed(name: str, client: Client) -> str:
+    """A browser lets no HTTP page set such a cookie, nor with __Host- a sibling domain. That one
+    needs the path /, which would hand the cookie to the other applications on a shared host."""
+    if client.protocol != "https":
+        return name
+    return f"__Secure-{name}" if client.base else f"__Host-{name}"
 
 
 def require_origin(identity: Identity, headers: CIMultiDictProxy[str]) -> None:

@@ -46,5 +46,10 @@ class Identity:
         names = () if self.name is None else (self.name, *doubt.aliases)
         settle(self, "folded_names", tuple(map(fold, names)))
 
+    @property
+    def by_link(self) -> bool:
+        """Whether it is the holder of a share link that this browser has opened."""
+        return self.cookie and self.key is not None
+
 
 ANONYMOUS = Identity(None)

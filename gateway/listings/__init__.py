@@ -7,5 +7,6 @@ Invariants:
 - An entry is known by its link, never by its label, and is kept or removed whole.
 - What was not understood is not passed on. It is left out, or the answer is refused with
   `Reason.UNFILTERABLE`, whose message never quotes the backend.
-- Paths going in and out are public ones; the backend's prefix and address stay behind.
+- Paths going in and out are public ones, and links are written by the caller's `UrlMap`. The
+  backend's prefix and address stay behind.
 """

@@ -39,6 +39,7 @@ from gateway.listings.elements import (
     as_alike,
 )
 from gateway.paths import Segments
+from gateway.urls import UNMAPPED, UrlMap
 
 # What completing an entry depends on, and the backend is therefore always asked for.
 NEEDED = (RESOURCE_TYPE, LENGTH, MODIFIED)
@@ -80,8 +81,10 @@ class _Template(NamedTuple):
 class Completer:
     """`date` is the backend's clock. `fresh` gets the size of each file that bears that date."""
 
-    def __init__(self, terms: Terms, now: float, date: str | None = None) -> None:
-        self._terms, self._now, self._date = terms, now, date
+    def __init__(
+        self, terms: Terms, now: float, date: str | None = None, urls: UrlMap = UNMAPPED
+    ) -> None:
+        self._terms, self._now, self._date, self._urls = terms, now, date, urls
         self._templates: dict[tuple[object, ...], _Template] = {}
         self.fresh: dict[Segments, int] = {}
 
@@ -135,7 +138,8 @@ class Completer:
                 slots[template.modified] = shown
             if shown and WIN32_MODIFIED in names:
                 properties = {**properties, WIN32_MODIFIED: _WIN32_TIME.format(shown)}
-        slots.append("".join(lock.markup(self._now, template.prefix) for lock in kept.locks))
+        locks = (lock.markup(self._now, self._urls, template.prefix) for lock in kept.locks)
+        slots.append("".join(locks))
         values = map(properties.__getitem__, names)
         slots.append(_empty(names, template.prefix) if wanted.only_names else "".join(values))
         return "".join([p if isinstance(p, str) else slots[p] for p in template.parts])

@@ -17,7 +17,7 @@ from gateway.listings.links import resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.properties import NOTHING, Disclosure
 from gateway.listings.xmltext import legal, repair
-from gateway.paths import Segments, Target, encode, within
+from gateway.paths import Segments, Target, within
 
 XmlElement = etree._Element
 # The text inside an entry's innermost elements. Entries of one shape differ in nothing else.
@@ -192,7 +192,7 @@ class Entry:
             if not self._shown.shows(node.tag, self._subject, folder=folder):
                 _remove(node)
             elif node.tag in _NAMES and self._subject == self._prefixes.public:
-                _set_text(node, legal("".join(self._subject[-1:])))
+                _set_text(node, legal(self._prefixes.urls.name(self._subject)))
             elif node.tag == DAV + "lockdiscovery":
                 self._locks(node)
             elif _is_dav(node):
@@ -229,7 +229,7 @@ class Entry:
             text = text.strip(_SPACE)
         target = None if len(href) else resolve(text, self._base, self._prefixes)
         if target is not None:
-            _set_text(href, encode(target.path, target.slash))
+            _set_text(href, self._prefixes.urls.href(target.path, target.slash))
         return target
 
 

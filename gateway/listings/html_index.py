@@ -24,7 +24,7 @@ from gateway.listings.model import Child, Index
 from gateway.listings.page import HTML, breadcrumbs, label, render_page
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.rows import size_and_date
-from gateway.paths import Segments, encode, show
+from gateway.paths import Segments, show
 
 # As servers write them, even inside a comment, and even after an unfinished one.
 _LINK = re.compile(r'<a [^<>]*?href="([^"<>]*)', re.IGNORECASE)
@@ -61,7 +61,7 @@ class _OwnPage(Index):
             for size, date in [details.get(name, ("", ""))]
         )
         added = (Child(name, True) for name in extra)
-        return render_page(self.links.folder, (*entries, *added)), HTML
+        return render_page(self.links.folder, (*entries, *added), self.links.prefixes.urls), HTML
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,15 +80,16 @@ class _KnownPage(_OwnPage):
     ) -> tuple[bytes, str]:
         if extra:
             return _OwnPage._write(self, keep, inlined, extra)
-        layout, folder = self.layout, self.links.folder
-        path = label(show((*folder, "")))
+        layout, folder, urls = self.layout, self.links.folder, self.links.prefixes.urls
+        seen, up = urls.seen(folder), urls.href(folder[:-1], slash=True)
+        path = label(show((*seen, "")))
         rows = self._rows(keep)
         folders = sum(compress(self.folders, keep))
         embedded = self._safely_embedded(keep) if inlined else {}
         text = layout.page.format(
             path=path,
-            breadcrumbs=breadcrumbs(folder),
-            parent=layout.parent.format(up=encode(folder[:-1], slash=True)) if folder else "",
+            breadcrumbs=breadcrumbs(folder, urls),
+            parent=layout.parent.format(up=up) if seen else "",
             rows="".join(rows),
             folders=_count(folders, "directory", "directories"),
             files=_count(len(rows) - folders, "file", "files"),
@@ -110,7 +111,9 @@ class _KnownPage(_OwnPage):
             fields = row.groupdict()
             fields["icon"] = "folder" if is_folder else "file"
             if fields["href"].startswith("/"):
-                fields["href"] = encode((*self.links.folder, name), is_folder)
+                fields["href"] = self.links.prefixes.urls.href(
+                    (*self.links.folder, name), is_folder
+                )
             rows.append(entry.format_map(fields))
         return rows
 

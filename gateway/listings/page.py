@@ -11,7 +11,8 @@ from html import escape
 
 from gateway.listings.charsets import to_utf8
 from gateway.listings.model import Child
-from gateway.paths import Segments, encode, show
+from gateway.paths import Segments, encode
+from gateway.urls import UNMAPPED, UrlMap
 
 HTML = "text/html; charset=utf-8"
 ROW_SIZE = 100  # bytes, roughly and without the name
@@ -67,11 +68,11 @@ def date_in_words(http_date: str) -> str:
     return f"{utc:%Y-%m-%d %H:%M} UTC"
 
 
-def render_page(folder: Segments, entries: Iterable[Child]) -> bytes:
+def render_page(folder: Segments, entries: Iterable[Child], urls: UrlMap = UNMAPPED) -> bytes:
     """A page for `folder`, with folders first."""
-    here = encode(folder, slash=True)
+    here = urls.href(folder, slash=True)
     ordered = sorted(set(entries), key=lambda child: (not child[1], child[0].casefold(), child[0]))
-    rows = [_row(encode(folder[:-1], slash=True), "up", "..")] if folder else []
+    rows = [_row(urls.href(folder[:-1], slash=True), "up", "..")] if urls.seen(folder) else []
     for name, is_folder, size, date, *_ in ordered:
         href = here + encode((name,), is_folder)[1:]
         cells = f'<span class="size">{label(size)}</span><span class="date">{label(date)}</span>'
@@ -80,20 +81,20 @@ def render_page(folder: Segments, entries: Iterable[Child]) -> bytes:
     return to_utf8(
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>Index of {label(show(folder))}</title>\n"
+        f"<title>Index of {label(urls.show(folder))}</title>\n"
         f"{NO_FAVICON}\n<style>{_STYLE}{ICONS}</style>\n</head>\n<body>\n"
-        f"<h1>{breadcrumbs(folder)}</h1>\n<ul>\n{''.join(rows)}</ul>\n"
+        f"<h1>{breadcrumbs(folder, urls)}</h1>\n<ul>\n{''.join(rows)}</ul>\n"
         f"{'' if ordered else '<p>This folder is empty.</p>'}</body>\n</html>\n"
     )
 
 
-def breadcrumbs(folder: Segments) -> str:
+def breadcrumbs(folder: Segments, urls: UrlMap) -> str:
     """The path, with a link to each folder on it."""
     links = (
-        f'<a href="{encode(folder[:depth], slash=True)}">{label(name)}</a>/'
-        for depth, name in enumerate(folder, start=1)
+        f'<a href="{urls.href(folder[:depth], slash=True)}">{label(name)}</a>/'
+        for depth, name in enumerate(urls.seen(folder), start=len(urls.root) + 1)
     )
-    return '<a href="/">/</a>' + "".join(links)
+    return f'<a href="{urls.top}">/</a>' + "".join(links)
 
 
 def _row(href: str, icon: str, text: str, cells: str = "") -> str:

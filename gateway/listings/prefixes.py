@@ -3,17 +3,26 @@
 from dataclasses import dataclass
 
 from gateway.paths import Segments, within
+from gateway.urls import UNMAPPED, UrlMap
 
 
 @dataclass(frozen=True, slots=True)
 class Prefixes:
     public: Segments
     backend: Segments
+    urls: UrlMap = UNMAPPED  # how public paths are written for the caller
+
+    def under(self, urls: UrlMap) -> "Prefixes":
+        """For one caller, to whom all that lies outside their root is outside the mount."""
+        if urls == UNMAPPED:
+            return self
+        top = urls.root if within(urls.root, self.public) else self.public
+        return Prefixes(top, self.to_backend(top), urls)
 
     @property
     def same(self) -> bool:
         """Whether every path is the same on both sides."""
-        return self.public == self.backend
+        return self.public == self.backend and self.urls == UNMAPPED
 
     def to_public(self, path: Segments) -> Segments | None:
         """The public name of a backend path; None if it lies outside the mount."""

@@ -18,7 +18,7 @@ from gateway.listings.elements import GAP, Alike, Edit, Entry, Envelope
 from gateway.listings.links import decode_names, resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import ILLEGAL, repair
-from gateway.paths import Segments, encode
+from gateway.paths import Segments
 from gateway.refusals import Refusal
 
 # Compiling a shape costs as much as parsing some fifty entries, and clients can vary shapes at
@@ -142,7 +142,7 @@ def _parent(href: str, prefixes: Prefixes) -> tuple[Segments, str] | None:
     if not _FOLDER.fullmatch(href):
         return None
     target = resolve(href.replace("&amp;", "&"), prefixes.public, prefixes)
-    return None if target is None else (target.path, encode(target.path, slash=True))
+    return None if target is None else (target.path, prefixes.urls.href(target.path, slash=True))
 
 
 @lru_cache(maxsize=256)

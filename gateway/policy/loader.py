@@ -11,6 +11,7 @@ from gateway.policy.embedded_tests import Expectation, Failure, read_test, run_t
 from gateway.policy.engine.policy import Policy
 from gateway.policy.language.conditions import one_of
 from gateway.policy.language.reader import Field, Location
+from gateway.policy.language.roots import Root, read_root
 from gateway.policy.language.rules import Options, Rule
 from gateway.policy.language.subjects import DEFAULT_PROFILE, KEYWORDS, Principals, group_name
 from gateway.policy.language.syntax import Syntax
@@ -24,7 +25,7 @@ CHOICES = {
 }
 POLICY_KEYS = (
     *("version", "timezone", *CHOICES),
-    *("admins", "users", "groups", "roles", "rules", "tests"),
+    *("admins", "users", "groups", "roles", "roots", "rules", "tests"),
 )
 
 
@@ -60,10 +61,11 @@ def read_policy(documents: Sequence[PolicyDocument], revision: str) -> PolicySou
     syntax = Syntax(reading.defined(), options.timezone)
     principals = reading.principals(syntax)
     rules = reading.rules(syntax)
+    roots = reading.roots(syntax)
     tests = reading.tests(options)
     if problems := reading.problems():
         raise InvalidFile(problems)
-    return PolicySource(Policy(rules, principals, options, revision), tests)
+    return PolicySource(Policy(rules, principals, options, revision, roots), tests)
 
 
 class _Reading:
@@ -187,6 +189,10 @@ class _Reading:
                 message = f"the id {rule.label!r} is already used at {first.file}:{first.line}"
                 field.fail(message, "give each rule its own")
         return rules
+
+    def roots(self, syntax: Syntax) -> list[Root]:
+        roots = (read_root(field, syntax, file, line) for field, file, line in self._items("roots"))
+        return [root for root in roots if root]
 
     def tests(self, options: Options) -> tuple[Expectation, ...]:
         items = self._items("tests")

@@ -1,4 +1,6 @@
-"""The second step: who is calling, and the policy as it applies to them now."""
+"""The second step: who is calling, what their URLs mean, and the policy as it applies to them."""
+
+from multidict import CIMultiDictProxy
 
 from gateway.identity.credentials import Basic, parse_authorization
 from gateway.identity.model import Identity
@@ -6,27 +8,37 @@ from gateway.policy import Context, Policy
 from gateway.policy.language.matching import LONGEST_SEARCHED
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest
+from gateway.proxy.roots import identify_among_roots, with_root
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.digest import Credentials
+from gateway.urls import SHARED
 
 _NO_PASSWORDS: frozenset[str] = frozenset()
 
 
-async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
+async def authenticate(
+    request: ParsedRequest, sent: CIMultiDictProxy[str] | None = None
+) -> AuthenticatedRequest:
+    """`sent` are the headers that may log the caller in, if not all may."""
     services, record, client = request.services, request.record, request.client
-    headers, path = request.http.headers, request.target.path
-    identity = await services.authenticator.identify(headers, client, path)
+    headers, path = request.http.headers if sent is None else sent, request.target.path
+    policies, shared = services.policies, path[:2] == SHARED
+    if shared or policies.current.roots:
+        identity = await identify_among_roots(request, headers)
+    else:
+        identity = await services.authenticator.identify(headers, client, path)
     record.user = identity.name
     if identity.groups:
         record.groups = tuple(sorted(identity.groups))
     record.doubt = identity.logged_doubt
     if identity.key is not None:
         record.key = identity.key.id
-    services.occupancy.enter(record, identity)
-    policies = services.policies
     if record.time >= policies.good_until:
         await policies.latest()
     policy = policies.current
+    if shared or policy.roots or not path:
+        request = with_root(request, policy, identity)
+    services.occupancy.enter(record, identity)
     if len(record.user_agent or "") > LONGEST_SEARCHED and "user_agent" in policy.condition_keys:
         message = f"A User-Agent may be at most {LONGEST_SEARCHED} characters long."
         raise Refusal(Reason.BAD_HEADER, message)
@@ -49,6 +61,7 @@ async def authenticate(request: ParsedRequest) -> AuthenticatedRequest:
         client,
         request.target,
         request.destination,
+        request.urls,
         policy,
         context,
         access,

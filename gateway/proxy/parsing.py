@@ -1,4 +1,4 @@
-"""The first step: which client is asking, and for which canonical paths."""
+"""The first step: which client is asking, and for which paths below `base_path`."""
 
 import re
 
@@ -6,7 +6,7 @@ from aiohttp import hdrs
 
 from gateway.dav.headers import parse_destination
 from gateway.forwarding import Client, direct_client, forwarded_client
-from gateway.paths import Target, parse_target, show
+from gateway.paths import Target, parse_target, show, within
 from gateway.proxy.request import ParsedRequest, Request
 from gateway.refusals import Reason, Refusal
 
@@ -25,23 +25,47 @@ def parse(request: Request) -> ParsedRequest:
         sent = raw.partition("?")[0].rpartition("@")[2][:512]
         refusal.detail = f"{refusal.message} Sent: {sent}"
         raise
+    services, response = request.services, request.response
+    if services.urls.base and not services.settings.base_path_stripped:
+        target = _below_base(request, target)
     record.path = show(target.path)
     destination = None
     if record.method in ("COPY", "MOVE"):
-        destination = parse_destination(request.header("Destination"), client.host)
+        # A front proxy strips the target alone.
+        url = parse_destination(request.header("Destination"), client.host)
+        if (destination := services.urls.below_base(url)) is None:
+            message = "Nothing can be copied or moved to that path."
+            detail = f"{show(url.path)} is outside base_path {show(services.urls.base)}"
+            raise Refusal(Reason.BAD_DESTINATION, message, detail=detail)
         record.destination = show(destination.path)
     if hdrs.EXPECT in http.headers and http.headers[hdrs.EXPECT].lower() != "100-continue":
         raise Refusal(Reason.BAD_HEADER, "Only 100-continue can be expected.", status=417)
-    services, response = request.services, request.response
-    return ParsedRequest(services, http, record, response, client, target, destination)
+    return ParsedRequest(
+        services, http, record, response, client, target, destination, services.urls
+    )
+
+
+def _below_base(request: Request, url: Target) -> Target:
+    urls = request.services.urls
+    if (target := urls.below_base(url)) is not None:
+        return target
+    if request.method == "OPTIONS" and within(urls.base, url.path):
+        return Target((), slash=True)  # Windows asks the server's root whether it speaks WebDAV
+    sent = show(url.path).partition("#")[0][:512]  # a mangled share link has its secret after that
+    detail = (
+        f"{sent} is outside base_path {show(urls.base)}; "
+        "if the front proxy removes that, set base_path_stripped"
+    )
+    raise Refusal(Reason.NOT_FOUND, detail=detail)
 
 
 def _client(request: Request) -> Client:
     http, record = request.http, request.record
-    headers, trusted = http.headers, request.services.settings.trusted_proxies
+    headers, settings = http.headers, request.services.settings
+    trusted = settings.trusted_proxies
     record.client_ip = peer = http.remote
     secure = http.protocol.ssl_context is not None
-    client = direct_client(peer, secure, headers.get(hdrs.HOST, ""), trusted)
+    client = direct_client(peer, secure, headers.get(hdrs.HOST, ""), trusted, settings.base_path)
     if not client.proxied:
         return client
     if _REQUEST_ID(theirs := headers.get("X-Request-Id", "")):

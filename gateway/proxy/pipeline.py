@@ -14,12 +14,13 @@ from gateway.identity.cookies import require_origin
 from gateway.paths import RESERVED
 from gateway.policy import Caller, Context, Doubt, Policy
 from gateway.policy.review import shadow_verdict, unlocked_hashes
+from gateway.proxy import cors
 from gateway.proxy.authentication import authenticate
 from gateway.proxy.authorization.decision_cache import DecisionCache
-from gateway.proxy.checks.origin import check_origin
+from gateway.proxy.homes import Homes, homes_of
 from gateway.proxy.occupancy import Occupancy
 from gateway.proxy.parsing import parse
-from gateway.proxy.request import ParsedRequest, Request, Services
+from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, Request, Services
 from gateway.proxy.response import ResponseWriter
 from gateway.proxy.routing import dispatch, route, serve_outside_mounts
 from gateway.proxy.transfer.error_pages import refuse
@@ -31,6 +32,7 @@ from gateway.tracking.backlog import Backlog
 from gateway.tracking.settler import Settler
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.spool import Spool
+from gateway.urls import SHARED, UrlMap
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +55,7 @@ class Gateway:
         authenticator: Authenticator,
         store: Store,
         mounts: Mounts,
+        homes: Homes,
         emit: Callable[[Record], None],
         console: ConsoleHandler | None = None,
     ) -> None:
@@ -63,6 +66,8 @@ class Gateway:
         self._capacity = settings.limits.requests
         self.settler = Settler(store.journal, mounts, emit)
         self.backlog = Backlog(store)
+        self._homes = homes
+        self._cors = settings.cors is not None
         self._services = Services(
             settings,
             policies,
@@ -74,6 +79,7 @@ class Gateway:
             Occupancy(settings.limits.user_requests),
             self.settler,
             self.backlog,
+            UrlMap(settings.base_path),
         )
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
@@ -111,20 +117,27 @@ class Gateway:
         """The steps, in order. Each returns what the next needs, or raises `Refusal`."""
         writes = request.record.method not in SAFE
         parsed = parse(request)
-        self._admit()
-        if writes:
-            check_origin(parsed)
-        if parsed.target.path[:1] == (RESERVED,):
+        path = parsed.target.path
+        foreign = hdrs.ORIGIN in request.http.headers and cors.is_foreign(parsed)
+        if path[:1] == (RESERVED,) and path[:2] != SHARED:
+            if foreign:
+                cors.check_console(parsed)
             return await self._serve_console(parsed)
 
-        authenticated = await authenticate(parsed)
+        if self._cors:
+            cors.share_answer(parsed, foreign=foreign)
+        if foreign and cors.is_preflight(parsed):
+            return cors.preflight(parsed)
+        self._admit()
+        authenticated = await authenticate(parsed, cors.credentials(parsed) if foreign else None)
+        if foreign:
+            cors.check_vouched(parsed, authenticated.access.identity)
         if writes:
             require_origin(authenticated.access.identity, request.headers)
 
-        routed = route(authenticated)
-        if routed is None:
-            return await serve_outside_mounts(authenticated)
-        return await dispatch(routed)
+        if homes_of(authenticated):
+            return await self._homes.around(authenticated, _serve_files)
+        return await _serve_files(authenticated)
 
     def _admit(self) -> None:
         """Refuse what the gateway is in no state to judge."""
@@ -134,6 +147,7 @@ class Gateway:
         self._services.store.require_informed()
 
     async def _serve_console(self, request: ParsedRequest) -> web.StreamResponse:
+        self._admit()
         request.record.action = "console"
         if self._console is None:
             raise Refusal(Reason.NOT_FOUND)
@@ -150,6 +164,11 @@ class Gateway:
         if shadow is not None and record.checks:
             _try_shadow(shadow, record)
         self._emit(record)
+
+
+def _serve_files(request: AuthenticatedRequest) -> Awaitable[web.StreamResponse]:
+    routed = route(request)
+    return serve_outside_mounts(request) if routed is None else dispatch(routed)
 
 
 def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:

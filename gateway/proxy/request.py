@@ -16,6 +16,7 @@ from gateway.dav.dialects import Dialect
 from gateway.dav.traits import Trait
 from gateway.forwarding import Client
 from gateway.identity.authenticator import Authenticator
+from gateway.listings.prefixes import Prefixes
 from gateway.paths import Segments, Target
 from gateway.policy import Context, Policy
 from gateway.proxy.authorization.access import Access
@@ -32,6 +33,7 @@ from gateway.tracking.settler import Settler
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spool import Spool
+from gateway.urls import UrlMap
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +48,7 @@ class Services:
     occupancy: Occupancy
     settler: Settler
     backlog: Backlog
+    urls: UrlMap  # for a caller who has no root
 
 
 @dataclass(slots=True)
@@ -75,11 +78,12 @@ class Request:
 
 @dataclass(slots=True)
 class ParsedRequest(Request):
-    """Its client's address and its canonical paths are known."""
+    """Its client's address is known, and its paths below `base_path`."""
 
     client: Final[Client]
     target: Final[Target]
     destination: Final[Target | None]
+    urls: Final[UrlMap]
 
     @property
     def paths(self) -> tuple[Segments, ...]:
@@ -91,7 +95,10 @@ class ParsedRequest(Request):
 
 @dataclass(slots=True)
 class AuthenticatedRequest(ParsedRequest):
-    """Its caller is known, if only to be anonymous. `access` judges what they ask for."""
+    """Its caller is known, if only to be anonymous, and with their root its canonical paths.
+
+    `access` judges what they ask for.
+    """
 
     policy: Final[Policy]
     context: Final[Context]
@@ -125,6 +132,7 @@ class AuthenticatedRequest(ParsedRequest):
             self.client,
             self.target,
             self.destination,
+            self.urls,
             self.policy,
             self.context,
             self.access,
@@ -141,6 +149,11 @@ class RoutedRequest(AuthenticatedRequest):
     @property
     def dialect(self) -> Dialect:
         return self.backend.mount.profile.dialect
+
+    @property
+    def prefixes(self) -> Prefixes:
+        """The mount's, as this caller sees it."""
+        return self.backend.mount.prefixes.under(self.urls)
 
     def backend_at(self, path: Segments) -> BackendSession:
         """The same caller's session with the mount that has `path`."""

@@ -16,19 +16,26 @@ SMALL = 64 * 1024
 class ResponseWriter:
     """Notes in `record` what it sends. `patience` is how long the client may accept nothing."""
 
-    __slots__ = ("_http", "_patience", "_record", "streaming")
+    __slots__ = ("_added", "_http", "_patience", "_record", "streaming")
 
     def __init__(self, http: web.BaseRequest, record: Record, patience: float) -> None:
         self._http = http
         self._record = record
         self._patience = patience
+        self._added: tuple[tuple[str, str], ...] = ()
         # The response whose head has been sent, after which an error can only cut the connection.
         self.streaming: web.StreamResponse | None = None
+
+    def add_header(self, name: str, value: str) -> None:
+        """To whichever response the request ends with."""
+        self._added += ((name, value),)
 
     def whole(self, status: int, headers: CIMultiDict[str], body: bytes = b"") -> web.Response:
         """A response that aiohttp sends once the handler returns it."""
         record = self._record
         headers["X-Request-Id"] = record.request_id
+        if self._added:
+            headers.extend(self._added)
         record.status = status
         record.bytes_out = 0 if record.method == "HEAD" else len(body)
         return web.Response(status=status, headers=headers, body=body)
@@ -47,6 +54,7 @@ class ResponseWriter:
     async def begin(self, status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
         """Send the head. The body follows through `write`, and ends when the handler returns."""
         headers["X-Request-Id"] = self._record.request_id
+        headers.extend(self._added)
         self._record.status = status
         response = self.streaming = web.StreamResponse(status=status, headers=headers)
         if self._http.version < HttpVersion11 and "Content-Length" not in headers:

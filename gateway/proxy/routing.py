@@ -87,9 +87,9 @@ def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
         return access_file.serve
     path, method = request.target.path, request.record.method
     if method in ("GET", "HEAD"):
-        if request.target.slash or not path:
+        if request.target.slash:
             return get_folder
-        if path == mount.path or request.services.mounts.below(path):
+        if path in (mount.path, request.urls.root) or request.services.mounts.below(path):
             return to_folder
         return get_file
     if method in mount.settings.methods:
@@ -123,7 +123,7 @@ async def serve_outside_mounts(request: AuthenticatedRequest) -> web.StreamRespo
     elif method == "PROPFIND":
         return await propfind_above_mounts(request)
     elif method in READS:
-        if path and not request.target.slash:
+        if not request.target.slash:
             return await to_folder(request)
         request.record.action = "list"
         access.demand_visible(path, await access.verdict(path, LIST))

@@ -15,6 +15,7 @@ from gateway.console.routes import Console
 from gateway.identity.authenticator import Authenticator
 from gateway.policy import Policy
 from gateway.problems import InvalidFile
+from gateway.proxy.homes import Homes
 from gateway.proxy.pipeline import Gateway
 from gateway.refusals import Refusal
 from gateway.server.admin import Admin
@@ -75,9 +76,18 @@ class Service:
 
         self._mounts = mounts = Mounts(settings.mounts, authenticator.private_headers)
         await self._run(mounts.start, mounts.close)
-        console = Console(authenticator, self.samples)
+        homes = Homes(self._audit.emit)
+        stack.push_async_callback(homes.close)
+        console = Console(authenticator, self.samples, homes)
         self._gateway = gateway = Gateway(
-            settings, self._policies, authenticator, store, mounts, self._audit.emit, console.handle
+            settings,
+            self._policies,
+            authenticator,
+            store,
+            mounts,
+            homes,
+            self._audit.emit,
+            console.handle,
         )
         self._spawn(gateway.settler.run())
         self._spawn(gateway.backlog.run())

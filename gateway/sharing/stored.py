@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from gateway.dates import write_instant
+from gateway.paths import Segments
+from gateway.policy.language.patterns import escape, parse_pattern
 from gateway.store.rule_records import StoredRule
 
 _WITHHELD = "(withheld)"
@@ -30,6 +32,26 @@ def describe(stored: StoredRule) -> dict[str, Any]:
         "created": write_instant(stored.created),
         "expires": None if stored.expires is None else write_instant(stored.expires),
     }
+
+
+def placed_in(root: Segments, body: Mapping[str, Any]) -> dict[str, Any]:
+    """A rule that was written from `root`, with its full path."""
+
+    def full(path: object) -> object:
+        if not (root and isinstance(path, str)):
+            return path
+        return escape(root) + parse_pattern(path).text.removesuffix("/")
+
+    return {key: full(value) if key.lower() == "path" else value for key, value in body.items()}
+
+
+def seen_from(root: Segments, described: dict[str, Any]) -> dict[str, Any]:
+    """What `describe` gave for a rule at or below `root`, as it would be written from there."""
+    if not root:
+        return described
+    names = [name for name in str(described["rule"].get("path")).split("/") if name]
+    body = described["rule"] | {"path": "/" + "/".join(names[len(root) :])}
+    return described | {"rule": body, "text": _sentence(body)}
 
 
 def _sentence(body: Mapping[str, Any]) -> str:

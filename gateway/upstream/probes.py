@@ -196,7 +196,7 @@ async def children_of(
 
 
 def entries_in(reply: Reply, backend: BackendSession, base: Segments) -> AsyncIterator[Batch]:
-    return batches(reply, xml_filter(reply, backend.mount, base, _ENTRY_LIMIT))
+    return batches(reply, xml_filter(reply, backend.mount.prefixes, base, _ENTRY_LIMIT))
 
 
 async def propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:

@@ -7,9 +7,9 @@ from email.message import Message
 
 from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch, MultistatusFilter
+from gateway.listings.prefixes import Prefixes
 from gateway.listings.properties import NOTHING, Disclosure
 from gateway.paths import Segments
-from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply
 
 # About 130 entries: a third of a millisecond for the fast scan, and ten for the full parser.
@@ -57,14 +57,12 @@ async def read_whole(reply: Reply, limit: int) -> bytes:
 
 
 def xml_filter(
-    reply: Reply, mount: Mount, base: Segments, entry_limit: int, shown: Disclosure = NOTHING
+    reply: Reply, prefixes: Prefixes, base: Segments, entry_limit: int, shown: Disclosure = NOTHING
 ) -> MultistatusFilter:
     header = Message()
     header["Content-Type"] = reply.headers.get("Content-Type", "")
     charset = header.get_content_charset()
-    return MultistatusFilter(
-        mount.prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown
-    )
+    return MultistatusFilter(prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown)
 
 
 async def batches(reply: Reply, xml: MultistatusFilter) -> AsyncGenerator[Batch, None]:

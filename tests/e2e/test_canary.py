@@ -1,10 +1,12 @@
 """On every kind of server and by every way to a listing, what is hidden shows in no answer.
 
 Hidden names hold NAME and withheld content holds CONTENT. The same tree is mounted twice: once
-where the backend has it, and once under another prefix.
+where the backend has it, and once under another prefix. All of it is tried again
+under a sub-path and a root, whose own name must never show.
 """
 
 import re
+from dataclasses import dataclass
 from urllib.parse import quote, urlsplit
 
 import pytest
@@ -12,11 +14,11 @@ from selectolax.lexbor import LexborHTMLParser
 
 from tests.support.backends import DAV_KINDS, KINDS
 from tests.support.client import LOCK_BODY, XML, Client
-from tests.support.site import run_site
+from tests.support.site import Site, run_site
 from tests.support.trees import write_tree
 
 NAME, CONTENT = "zqcanary", "zqsecret"
-PLACES = {"/same": "same", "/pub/mapped": "store/inner"}
+PLACES = ("/same", "/pub/mapped")
 ODD = ["a b&c.txt", "100% #1?.txt", 'it\'s <b>"x".txt', "co:lon+;.txt", "日本語.txt", "l" * 70]
 SHOWN = {"report.txt", "listed.txt", "sub", *ODD}
 TREE = {
@@ -53,19 +55,24 @@ DENIED = {
     "closed-*/index.*": "download",
     f"locked/{NAME}.txt": "list",
 }
-POLICY = {
-    "version": 1,
-    "admins": "root",
-    "rules": [
-        *({"path": base, "who": "ana", "allow": ["read", "write"]} for base in PLACES),
-        *(
-            {"path": f"{base}/{path}", "who": "ana", "deny": permissions}
-            for base in PLACES
-            for path, permissions in DENIED.items()
-        ),
-    ],
-}
-FILES = {f"{place}/{name}": content for place in PLACES.values() for name, content in TREE.items()}
+SUB_PATH, ROOT = "/my/files", f"/{NAME}-tenant"
+
+
+def policy(root):
+    return {
+        "version": 1,
+        "admins": "root",
+        "roots": [{"who": "authenticated", "path": root}] if root else [],
+        "rules": [
+            *({"path": root + base, "who": "ana", "allow": ["read", "write"]} for base in PLACES),
+            *(
+                {"path": f"{root}{base}/{path}", "who": "ana", "deny": permissions}
+                for base in PLACES
+                for path, permissions in DENIED.items()
+            ),
+        ],
+    }
+
 
 # Icons and a logo lie outside the mount, and WsgiDAV's page names the gateway's own login.
 REDRAWN = {
@@ -85,12 +92,29 @@ class Watchful(Client):
         return reply
 
 
-@pytest.fixture(scope="module", params=KINDS)
+@dataclass(frozen=True)
+class Published(Site):
+    top: str  # the URL of the callers' root
+    places: dict[str, str]  # the backend's folder for each URL
+
+
+def set_ups():
+    yield from (pytest.param((kind, "", ""), id=kind) for kind in KINDS)
+    for kind in KINDS:
+        marks = [] if kind in ("apache-dav", "nginx-dav") else [pytest.mark.interop]
+        yield pytest.param((kind, SUB_PATH, ROOT), id=f"{kind}-rooted", marks=marks)
+
+
+@pytest.fixture(scope="module", params=set_ups())
 def site(request, module_scratch):
-    mounts = [{"path": "/"}, {"path": "/pub/mapped", "backend": "/store/inner/"}]
-    files = FILES | {f"{NAME}.txt": CONTENT}
-    with run_site(module_scratch, request.param, files, POLICY, mounts=mounts) as site:
-        yield site
+    kind, top, root = request.param
+    places = {f"{top}/same": f"{root}/same"[1:], f"{top}/pub/mapped": "store/inner"}
+    mounts = [{"path": "/"}, {"path": f"{root}/pub/mapped", "backend": "/store/inner/"}]
+    files = {f"{place}/{name}": text for place in places.values() for name, text in TREE.items()}
+    files[f"{NAME}.txt"] = CONTENT
+    folder, settings = module_scratch / ("rooted" if root else ""), {"base_path": top or None}
+    with run_site(folder, kind, files, policy(root), mounts=mounts, **settings) as site:
+        yield Published(**vars(site), top=top, places=places)
 
 
 @pytest.fixture
@@ -99,12 +123,12 @@ def ana(site):
 
 
 @pytest.fixture(params=PLACES)
-def base(request):
-    return request.param
+def base(request, site):
+    return site.top + request.param
 
 
 def directly(site, base, path, method="GET", headers=None):
-    return site.direct.request(method, f"/{PLACES[base]}{path}", headers)
+    return site.direct.request(method, f"/{site.places[base]}{path}", headers)
 
 
 def tags(page):
@@ -138,8 +162,8 @@ def test_the_canary_is_there_to_be_found(site, base):
     assert root.get(f"{base}/docs/{NAME}.txt").text == CONTENT
 
 
-def test_the_root_shows_the_ways_to_both_mounts(ana):
-    assert ana.get("/").names == {"same", "pub"}
+def test_the_root_shows_the_ways_to_both_mounts(site, ana):
+    assert ana.get(f"{site.top}/").names == {"same", "pub"}
 
 
 def test_every_permitted_entry_stays_and_can_be_fetched(ana, base):
@@ -175,7 +199,7 @@ def test_hidden_entries_leave_no_trace(site, ana, base):
 
     before = page()
     hidden = {"0.key": "x", "m.key": "x" * 5000, "zz.key": "x", "folder.key/": None}
-    write_tree(site.root / PLACES[base] / "counted", hidden)
+    write_tree(site.root / site.places[base] / "counted", hidden)
     assert page() == before
 
 
@@ -271,8 +295,8 @@ def test_an_awkward_name_neither_exposes_nor_breaks_its_folder(site, ana, base):
 def test_an_awkward_name_does_not_break_a_folder_in_which_nothing_is_hidden(site):
     root = site.client("root")
     for method in ["GET", "PROPFIND"] if site.kind in DAV_KINDS else ["GET"]:
-        reply = root.request(method, "/same/awkward/", {"Depth": 1})
-        if directly(site, "/same", "/awkward/", method, {"Depth": 1}).status == 500:
+        reply = root.request(method, f"{site.top}/same/awkward/", {"Depth": 1})
+        if directly(site, f"{site.top}/same", "/awkward/", method, {"Depth": 1}).status == 500:
             assert reply.status == 500
         else:
             assert len(reply.names) == sum(name.startswith("awkward/") for name in TREE)
@@ -312,7 +336,7 @@ def test_an_error_does_not_name_a_hidden_child(site, ana, base):
         assert ana.lock(f"{base}/locked/", "infinity").status == 403
         assert ana.delete(f"{base}/locked/").status == 403
         return
-    direct = site.direct.lock(f"/{PLACES[base]}/locked/", "infinity")
+    direct = site.direct.lock(f"/{site.places[base]}/locked/", "infinity")
     assert NAME in direct.text
     assert ana.lock(f"{base}/locked/", "infinity").status == direct.status
     assert ana.delete(f"{base}/locked/").status == 403

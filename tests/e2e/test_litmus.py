@@ -59,6 +59,16 @@ def test_litmus(kind, scratch):
     assert len(through) == 104, report
 
 
+@pytest.mark.parametrize("kind", as_parameters(ALL_DAV_KINDS, set(ALL_DAV_KINDS) - {"nginx-dav"}))
+def test_litmus_under_a_root_and_a_sub_path(kind, scratch):
+    policy = POLICY + """roots: [{who: ana, path: "/public/dav/{user}"}]\n"""
+    files = FILES | {"store/ana/": None}
+    with run_site(scratch, kind, files, policy, mounts=[MOUNT], base_path="/my/files") as site:
+        through, report = litmus(f"{site.gateway.url}/my/files/", scratch, "ana", password("ana"))
+        assert "store/ana/litmus/" in site.files()
+    assert len(through) == 104, report
+
+
 class Disguising(Relay):
     """Changes what the gateway knows a server by, and keeps every length."""
 

@@ -9,7 +9,9 @@ import click
 from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
 from gateway.cli.tables import echo_table
+from gateway.paths import encode
 from gateway.problems import Mistake, printable
+from gateway.urls import UrlMap
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
@@ -69,7 +71,9 @@ def create(
     origin = _origin(settings, url)
     request = access_keys.KeyRequest.parse(paths, allow, expires, label, link=link)
     new = asyncio.run(accounts.create_key(settings, user, request))
-    secret = {"id": new.key.id, "secret": new.secret} | ({"link": new.link(origin)} if link else {})
+    secret = {"id": new.key.id, "secret": new.secret} | (
+        {"link": new.link(origin, UrlMap(settings.base_path))} if link else {}
+    )
     record_change(settings.audit_log, "key_create", {"key_created": access_keys.describe(new.key)})
     shown = secret | access_keys.describe(new.key)
     if as_json:
@@ -122,9 +126,10 @@ def _origin(settings: "Settings", url: str | None) -> str:
         host = {"0.0.0.0": "localhost", "::": "localhost"}.get(host, host)
         scheme = "https" if settings.tls else "http"
         return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
-    if not re.fullmatch(r"https?://[^\s/?#@]+/?", url):
+    base = re.escape(encode(settings.base_path).rstrip("/"))
+    if not (found := re.fullmatch(rf"(https?://[^\s/?#@]+)(?:{base})?/?", url)):
         raise Mistake("--url is not the gateway's address", "write it like https://files.example")
-    return url
+    return found[1]
 
 
 def _in_words(key: dict[str, Any]) -> dict[str, str]:

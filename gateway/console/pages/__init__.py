@@ -70,7 +70,7 @@ async def serve(request: ConsoleRequest, route: Segments) -> web.StreamResponse:
         if not (outcome or refusal):
             request.note_allowed()
             kept = {key: query.get(key) for key in ("path", "user", "limit", "page")}
-            return redirect(request, 303, url(name, **kept, done=form["do"]))
+            return redirect(request, 303, url(request.urls, name, **kept, done=form["do"]))
     try:
         result = await page.show(request, query)
     except (Mistake, Refusal) as error:

@@ -4,10 +4,10 @@ import shlex
 from typing import Any
 
 from gateway.console import changes, questions, reach
-from gateway.console.inputs import Fields, path_of, words
+from gateway.console.inputs import Fields, words
 from gateway.console.request import ConsoleRequest
 from gateway.identity.access_keys import KeyRequest
-from gateway.paths import Segments, show
+from gateway.paths import Segments
 from gateway.policy.language.patterns import escape
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
@@ -28,7 +28,7 @@ async def make_key(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
 
 
 async def make_link(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
-    await request.require_known(path_of(form.get("path")))
+    await request.require_known(request.path_of(form.get("path")))
     return await changes.make_key(request, _key_request(form, link=True))
 
 
@@ -42,12 +42,12 @@ async def revoke(request: ConsoleRequest, form: Fields) -> None:
 
 
 async def connect(request: ConsoleRequest, _: Fields) -> dict[str, Any]:
-    return {"address": f"{request.origin}/", "rclone": _rclone(request, "YOUR_KEY")}
+    return {"address": request.address, "rclone": _rclone(request, "YOUR_KEY")}
 
 
 def _rclone(request: ConsoleRequest, secret: str) -> str:
     """Without --obscure, rclone takes a password as long as a key for one already obscured."""
-    settings = (f"url={request.origin}/", f"user={request.me.name}", f"pass={secret}")
+    settings = (f"url={request.address}", f"user={request.me.name}", f"pass={secret}")
     return f"rclone config create davgate webdav {shlex.join(settings)} --obscure"
 
 
@@ -55,7 +55,7 @@ async def sharing(request: ConsoleRequest, query: Fields) -> dict[str, Any]:
     if "path" not in query:
         reachable = (await reach.me(request))["reach"]
         return {"managed": [each["path"] for each in reachable if "manage" in each["allow"]]}
-    path = path_of(query["path"])
+    path = request.path_of(query["path"])
     uses_marks = any(rule.tests("visibility") for rule in request.policy.rules)
     return {
         **await _holders(request, path),
@@ -72,7 +72,7 @@ async def _holders(request: ConsoleRequest, path: Segments) -> dict[str, Any]:
     except Refusal as refusal:
         if refusal.reason is not Reason.OVERLOADED:
             raise
-        return {"path": show(path), "unreviewed": refusal.message}
+        return {"path": request.show(path), "unreviewed": refusal.message}
 
 
 async def _marking(request: ConsoleRequest, path: Segments) -> dict[str, Any] | None:
@@ -86,11 +86,19 @@ async def _marking(request: ConsoleRequest, path: Segments) -> dict[str, Any] | 
 
 
 async def grant(request: ConsoleRequest, form: Fields) -> None:
-    path, kind, name = path_of(form.get("path")), form.get("kind"), form.get("name", "").strip()
+    path, kind, name = (
+        request.path_of(form.get("path")),
+        form.get("kind"),
+        form.get("name", "").strip(),
+    )
     await request.require_manager(path)
     if kind not in ("user", "group") or not name:
         raise Mistake("name a person or a group")
-    rule = {"path": escape(path), "who": f"{kind}:{name}", "allow": words(form.get("allow", ""))}
+    rule = {
+        "path": escape(request.paths_as.seen(path)),
+        "who": f"{kind}:{name}",
+        "allow": words(form.get("allow", "")),
+    }
     await changes.add_rule(request, rule | {"expires": form.get("expires")})
 
 
@@ -99,4 +107,6 @@ async def remove(request: ConsoleRequest, form: Fields) -> None:
 
 
 async def mark(request: ConsoleRequest, form: Fields) -> None:
-    await changes.set_visibility(request, path_of(form.get("path")), form.get("visibility", ""))
+    await changes.set_visibility(
+        request, request.path_of(form.get("path")), form.get("visibility", "")
+    )

@@ -9,11 +9,13 @@ from gateway.paths import Segments, is_name
 from gateway.policy.decision import Caller, Context
 from gateway.policy.engine.automaton import PathMatcher, digest
 from gateway.policy.engine.compiled import CompiledPolicy, Layer, RuleLocator
+from gateway.policy.engine.homes import gives_home, homes_of
 from gateway.policy.engine.precedence import Requester
 from gateway.policy.engine.view import View
 from gateway.policy.language import addresses
 from gateway.policy.language.conditions import Situation, values_of
 from gateway.policy.language.reader import Field
+from gateway.policy.language.roots import Root, Roots
 from gateway.policy.language.rules import Effect, Options, Rule
 from gateway.policy.language.subjects import Principals, likeness
 from gateway.policy.language.syntax import Syntax
@@ -29,11 +31,19 @@ class Policy:
     """Never changes, but for bounded caches, and may be used from several threads."""
 
     def __init__(
-        self, rules: Sequence[Rule], principals: Principals, options: Options, revision: str
+        self,
+        rules: Sequence[Rule],
+        principals: Principals,
+        options: Options,
+        revision: str,
+        roots: Sequence[Root] = (),
     ) -> None:
         self.principals = principals
         self.options = options
         self.revision = revision
+        self.roots = tuple(roots)
+        self._roots = Roots(roots, principals)
+        self._known_roots: Memo[Caller, Segments] = Memo(8192)
         self._file = Layer(options, "f").edited(rules)
         self.file_rules = tuple(self._file.rules)
         fences = (rule for rule in rules if rule.effect is not Effect.ALLOW and rule.path.exact)
@@ -68,6 +78,8 @@ class Policy:
         self.uses_files = self._compiled.uses_files
         self._facets = tuple(facet for each in self.classifiers for facet in each.facets)
         self._views: Memo[Hashable, View] = Memo(8192)
+        self._home_rules: list[Rule] | None = None
+        self._homes: Memo[View, tuple[Segments, ...]] = Memo(8192)
         self._key = digest(ascii((_ENGINE, self.revision, generation)))
 
     def view(self, caller: Caller, context: Context) -> View:
@@ -95,6 +107,19 @@ class Policy:
             frozenset(map(likeness, names)),
         )
         return View(self._compiled, requester, admin, doubt.exact_name, key, kind)
+
+    def root(self, caller: Caller) -> Segments:
+        """The folder that `caller` sees as /. Raises Refusal if that cannot be told."""
+        root = self._known_roots.get(caller)
+        return self._known_roots.keep(caller, self._roots.of(caller)) if root is None else root
+
+    def homes(self, view: View) -> tuple[Segments, ...]:
+        """The folders that are made for the caller of `view`."""
+        if (homes := self._homes.get(view)) is not None:
+            return homes
+        if self._home_rules is None:
+            self._home_rules = [r for r in self.rules if r.path.personal and gives_home(r)]
+        return self._homes.keep(view, homes_of(view, self._home_rules))
 
     def possible(self, caller: Caller) -> dict[str, str | None]:
         """The subjects that may name `caller`, each with the one through which it does."""

@@ -7,8 +7,7 @@
 | `dotfiles` | no unlisted dot-file loses protection by going with its folder |
 | `existence` | a missing path fares as a hidden one |
 | `if_header` | a condition reveals nothing hidden |
-| `mount_points` | no mount is moved, replaced or deleted |
-| `origin` | no other site makes a browser write |
+| `mount_points` | no mount or root is moved, replaced or deleted |
 | `parents` | no folder is made on the way to a path |
 | `reservation` | one who may only create replaces nothing |
 | `spelling` | a name is no alias that the verdict has missed |

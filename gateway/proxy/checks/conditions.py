@@ -146,14 +146,14 @@ async def visible_lock(request: RoutedRequest, locks: Sequence[Lock]) -> Lock:
     for lock in locks:
         if any(map(lock.covers, request.paths)) or any(lock.covers(p[:-1]) for p in request.paths):
             return lock
-        if (await access.verdict(lock.path, LIST)).visible:
+        if request.urls.shows(lock.path) and (await access.verdict(lock.path, LIST)).visible:
             return lock
     raise access.refusal(Reason.PROTECTED_CONTENT, HOLDS_PROTECTED, in_words(locks[0]))
 
 
 async def locked(request: RoutedRequest, locks: Sequence[Lock], condition: str) -> Refusal:
     lock = await visible_lock(request, locks)
-    markup = f"<D:{condition}><D:href>{lock.href}</D:href></D:{condition}>"
+    markup = f"<D:{condition}><D:href>{lock.href(request.urls)}</D:href></D:{condition}>"
     return Refusal(Reason.LOCKED, "It is locked.", detail=in_words(lock), condition=markup)
 
 

@@ -10,7 +10,7 @@ from gateway.dav.headers import IfClause, conditions_in, is_own, parse_if, write
 from gateway.dav.locks import Lock
 from gateway.dav.methods import READS
 from gateway.dav.names import LOOKUP
-from gateway.paths import Segments, Target, show, within
+from gateway.paths import RESERVED, Segments, Target, show, within
 from gateway.policy.permissions import LIST
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import refuse_if_missing
@@ -21,10 +21,12 @@ from gateway.upstream.mount import Mount
 from gateway.upstream.probes import Kind, is_missing
 from gateway.upstream.survey import keep_current
 from gateway.upstream.versions import Seen, see
+from gateway.urls import UNMAPPED
 
 # Each may cost questions to the backend. A client names every lock in a folder that it moves.
 _RESOURCES = 256
 _NOT_HERE = (Reason.UNSAFE_NAME, Reason.NOT_FOUND, Reason.RESERVED_NAME)
+_ELSEWHERE = Target((RESERVED,))  # stands for any URL that is no file of the caller's
 
 
 async def if_header(request: RoutedRequest) -> str:
@@ -63,7 +65,14 @@ def _clauses(request: RoutedRequest) -> list[IfClause]:
     clauses = [] if value is None else parse_if(value)
     if len({clause.resource for clause in clauses}) > _RESOURCES:
         raise Refusal(Reason.BAD_HEADER, f"The If header may name at most {_RESOURCES} resources.")
-    return clauses
+    if request.urls == UNMAPPED:
+        return clauses
+    return [c._replace(resource=c.resource and _canonical(request, c.resource)) for c in clauses]
+
+
+def _canonical(request: RoutedRequest, url: Target) -> Target:
+    target = request.urls.below_base(url)
+    return (target and request.urls.canonical(target)) or _ELSEWHERE
 
 
 def named_locks(request: RoutedRequest) -> list[Lock]:
@@ -164,7 +173,7 @@ async def _is_here(request: RoutedRequest, resource: Target, *, anywhere: bool =
     mount = request.services.mounts.find(resource.path)
     if mount is None or not (anywhere or mount.shares_backend(request.backend.mount)):
         return False
-    if not is_own(resource.authority, request.client.host):
+    if resource == _ELSEWHERE or not is_own(resource.authority, request.client.host):
         return False
     if any(within(path, resource.path) for path in request.paths):
         return True

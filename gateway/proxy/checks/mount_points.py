@@ -1,22 +1,23 @@
-"""Mounts, and the folders that lead to them, belong to the configuration."""
+"""Mounts, the folders that lead to them and a caller's root belong to the configuration."""
 
 from gateway.dav.reserved import TRASH
 from gateway.paths import Segments, fold_path, show, within
 from gateway.proxy.checks.subtree import HOLDS_PROTECTED
-from gateway.proxy.request import Request
+from gateway.proxy.request import ParsedRequest, Request
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import is_missing
 from gateway.upstream.session import BackendSession
 
 
-def check_no_mounts(request: Request, path: Segments) -> None:
+def check_no_mounts(request: ParsedRequest, path: Segments) -> None:
     if any(within(mount.path, path) for mount in request.services.mounts):
-        message = (
-            "This folder is part of the gateway's layout, which only its configuration changes."
-        )
-        raise Refusal(
-            Reason.NOT_PERMITTED, message, detail=f"a mount lies at or below {show(path)}"
-        )
+        detail = f"a mount lies at or below {show(path)}"
+    elif path == request.urls.root:
+        detail = f"{show(path)} is the caller's root"
+    else:
+        return
+    message = "This folder is part of the gateway's layout, which only its configuration changes."
+    raise Refusal(Reason.NOT_PERMITTED, message, detail=detail)
 
 
 async def reserved_in(

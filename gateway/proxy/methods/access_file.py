@@ -14,7 +14,7 @@ from aiohttp import web
 from gateway.dav.methods import READS
 from gateway.listings import synthetic
 from gateway.listings.xmltext import DECLARATION, as_text
-from gateway.paths import Segments, encode, fold, fold_path, show
+from gateway.paths import Segments, fold, fold_path, show
 from gateway.policy.permissions import MANAGE
 from gateway.problems import Mistake
 from gateway.proxy.request import RoutedRequest
@@ -78,7 +78,9 @@ async def serve(request: RoutedRequest) -> web.StreamResponse:
             return await _write(request, folder, {}, access_list.render({}))
         case "PROPPATCH":  # Windows sets the times of all that it saves, and minds a failure
             await read_xml(request)
-            return _multistatus(request, _PATCHED.format(href=encode(request.target.path)))
+            return _multistatus(
+                request, _PATCHED.format(href=request.urls.href(request.target.path))
+            )
         case "LOCK":
             return await _lock(request)
         case "UNLOCK":
@@ -147,7 +149,7 @@ async def _propfind(request: RoutedRequest, folder: Segments) -> web.StreamRespo
     await read_xml(request)
     file, path = await _read(request, folder), request.target.path
     response = _PROPERTIES.format(
-        href=encode(path),
+        href=request.urls.href(path),
         name=as_text(path[-1]),
         length=len(file.text),
         etag=file.etag,
@@ -202,5 +204,5 @@ async def _lock(request: RoutedRequest) -> web.StreamResponse:
     await read_xml(request)
     token, headers = f"urn:davgate:lock:{secrets.token_hex(16)}", own_headers(XML)
     headers["Lock-Token"] = f"<{token}>"
-    body = _LOCKED.format(token=token, href=encode(request.target.path))
+    body = _LOCKED.format(token=token, href=request.urls.href(request.target.path))
     return request.response.whole(200, headers, body.encode())

@@ -12,7 +12,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from gateway.dav.locks import Lock, new_token
 from gateway.dav.traits import Trait
-from gateway.paths import show
+from gateway.paths import Segments, show
 from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import backend_tokens
 from gateway.proxy.checks.subtree import Need
@@ -69,9 +69,11 @@ class Crossing:
         except Refusal as refusal:
             if refusal.status in (401, 403):  # the policy's, which names no entry
                 raise NothingDone.of(refusal) from None
-            where = f"{show(self._source)} is as it was, and so is {show(self._target)}."
+            where = (
+                f"{self._show(self._source)} is as it was, and so is {self._show(self._target)}."
+            )
             raise self._failed(
-                refusal, f"{show(self._copy.at)} could not be copied", where, NothingDone
+                refusal, f"{self._show(self._copy.at)} could not be copied", where, NothingDone
             ) from None
         try:
             await conditions.check()  # which may have changed in all this time
@@ -107,10 +109,10 @@ class Crossing:
 
         what, intact = (
             "The copy could not be put in its place",
-            f"{show(self._source)} is as it was",
+            f"{self._show(self._source)} is as it was",
         )
-        absent = f"{intact}, and no copy of it is at {show(self._target)}."
-        unsure = f"{intact}. A whole copy may be at {show(self._target)}."
+        absent = f"{intact}, and no copy of it is at {self._show(self._target)}."
+        unsure = f"{intact}. A whole copy may be at {self._show(self._target)}."
         try:
             reply = await placing.place(arrive, ticket)
         except NothingDone as refusal:
@@ -138,13 +140,13 @@ class Crossing:
         tokens = backend_tokens(request, request.backend.mount, source)
         what = "The source could not be removed"
         copy = "A copy of all that is listed" if self._is_folder else "A whole copy"
-        copied = f"{copy} is at {show(self._target)}"
-        where = f"{copied}, and {show(source)} is still there."
+        copied = f"{copy} is at {self._show(self._target)}"
+        where = f"{copied}, and {self._show(source)} is still there."
         try:
             async with self._closed_to_writers():
                 if not await self._copy.source_is_unchanged():
                     raise failure("it was changed while it was being copied")
-                where = f"{copied}. All or part of {show(source)} may be left."
+                where = f"{copied}. All or part of {self._show(source)} may be left."
                 if self._discard:
                     reply = await self._discard.begin(ticket, tokens)
                 else:
@@ -207,6 +209,9 @@ class Crossing:
                 request.record.detail = (
                     f"the properties of {show(path)} were not carried: {refusal.detail}"
                 )
+
+    def _show(self, path: Segments) -> str:
+        return self._request.urls.show(path)
 
     def _failed(
         self,

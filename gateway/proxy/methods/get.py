@@ -7,7 +7,7 @@ from aiohttp import hdrs, web
 from gateway.dav.headers import without
 from gateway.dav.traits import Trait
 from gateway.dav.validators import range_applies, status_of_read
-from gateway.paths import Segments, encode
+from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.checks.ancestors import check_ancestors
@@ -42,7 +42,7 @@ async def get_file(request: RoutedRequest) -> web.StreamResponse:
 
 def sees_whole_mount(request: RoutedRequest) -> bool:
     mount = request.backend.mount
-    return mount.prefixes.same and request.access.proves(mount.path, LIST | DOWNLOAD)
+    return request.prefixes.same and request.access.proves(mount.path, LIST | DOWNLOAD)
 
 
 async def fetch(
@@ -166,4 +166,4 @@ async def to_folder(request: AuthenticatedRequest) -> web.StreamResponse:
     access, path = request.access, request.target.path
     request.record.action = "list"
     access.demand_visible(path, await access.verdict(path, LIST))
-    return redirect(request, 301, encode(path, slash=True))
+    return redirect(request, 301, request.urls.href(path, slash=True))

@@ -119,7 +119,7 @@ def _has_only_its_own(request: RoutedRequest) -> bool:
 
 def _nothing_to_hide(request: RoutedRequest) -> bool:
     path = request.target.path
-    if not request.backend.mount.prefixes.same or not _has_only_its_own(request):
+    if not request.prefixes.same or not _has_only_its_own(request):
         return False
     # An unknown server's page may name anything that it holds, and icons lie outside the policy.
     if not request.dialect.known or request.dialect.loads_assets:
@@ -196,7 +196,7 @@ async def own_page(
     children = {child.name: child for child in (*entries, *mounted)}
     keep = await EntryFilter(request.access, path).names(path, list(children))
     request.record.hidden = keep.count(False)
-    render = partial(render_page, path, compress(children.values(), keep))
+    render = partial(render_page, path, compress(children.values(), keep), request.urls)
     page = await _without_stalling(len(children) * ROW_SIZE, render)
     return await request.response.send(200, own_headers(HTML), page)
 
@@ -205,7 +205,7 @@ async def _listing(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
     path, mount, services = request.target.path, request.backend.mount, request.services
     body = await read_whole(reply, services.settings.limits.index_size)
     reply.close()
-    arguments = (body, reply.headers.get("Content-Type", ""), path, mount.prefixes)
+    arguments = (body, reply.headers.get("Content-Type", ""), path, request.prefixes)
     index = await _without_stalling(len(body), partial(parse_index, *arguments))
     # The links on a page of unknown design may be fewer than the entries, or more.
     if index.format == "html" and (own := await _page_by_propfind(request)) is not None:

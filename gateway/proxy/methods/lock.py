@@ -12,7 +12,6 @@ from gateway.dav.locks import Lock, LockInfo, Touch, new_token, parse_lockinfo, 
 from gateway.dav.properties import LOCK_DISCOVERY, RESOURCE_TYPE, write_propfind
 from gateway.listings import synthetic
 from gateway.listings.xmltext import DECLARATION
-from gateway.paths import encode
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.conditions import (
     Conditions,
@@ -173,10 +172,8 @@ async def _refresh(request: RoutedRequest) -> web.StreamResponse:
 
 
 def _discovery(request: RoutedRequest, granted: Lock, status: int) -> web.Response:
-    body = (
-        f'{DECLARATION}<D:prop xmlns:D="DAV:"><D:lockdiscovery>{granted.markup(time.time())}'
-        "</D:lockdiscovery></D:prop>"
-    )
+    discovery = f"<D:lockdiscovery>{granted.markup(time.time(), request.urls)}</D:lockdiscovery>"
+    body = f'{DECLARATION}<D:prop xmlns:D="DAV:">{discovery}</D:prop>'
     request.record.change = (request.record.change or {}) | {"lock": granted.id}
     return request.response.whole(status, own_headers(XML), body.encode())
 
@@ -187,5 +184,6 @@ async def _conflicting(request: RoutedRequest, others: list[Lock]) -> web.Stream
         raise await locked(request, above, "no-conflicting-lock")
     member, record = await visible_lock(request, others), request.record  # RFC 4918 9.10.3
     record.decision, record.reason, record.detail = "deny", Reason.LOCKED, in_words(member)
-    body = _FAILED_MEMBER.format(member=member.href, folder=encode(path, slash=True))
+    urls = request.urls
+    body = _FAILED_MEMBER.format(member=member.href(urls), folder=urls.href(path, slash=True))
     return request.response.whole(207, own_headers(XML), synthetic.multistatus([body.encode()]))

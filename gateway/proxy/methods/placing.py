@@ -98,7 +98,7 @@ class Placing:
         )
 
     def _with_whereabouts(self, refusal: Refusal, verb: str = "is") -> Refusal:
-        told = f"What was at {show(self._path)} {verb} in the trash."
+        told = f"What was at {self._request.urls.show(self._path)} {verb} in the trash."
         detail = f"{refusal.detail or refusal}; {told}"
         return Refusal(
             refusal.reason,

@@ -99,7 +99,7 @@ def _nothing_to_hide(request: RoutedRequest, depth: str) -> bool:
     mount, path, deep = request.backend.mount, request.target.path, depth == "infinity"
     return (
         request.dialect.known
-        and request.backend.mount.prefixes.same
+        and request.prefixes.same
         and not request.backend_may(Trait.MISSING_AS_207)
         and not request.backend_may(Trait.COMPUTES_PROPERTIES)
         and request.access.shows_all(path, None)
@@ -115,5 +115,5 @@ async def _mount_points(request: AuthenticatedRequest, depth: str) -> web.Stream
     keep = await EntryFilter(request.access, path).names(path, names)
     request.record.hidden = keep.count(False)
     folders = [path, *((*path, name) for name in compress(names, keep))]
-    body = synthetic.multistatus(map(synthetic.collection, folders))
+    body = synthetic.multistatus(synthetic.collection(each, request.urls) for each in folders)
     return await request.response.send(207, own_headers(XML), body)

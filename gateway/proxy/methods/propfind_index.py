@@ -67,7 +67,7 @@ async def _answer(
     completer = Completer(Terms(wanted, locks=False, repairs=True), request.record.time)
 
     def entry(at: Segments, child: Child) -> str:
-        markup = synthetic.entry(at, child, only_names=wanted.only_names)
+        markup = synthetic.entry(at, child, request.urls, only_names=wanted.only_names)
         return completer.complete(synthetic.ENVELOPE, markup, child.is_folder, None)
 
     answer = GrowingResponse(request.response, 207, own_headers(XML))

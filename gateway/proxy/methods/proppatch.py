@@ -30,7 +30,6 @@ from gateway.dav.properties import (
 from gateway.dav.traits import Trait
 from gateway.dav.validators import SetTime, parse_time
 from gateway.listings import synthetic
-from gateway.paths import encode
 from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.conditions import Conditions
@@ -203,6 +202,6 @@ def _answer(request: RoutedRequest, statuses: Statuses) -> web.StreamResponse:
         groups.append(
             propstat(status, names, condition="cannot-modify-protected-property" * (status == 403))
         )
-    href = encode(request.target.path, request.target.slash)
+    href = request.urls.href(request.target.path, request.target.slash)
     response = f"<D:response><D:href>{href}</D:href>{''.join(groups)}</D:response>"
     return request.response.whole(207, own_headers(XML), synthetic.multistatus([response.encode()]))

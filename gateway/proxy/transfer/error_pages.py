@@ -2,17 +2,18 @@
 
 from html import escape
 from http import HTTPStatus
+from urllib.parse import quote
 
 import orjson
 from aiohttp import web
 
 from gateway.listings.xmltext import DECLARATION
-from gateway.paths import RESERVED, encode, parse_target
+from gateway.paths import Segments, encode, parse_target
 from gateway.proxy.request import Request
 from gateway.proxy.transfer.own_responses import HTML, XML, own_headers, redirect
 from gateway.refusals import Reason, Refusal
+from gateway.urls import UNMAPPED
 
-_API = f"/{RESERVED}/api/"
 _NOT_LOGGED_IN = (Reason.LOGIN_REQUIRED, Reason.NOT_FOUND)
 _DEFAULT_MESSAGES = {
     401: "Log in to go on.",
@@ -48,7 +49,7 @@ _PAGE = """<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{status}</title><style>{style}</style>
 <main><small>{status}</small><h1>{title}</h1><p>{message}</p>{caller}
-<p><a href="/">Files</a>{console}</p>
+<p><a href="{files}">Files</a>{console}</p>
 <footer><small>If this should have worked, give your administrator the request id</small>
 <code>{request_id}</code></footer></main></html>
 """
@@ -58,11 +59,11 @@ def refuse(request: Request, refusal: Refusal) -> web.Response:
     """The body never gives the reason code: that would tell a hidden path from a missing one."""
     authenticator, status = request.services.authenticator, refusal.status
     wants_login = refusal.reason in _NOT_LOGGED_IN or refusal.reason.status == 403
-    if status == 401 and wants_login and _is_page_load(request.http):
+    if status == 401 and wants_login and authenticator.oidc and _is_page_load(request.http):
         target = parse_target(request.http.raw_path)  # it was read before any login was asked for
         query = f"?{target.query}" if target.query else ""
-        if url := authenticator.login_url(encode(target.path, target.slash) + query):
-            return redirect(request, 302, url)
+        here = encode(_stripped(request) + target.path, target.slash) + query
+        return redirect(request, 302, request.services.urls.own(f"login?next={quote(here)}"))
     if refusal.condition:
         body = f'{DECLARATION}<D:error xmlns:D="DAV:">{refusal.condition}</D:error>'
         return request.response.whole(status, own_headers(XML), body.encode())
@@ -80,7 +81,7 @@ def error_response(request: Request, status: int, message: str = "") -> web.Resp
     http, request_id = request.http, request.record.request_id
     message = message or _DEFAULT_MESSAGES.get(status, "")
     phrase = HTTPStatus(status).phrase if status in tuple(HTTPStatus) else "Error"
-    if http.raw_path.startswith(_API):
+    if _is_for_api(request):
         fields = {"error": _text(message or phrase), "status": status, "request_id": request_id}
         return request.response.whole(status, own_headers("application/json"), orjson.dumps(fields))
     if _is_page_load(http):
@@ -92,7 +93,7 @@ def error_response(request: Request, status: int, message: str = "") -> web.Resp
 
 def _page(request: Request, status: int, phrase: str, message: str) -> str:
     """It names no path, so that what is hidden looks the same as what is missing."""
-    record = request.record
+    record, urls = request.record, request.services.urls
     # A share link acts as its maker, of whom its holder is told nothing.
     user = record.user if record.key is None else None
     has_console = user and request.services.settings.console
@@ -102,9 +103,22 @@ def _page(request: Request, status: int, phrase: str, message: str) -> str:
         title=escape(_TITLES.get(status, phrase)),
         message=escape(message),
         caller=f"<p>You are logged in as <b><bdi>{escape(user)}</bdi></b>.</p>" if user else "",
-        console=f' <a href="/{RESERVED}/">What you can reach</a>' if has_console else "",
+        files=urls.top,
+        console=f' <a href="{urls.own()}">What you can reach</a>' if has_console else "",
         request_id=escape(record.request_id),
     )
+
+
+def _stripped(request: Request) -> Segments:
+    """What the front proxy has removed from the target."""
+    settings = request.services.settings
+    return settings.base_path if settings.base_path_stripped else ()
+
+
+def _is_for_api(request: Request) -> bool:
+    """By the target as it came, which may not have been readable."""
+    urls = UNMAPPED if _stripped(request) else request.services.urls
+    return request.http.raw_path.startswith(urls.own("api/"))
 
 
 def _text(message: str) -> str:

@@ -17,7 +17,7 @@ from gateway.listings import synthetic
 from gateway.listings.errors import outside_the_mount, unfilterable
 from gateway.listings.multistatus import Batch
 from gateway.listings.properties import Disclosure
-from gateway.paths import Target, encode, parse_href
+from gateway.paths import Target, parse_href
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.request import RoutedRequest
@@ -89,7 +89,7 @@ async def outcome(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
         headers = _without(response_headers(reply.headers), _ABOUT_THE_BODY)
         if "Location" in reply.headers:
             made = request.destination or request.target
-            headers["Location"] = encode(made.path, made.slash)
+            headers["Location"] = request.urls.href(made.path, made.slash)
         return request.response.whole(status, headers)
     await _refuse_if_missing(request, status)
     if is_xml and request.method != "HEAD":
@@ -119,8 +119,9 @@ async def filtered(
     request: RoutedRequest, reply: Reply, depth: str = "0", supplements: Supplements | None = None
 ) -> web.StreamResponse:
     """DAV XML without the entries that the caller may not see, as it streams."""
-    base, services, mount = request.target.path, request.services, request.backend.mount
-    xml = xml_filter(reply, mount, base, services.settings.limits.listing_entry, _shown(request))
+    base, services = request.target.path, request.services
+    limit = services.settings.limits.listing_entry
+    xml = xml_filter(reply, request.prefixes, base, limit, _shown(request))
     listing = request.method == "PROPFIND" and reply.status == 207
     entry_filter = EntryFilter(request.access, *request.paths)
     mounted = services.mounts.children(base) if depth == "1" else []
@@ -147,9 +148,8 @@ async def filtered(
     async for block in decoded(reply):
         await answer.add(await sift(xml.feed(block)))
     shown = zip(mounted, await entry_filter.names(base, mounted) if mounted else (), strict=True)
-    last = await sift(
-        xml.finish(b"".join(synthetic.collection((*base, n)) for n, ok in shown if ok))
-    )
+    added = (synthetic.collection((*base, name), request.urls) for name, ok in shown if ok)
+    last = await sift(xml.finish(b"".join(added)))
     if listing and unmapped and not mapped:  # a sync client would take its files for deleted
         raise outside_the_mount()
     return await answer.end(last)
@@ -189,9 +189,10 @@ async def _redirected(request: RoutedRequest, reply: Reply) -> web.StreamRespons
     target = public_target(request, location)
     if target is None:
         raise unfilterable("the backend redirects to a place outside the mount")
-    if not (await request.access.verdict(target.path, LIST)).visible:
+    urls = request.urls
+    if not (urls.shows(target.path) and (await request.access.verdict(target.path, LIST)).visible):
         raise request.access.missing(request.target.path)
-    return redirect(request, reply.status, encode(target.path, target.slash))
+    return redirect(request, reply.status, urls.href(target.path, target.slash))
 
 
 def public_target(request: RoutedRequest, reference: str) -> Target | None:

@@ -80,7 +80,7 @@ class Supplements:
             locks, unknown = supplied.locks or self._has_locks, 503 if self._outage else 404
             terms = Terms(self._wanted, locks, supplied.repairs, unknown)
             date = reply.headers.get("Date") or write_date(int(now))
-            self._completer = Completer(terms, now, date)
+            self._completer = Completer(terms, now, date, self._request.urls)
         return partial(self._edit, self._completer, xml.envelope)
 
     def _edit(self, completer: Completer, envelope: Envelope, alike: Alike) -> Iterable[str]:

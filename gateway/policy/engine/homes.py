@@ -1,0 +1,38 @@
+"""Which folders are a caller's homes."""
+
+import re
+from collections.abc import Iterable
+
+from gateway.paths import Segments, is_name
+from gateway.policy.engine.view import View
+from gateway.policy.language.rules import Effect, Rule
+from gateway.policy.permissions import CREATE
+
+_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,4}\Z").search
+
+
+def gives_home(rule: Rule) -> bool:
+    path = rule.path
+    return (
+        path.personal
+        and path.exact
+        and rule.effect is Effect.ALLOW
+        and bool(rule.permissions & CREATE)
+        and not _is_for_a_file(rule)
+    )
+
+
+def _is_for_a_file(rule: Rule) -> bool:
+    """As /reports/{user}.pdf is. A folder of that name would keep its user from uploading."""
+    last = rule.path.segments[-1]
+    ending = last[-1] if isinstance(last[-1], str) else ""
+    return rule.depth == 0 or _EXTENSION(ending, 1 if len(last) == 1 else 0) is not None
+
+
+def homes_of(view: View, rules: Iterable[Rule]) -> tuple[Segments, ...]:
+    """`rules` give homes. Each must apply to the caller now, and no other may overrule it."""
+    requester, name = view.requester, view.requester.user
+    if name is None or not is_name(name):
+        return ()
+    paths = {rule.path.stem(name) for rule in rules if requester.cases(rule, ())}
+    return tuple(sorted(path for path in paths if view.decide(path).allowed & CREATE))

@@ -1,0 +1,53 @@
+"""The way in for callers who have a root: from the paths that they see to canonical ones."""
+
+from dataclasses import replace
+
+from multidict import CIMultiDictProxy
+
+from gateway.identity.model import Identity
+from gateway.paths import MAX_DEPTH, RESERVED, show, within
+from gateway.policy import Policy
+from gateway.proxy.request import ParsedRequest
+from gateway.refusals import Reason, Refusal
+from gateway.urls import SHARED, UrlMap
+
+
+async def identify_among_roots(request: ParsedRequest, headers: CIMultiDictProxy[str]) -> Identity:
+    """A link counts under its own address. Under its full path it counts only for a browser that
+    has no root, or an upload to one's own folder could land in the link's."""
+    path, client = request.target.path, request.client
+    identify, root = request.services.authenticator.identify, request.services.policies.current.root
+    identity = await identify(headers, client, path)
+    if path[:2] == SHARED and not identity.by_link:
+        message = "This link has ended, or is not open in this browser. Open the link again."
+        raise Refusal(Reason.BAD_KEY, message, detail="no open link has this id", status=403)
+    if identity.by_link and path[:2] != SHARED:
+        own = await identify(headers, client)
+        if root(own.caller) or not within(path, root(identity.caller)):
+            return own
+    return identity
+
+
+def with_root(request: ParsedRequest, policy: Policy, identity: Identity) -> ParsedRequest:
+    target, destination, record = request.target, request.destination, request.record
+    link = target.path[:3] if target.path[:2] == SHARED else ()
+    by_full_path = identity.by_link and not link
+    root = policy.root(identity.caller) if policy.roots and not by_full_path else ()
+    urls = UrlMap(request.urls.base, root, link)
+    if target.path[:1] == (RESERVED,) and not link:
+        return replace(request, urls=urls)
+    if root:  # or a browser's cache would show the last user's file of this name to the next
+        request.response.add_header("Vary", "Authorization, Cookie")
+    if (found := urls.canonical(target)) is None:
+        raise Refusal(Reason.NOT_FOUND)
+    if found.path == root and request.method not in ("GET", "HEAD"):  # these are redirected
+        found = found._replace(slash=True)
+    if len(found.path) > MAX_DEPTH:
+        raise Refusal(Reason.BAD_TARGET, "The path is too deep.")
+    record.path = show(found.path)
+    if destination is not None:
+        destination = urls.canonical(destination)
+        if destination is None or len(destination.path) > MAX_DEPTH:
+            raise Refusal(Reason.BAD_DESTINATION, "Nothing can be copied or moved to that path.")
+        record.destination = show(destination.path)
+    return replace(request, target=found, destination=destination, urls=urls)
