@@ -85,7 +85,7 @@ def _refuse_user(text: str) -> None:
             "mount the folder above it, and give each user their own with `roots` in the policy: "
             'roots: [{who: group:customers, path: "/customers/{user}"}]'
         )
-        raise Mistake("a mount is the same for everyone, so it cannot hold {user}", hint)
+        raise Mistake("this path is the same for everyone, so it cannot hold {user}", hint)
 
 
 def public_path(value: Any) -> Segments:

@@ -76,8 +76,9 @@ def preflight(request: ParsedRequest) -> web.Response:
 
 def check_console(request: ParsedRequest) -> None:
     """For a request from another site to the gateway's own pages or API."""
-    if request.method not in SAFE or is_preflight(request):
-        raise _foreign(request, "Another site may not change anything here.", "may not use the API")
+    if request.method not in SAFE or is_preflight(request) or _is_listed(request):
+        message = "Another site may not use the console or its API."
+        raise _foreign(request, message, "may not use the console or its API")
 
 
 def credentials(request: ParsedRequest) -> CIMultiDictProxy[str]:

@@ -157,3 +157,33 @@ def test_check_warns_of_a_directory_without_tls(config, starttls, warned):
 def test_a_pasted_no_break_space_is_named(config):
     [problem] = problems(config(CLEAN.replace("policy: ", "policy:\xa0")))
     assert "line 3 holds a no-break space" in problem.hint
+
+
+@pytest.mark.parametrize(("old", "new"), [("/é", '"/home/{user}"'), ("/dav", "/dav/{USER}/")])
+def test_check_refuses_user_in_a_mount_and_points_to_roots(config, old, new):
+    result = CliRunner().invoke(main, ["check", "--config", str(config(CLEAN.replace(old, new)))])
+    assert result.exit_code == 2
+    assert "cannot hold {user}" in result.output
+    assert "`roots` in the policy" in result.output
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("base_path: files", "does not start with /"),
+        ("base_path: https://host/files/", "does not start with /"),
+        ("base_path: /.davgate", "the gateway's own"),
+        ('base_path: "/{user}"', "cannot hold {user}"),
+        ("base_path_stripped: true", "says nothing without `base_path`"),
+        ("cors: {origins: '*'}", "every site"),
+        ("cors: {origins: [https://a.example/app]}", "is not an origin"),
+    ],
+)
+def test_mistakes_in_how_it_is_published(config, line, words):
+    [problem] = problems(config(f"{CLEAN}{line}\n"))
+    assert (problem.line, words in problem.message) == (10, True), problem
+
+
+def test_a_base_path_may_end_in_a_slash_or_be_only_that(config):
+    for text, path in (("/my/files/", ("my", "files")), ("/", ())):
+        assert load_settings(config(f"{CLEAN}base_path: {text}\n")).base_path == path

@@ -91,5 +91,12 @@ class Front(Nginx):
         super().__init__("front.conf", folder, port, site)
         self.url = f"https://{HOST}:{port}"
 
+    def use_locations(self, blocks: str) -> None:
+        """In place of `location /`, whose other lines move up into `server`."""
+        before, _, rest = self._config.read_text().partition("        location / {\n")
+        inside, _, after = rest.partition("\n        }\n")
+        shared = inside.replace("proxy_pass http://davgate;", "")
+        self._config.write_text(f"{before}{shared}\n{blocks}{after}")
+
     def client(self, headers=None) -> Client:
         return Client(self.url, headers, self.tls)

@@ -6,6 +6,7 @@ the classes cannot all be listed, the result says so.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from itertools import islice
@@ -84,7 +85,25 @@ def diff(
     comparison.compare(people.stranger, [OTHERS])
     for alike in comparison.scope.classes():
         comparison.compare(alike[0], [caller.name or "" for caller in alike])
-    return comparison.result(unknown_users=outside_groups)
+    found = comparison.result(unknown_users=outside_groups)
+    return replace(found, undecided=(*found.undecided, *_moved_roots(old, new)))
+
+
+def _moved_roots(old: Policy, new: Policy) -> Iterator[str]:
+    """No right changes with a root, but which of them a caller's URLs lead to."""
+
+    def written(policy: Policy) -> dict[str, set[str]]:
+        paths: dict[str, set[str]] = {}
+        for root in policy.roots:
+            for subject in root.who:
+                paths.setdefault(subject, set()).add(root.path.text)
+        return paths
+
+    before, after = written(old), written(new)
+    for subject in sorted(before.keys() | after.keys()):
+        ends = [" and ".join(sorted(each.get(subject, ["none"]))) for each in (before, after)]
+        if ends[0] != ends[1]:
+            yield f"what {subject} can reach, whose root changes from {ends[0]} to {ends[1]}"
 
 
 class _Comparison:

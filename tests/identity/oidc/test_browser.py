@@ -1,17 +1,16 @@
 """Logging in at a real OpenID provider, and share links, in Chromium and beside it."""
 
 import json
-import subprocess
 from http.cookies import SimpleCookie
 from types import SimpleNamespace
 from urllib.parse import quote, urlsplit
 
 import pytest
 
+from tests.identity.oidc.provider import running_provider
 from tests.support.browser import open_page
 from tests.support.peers import Scripted, response
-from tests.support.processes import HOST, answers_http, eventually, free_port, stop
-from tests.support.programs import require
+from tests.support.processes import HOST, eventually
 from tests.support.site import run_site
 
 FILES = {"team/plan é.txt": "the plan", "team/out/a.txt": "shared", "other/b.txt": "b"}
@@ -27,16 +26,8 @@ PLAN = "/team/plan%20%C3%A9.txt"
 
 @pytest.fixture(scope="module")
 def provider(module_scratch):
-    port, user = free_port(), {"sub": "7f3a", "preferred_username": "olga", "groups": ["staff"]}
-    command = [require("oidc-provider-mock"), "--port", str(port), "--require-nonce", "true"]
-    command += ["--user-claims", json.dumps(user)]
-    with (module_scratch / "provider.log").open("wb") as log:
-        process = subprocess.Popen(command, stdout=log, stderr=log, process_group=0)
-    try:
-        eventually(lambda: answers_http(port), "the provider", 90)
-        yield f"http://localhost:{port}"  # Another site than the gateway, as in real life.
-    finally:
-        stop(process)
+    with running_provider(module_scratch) as url:
+        yield url
 
 
 @pytest.fixture(scope="module")
