@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 import uvloop
 
 from gateway.config.settings import Settings
+from gateway.paths import encode
 from gateway.server.process import Process
 from gateway.server.sockets import Sockets, bound
 from gateway.server.systemd import ServiceManager
@@ -41,7 +42,8 @@ def serve(settings: Settings, on_ready: Callable[[str], None] | None = None) -> 
 
         def announce() -> None:
             admin = f", admin on {sockets.admin_url}" if sockets.admin_url else ""
-            log.info("listening on %s%s", sockets.url, admin)
+            base = encode(settings.base_path, slash=True) if settings.base_path else ""
+            log.info("listening on %s%s%s", sockets.url, base, admin)
             manager.report_ready()
             if on_ready:
                 on_ready(sockets.url)

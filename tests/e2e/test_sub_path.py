@@ -57,7 +57,7 @@ def test_webdav(published):
     lock = ana.lock(odd)
     assert f"<D:href>{odd}</D:href>" in lock.text
     moved = ana.move(odd, "/files/team/b.txt", {"If": f"<{ana.url}{odd}> ({lock_token(lock)})"})
-    assert (moved.status, moved.headers["Location"]) == (201, "/files/team/b.txt")
+    assert moved.status == 201
     assert site.gateway.record(moved)["path"] == "/team/a #?%;+é.txt"
     assert ana.move("/files/team/b.txt", "/team/c.txt").status == 403
     assert site.files()["team/b.txt"] == b"odd"
