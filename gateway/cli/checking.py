@@ -13,11 +13,12 @@ from gateway.config import risks
 from gateway.config.auth import AuthSettings
 from gateway.config.document import Document, load_document
 from gateway.config.fields import FilePath, Section
-from gateway.config.policy import load_policy
+from gateway.config.policy import load_groups, load_policy, load_source
 from gateway.config.settings import Settings, read_settings
 from gateway.identity.management.advice import advice
 from gateway.identity.management.config_check import check_auth
 from gateway.identity.management.examination import examine_source
+from gateway.policy.language.group_file import NO_GROUPS
 from gateway.policy.lint import lint
 from gateway.policy.lint.names import NamesInUse, names_in_use
 from gateway.problems import InvalidFile, Mistake, Problem, printable
@@ -60,23 +61,28 @@ def check(config: Path) -> tuple[list[Problem], list[Problem]]:
                 load_certificate(settings.tls)
         context = {"folder": config.parent}
         users = groups = auth = None
-        names = NamesInUse()
+        names, filed = NamesInUse(), NO_GROUPS
         with suppress(ValidationError):  # already reported
             auth = _LoginCheck.model_validate(document.data, context=context).auth
             problems, users = check_auth(auth)
             errors += problems
             groups = None if auth.ldap or auth.prefixes else frozenset[str]()
+            with collecting():
+                filed = load_groups(auth.htgroup)
         with suppress(ValidationError):
             files = _PolicyCheck.model_validate(document.data, context=context)
             for path in filter(None, (files.policy, files.shadow_policy)):
                 with collecting():
-                    policy = load_policy(path)
+                    if auth and auth.htgroup and filed is NO_GROUPS:
+                        load_source(path)  # Its tests and its groups would be blamed wrongly.
+                        continue
+                    policy = load_policy(path, filed, warnings.append)
                     warnings += lint(policy, users, groups, time.time())
                     if path == files.policy:
                         names = names_of(settings, policy) if settings else names_in_use(policy)
         if auth:
             warnings += _login_warnings(auth, names, document, ask=not problems)
-    return errors, warnings
+    return errors, list(dict.fromkeys(warnings))
 
 
 def _login_warnings(

@@ -278,6 +278,8 @@ class AuthSettings(Section):
     """With no source at all, every caller is anonymous."""
 
     htpasswd: FilePath | None = None
+    htgroup: FilePath | None = None
+    """An Apache AuthGroupFile. Its groups count as the policy's own do, for users of any source."""
     ldap: LdapSettings | None = None
     jwt: JwtSettings | None = None
     oidc: OidcSettings | None = None

@@ -1,5 +1,6 @@
-"""Loading a policy from a file or a folder."""
+"""Loading a policy from a file or a folder, and the group file that adds to it."""
 
+from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
 
@@ -7,15 +8,25 @@ from gateway.config.document import Document, parse_document
 from gateway.config.policy_schema import policy_schema
 from gateway.config.text import MAX_SIZE, read_text
 from gateway.policy import Policy
+from gateway.policy.language.group_file import NO_GROUPS, GroupFile, parse_groups
 from gateway.policy.loader import PolicySource, read_policy
 from gateway.problems import InvalidFile, Problem
 
-__all__ = ["load_policy", "load_source", "policy_files", "policy_schema"]
+__all__ = ["load_groups", "load_policy", "load_source", "policy_files", "policy_schema"]
 
 
-def load_policy(path: Path) -> Policy:
+def load_groups(path: Path | None) -> GroupFile:
+    """`path` is `auth.htgroup`. Raises InvalidFile."""
+    return NO_GROUPS if path is None else parse_groups(read_text(path), str(path))
+
+
+def load_policy(
+    path: Path, groups: GroupFile = NO_GROUPS, warn: Callable[[Problem], None] = lambda _: None
+) -> Policy:
     """Raises InvalidFile if the policy has a mistake, or if one of its own tests fails."""
-    source = load_source(path)
+    source = load_source(path, groups)
+    for warning in source.warnings:
+        warn(warning)
     if failures := source.failures():
         hint = "mend the rules or the test; `davgate policy explain` shows how they were weighed"
         raise InvalidFile(
@@ -25,7 +36,7 @@ def load_policy(path: Path) -> Policy:
     return source.policy
 
 
-def load_source(path: Path) -> PolicySource:
+def load_source(path: Path, groups: GroupFile = NO_GROUPS) -> PolicySource:
     """The policy and its tests, which are not run. Raises InvalidFile."""
     texts, problems = _read(path)
     documents: list[Document] = []
@@ -39,8 +50,10 @@ def load_source(path: Path) -> PolicySource:
     problems += [problem for document in documents for problem in document.problems]
     if complete:
         content = ascii([(file.name, text) for file, text in texts.items()])
+        if groups is not NO_GROUPS:  # Decisions are cached under the revision.
+            content += ascii((groups.lines, groups.missed))
         try:
-            source = read_policy(documents, sha256(content.encode()).hexdigest()[:16])
+            source = read_policy(documents, sha256(content.encode()).hexdigest()[:16], groups)
         except InvalidFile as invalid:
             problems += invalid.problems
     if problems:

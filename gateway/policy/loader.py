@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from gateway.policy.embedded_tests import Expectation, Failure, read_test, run_test
 from gateway.policy.engine.policy import Policy
 from gateway.policy.language.conditions import one_of
+from gateway.policy.language.group_file import NO_GROUPS, GroupFile
 from gateway.policy.language.reader import Field, Location
 from gateway.policy.language.roots import Root, read_root
 from gateway.policy.language.rules import Options, Rule
@@ -43,6 +44,7 @@ class PolicyDocument(Protocol):
 class PolicySource:
     policy: Policy
     tests: tuple[Expectation, ...]
+    warnings: tuple[Problem, ...] = ()  # about how it is written, which `policy` no longer shows
 
     def failures(self) -> list[Failure]:
         return [failure for test in self.tests for failure in run_test(self.policy, test)]
@@ -54,18 +56,21 @@ class _Part(NamedTuple):
     keys: dict[str, Field]
 
 
-def read_policy(documents: Sequence[PolicyDocument], revision: str) -> PolicySource:
+def read_policy(
+    documents: Sequence[PolicyDocument], revision: str, groups: GroupFile = NO_GROUPS
+) -> PolicySource:
     """Raises InvalidFile with every mistake."""
     reading = _Reading(documents)
     options = reading.options()
     syntax = Syntax(reading.defined(), options.timezone)
-    principals = reading.principals(syntax)
+    principals = reading.principals(syntax, groups)
     rules = reading.rules(syntax)
     roots = reading.roots(syntax)
     tests = reading.tests(options)
     if problems := reading.problems():
         raise InvalidFile(problems)
-    return PolicySource(Policy(rules, principals, options, revision, roots), tests)
+    warnings = (*reading.warnings, *groups.warnings())
+    return PolicySource(Policy(rules, principals, options, revision, roots), tests, warnings)
 
 
 class _Reading:
@@ -73,6 +78,7 @@ class _Reading:
         roots = [(document, Field(document.data, (), [])) for document in documents]
         self._parts = [_Part(doc, root, root.keywords(POLICY_KEYS)) for doc, root in roots]
         self._places: dict[str, tuple[str, int]] = {}
+        self.warnings: list[Problem] = []
 
     def problems(self) -> list[Problem]:
         return [
@@ -120,7 +126,7 @@ class _Reading:
         sections = (field.value for _, field in self._fields("roles"))
         return {f"role:{name}" for each in sections if isinstance(each, Mapping) for name in each}
 
-    def principals(self, syntax: Syntax) -> Principals:
+    def principals(self, syntax: Syntax, groups: GroupFile) -> Principals:
         def member(text: str) -> str:
             subject = syntax.subject(text)
             if subject in KEYWORDS:
@@ -148,7 +154,22 @@ class _Reading:
                 fields[key] = field
                 self._mention(key, document, field)
         _refuse_cycles(members, fields)
-        return Principals(frozenset().union(*admins), self._profiles(), members, self._places)
+        named, profiles, filed = frozenset().union(*admins), self._profiles(), self._filed(groups)
+        for group, users in filed.items():
+            key = f"group:{group}"
+            members[key] = members.get(key, frozenset()).union(f"user:{name}" for name in users)
+        pairs = frozenset((group, name) for group, users in filed.items() for name in users)
+        return Principals(
+            named, profiles, members, self._places, pairs, frozenset(groups.doubtful())
+        )
+
+    def _filed(self, groups: GroupFile) -> dict[str, set[str]]:
+        filed: dict[str, set[str]] = {}
+        for group, line in groups.memberships():
+            filed.setdefault(group, set()).update(line.members)
+            for subject in (f"group:{line.group}", *(f"user:{name}" for name in line.members)):
+                self._places.setdefault(subject, (groups.file, line.number))
+        return filed
 
     def _subjects(
         self, document: PolicyDocument, field: Field, parse: Callable[[str], str]
@@ -158,7 +179,17 @@ class _Reading:
             if subject := item.one(parse):
                 subjects.append(subject)
                 self._mention(subject, document, item)
+                if item is field:
+                    self._doubt_spaces(subject, document, field)
         return subjects
+
+    def _doubt_spaces(self, subject: str, document: PolicyDocument, field: Field) -> None:
+        """`staff: ana ben`, pasted from Apache. It is no error, as a name may hold a space."""
+        text = str(field.value).strip()
+        if subject == f"user:{text}" and len(words := text.split()) > 1:
+            message = f"{field.name} has the one user {text!r}, and not {len(words)} users"
+            hint = f"write [{', '.join(words)}] for several, or [{text}] for one"
+            self.warnings.append(Problem(document.file, document.line(field.loc), message, hint))
 
     def _mention(self, subject: str, document: PolicyDocument, field: Field) -> None:
         if subject not in self._places:

@@ -6,20 +6,18 @@ import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
-from gateway.config.policy import load_policy, policy_files
 from gateway.config.settings import Limits, Settings, TlsSettings
 from gateway.console.routes import Console
 from gateway.identity.authenticator import Authenticator
 from gateway.policy import Policy
-from gateway.problems import InvalidFile
 from gateway.proxy.homes import Homes
 from gateway.proxy.pipeline import Gateway
 from gateway.refusals import Refusal
 from gateway.server.admin import Admin
 from gateway.server.listener import Listener
+from gateway.server.policy_files import PolicyFiles
 from gateway.server.reload import Reloadable
 from gateway.server.sockets import Sockets
 from gateway.server.tls import Tls, load_certificate
@@ -110,11 +108,15 @@ class Service:
         await start()
 
     async def _load_policies(self) -> tuple[Reloadable[Policy], Reloadable[Policy] | None]:
-        main, shadow = _policy_source("policy", self._settings.policy), None
+        files = PolicyFiles(self._settings.auth.htgroup)
+        if files.groups:
+            files.use(await asyncio.to_thread(files.groups.load))
+            self._watch(files.groups, files.use)
+        main, shadow = files.policy("policy", self._settings.policy), None
         self._policy = await asyncio.to_thread(main.load)
         self._shadow: Policy | None = None
         if self._settings.shadow_policy:
-            shadow = _policy_source("shadow_policy", self._settings.shadow_policy)
+            shadow = files.policy("shadow_policy", self._settings.shadow_policy)
             self._shadow = await asyncio.to_thread(shadow.load)
         return main, shadow
 
@@ -216,16 +218,6 @@ class Service:
 
     async def probe_backends(self) -> dict[str, bool]:
         return await self._mounts.health()
-
-
-def _policy_source(name: str, path: Path) -> Reloadable[Policy]:
-    def files() -> list[Path]:
-        try:
-            return policy_files(path)
-        except (InvalidFile, OSError):  # loading will say what is wrong
-            return []
-
-    return Reloadable(name, files, partial(load_policy, path))
 
 
 async def _cancel(task: "asyncio.Task[None]") -> None:

@@ -19,7 +19,7 @@ from gunicorn.errors import HaltServer
 from gunicorn.glogging import Logger
 from gunicorn.workers.base import Worker
 
-from gateway.config.policy import load_policy
+from gateway.config.policy import load_groups, load_policy
 from gateway.config.settings import Settings
 from gateway.identity.management.config_check import check_auth
 from gateway.problems import InvalidFile, Mistake
@@ -82,9 +82,10 @@ def _countdown(count: int) -> Iterator[Callable[[], bool]]:
 
 def _check_files(settings: Settings) -> None:
     """So that a mistake is told once, and not by every worker."""
-    load_policy(settings.policy)
+    groups = load_groups(settings.auth.htgroup)
+    load_policy(settings.policy, groups)
     if settings.shadow_policy:
-        load_policy(settings.shadow_policy)
+        load_policy(settings.shadow_policy, groups)
     if settings.tls:
         load_certificate(settings.tls)
     if problems := check_auth(settings.auth)[0]:

@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 from ldap3.operation.search import MATCH_EQUAL, parse_filter
 from ldap3.utils.conv import ldap_escape_to_bytes
 
+from gateway.config.text import decode_text
 from gateway.dav.bodies import check_xml
 from gateway.dav.headers import conditions_in, parse_destination, parse_if, parse_span, write_if
 from gateway.dav.locks import LONGEST_SECONDS, Lock, parse_lockinfo, parse_timeout
@@ -40,7 +41,8 @@ from gateway.listings.completion import Completer, Supplement, Terms
 from gateway.listings.elements import read_envelope
 from gateway.paths import encode, is_segment, parse_href, parse_target
 from gateway.policy.language.conditions import PARSERS
-from gateway.problems import Mistake
+from gateway.policy.language.group_file import parse_groups
+from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
 from gateway.sharing import describe
 from gateway.sharing.in_force import RulesInForce
@@ -171,6 +173,22 @@ def conditions(data):
                 assert values, "a condition that was accepted can never be met"
                 assert list(parse(text, zone)) == values
                 assert all(value for value in values if isinstance(value, range))
+
+
+def group_file(data):
+    """Members survive being written out again, and no cut frees one from a deny."""
+    with suppress(InvalidFile):
+        text = decode_text(data, "groups")
+        whole = parse_groups(text, "groups")
+        members = {(line.key, user) for line in whole.lines for user in line.members}
+        for line in whole.lines:
+            quoted = (re.sub(r'["\\]', r"\\\g<0>", user) for user in line.members)
+            [again] = parse_groups("g:" + "".join(f' "{each}"' for each in quoted), "again").lines
+            assert again.members == line.members
+        cut = parse_groups(text[: sum(data) % len(text)], "groups").following(whole)
+        bound = {(line.key, user) for line in (*cut.lines, *cut.missed) for user in line.named}
+        closed = {line.key for line in cut.lines if not line.named}
+        assert {(group, user) for group, user in members - bound if group not in closed} == set()
 
 
 def stored(data):
@@ -337,6 +355,14 @@ TARGETS = {
             *("0001-01-01", "9999-12-31", "22:00-06:00", "$2b$04$" + "." * 53),
         ],
         ["Sat", "24:00", "..", "/", "-", "::", "Z", "%"],
+    ),
+    "groups": Target(
+        group_file,
+        [
+            '# a\nstaff: ana "Mary \\"M\\" Ann" \\\r\n  CORP\\\\ben\nStaff : \'cy\' # dan\nnone:\n',
+            "staff: zoë\n".encode("utf-16"),
+        ],
+        [":", "\\\n", '"', "'", " #", "\ufeff", "\t", ",", "\nstaff: "],
     ),
     "stored": Target(
         stored,

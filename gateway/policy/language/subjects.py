@@ -103,13 +103,17 @@ class Spellings:
 
 @dataclass(frozen=True)
 class Principals:
-    """The policy's own `admins`, `users`, `groups` and `roles`."""
+    """The policy's own `admins`, `users`, `groups` and `roles`, with the group file's groups."""
 
     admins: frozenset[str] = frozenset()
     profiles: Mapping[str, str] = field(default_factory=dict)  # by user name
     members: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by group or role subject
     # The file and line that first mention each subject.
     places: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    # From the group file, as groups and users' names: those that `members` has from there, and
+    # those who are members for denies alone.
+    filed: frozenset[tuple[str, str]] = frozenset()
+    doubtful: frozenset[tuple[str, str]] = frozenset()
 
     @cached_property
     def mentioned(self) -> frozenset[str]:
@@ -142,7 +146,8 @@ class Principals:
         found, doubt = self.subjects(caller), caller.doubt
         if caller.name is None:
             return found
-        groups = [each for group in caller.groups | doubt.groups for each in _lineage(group)]
+        perhaps = caller.groups | doubt.groups | self.filed_groups(caller)
+        groups = [each for group in perhaps for each in _lineage(group)]
         for spellings in (self._spellings, *in_rules):
             users = self._namesakes(caller, spellings)
             alike = (each for group in groups for each in spellings.like("group", group))
@@ -153,6 +158,25 @@ class Principals:
         if caller.name not in self.profiles:
             found.setdefault(_STANDARD, None)
         return self._spread(found)
+
+    def filed_groups(self, caller: Caller) -> set[str]:
+        """The groups in which the group file may mean `caller`."""
+        if not self._filed_by_likeness or caller.name is None:
+            return set()
+        loose = {*caller.doubt.aliases, *(() if caller.doubt.exact_name else (caller.name,))}
+        return {
+            group
+            for name in (caller.name, *loose)
+            for group, user in self._filed_by_likeness.get(likeness(name), ())
+            if name in loose or user == name
+        }
+
+    @cached_property
+    def _filed_by_likeness(self) -> dict[str, list[tuple[str, str]]]:
+        index: dict[str, list[tuple[str, str]]] = {}
+        for group, user in self.filed | self.doubtful:
+            index.setdefault(likeness(user), []).append((group, user))
+        return index
 
     @cached_property
     def _spellings(self) -> Spellings:

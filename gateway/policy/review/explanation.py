@@ -167,6 +167,8 @@ def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
             how = "from the identity source"
         elif subject.startswith("profile:"):
             how = "the default" if subject == f"profile:{DEFAULT_PROFILE}" else "set under `users`"
+        elif (subject.removeprefix("group:"), caller.name) in principals.filed:
+            how = f"the group file lists {through} in it"
         elif through in principals.members.get(subject, ()):
             how = f"the policy lists {through} in it"
         else:
@@ -174,13 +176,13 @@ def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
         yield Membership(subject, how)
     for subject, through in policy.possible(caller).items():
         if subject not in subjects:
-            how = f"by way of {through}" if through else _why_perhaps(subject, caller)
+            how = f"by way of {through}" if through else _why_perhaps(subject, caller, policy)
             yield Membership(subject, f"for denies alone: {how}", sure=False)
     for subject in sorted(principals.admins.intersection(subjects)):
         yield Membership("admin", f"`admins` lists {subject}")
 
 
-def _why_perhaps(subject: str, caller: Caller) -> str:
+def _why_perhaps(subject: str, caller: Caller, policy: Policy) -> str:
     kind, _, name = subject.partition(":")
     if kind != "group":
         return "another spelling of the name" if kind == "user" else "under another spelling"
@@ -190,6 +192,8 @@ def _why_perhaps(subject: str, caller: Caller) -> str:
 
     if among(caller.groups):
         return "the identity source spells it otherwise"
+    if among(frozenset(policy.principals.filed_groups(caller))):
+        return "the group file has it in another spelling, or the user in a comment"
     if among(caller.doubt.groups):
         return "the identity source does not vouch for it; see `davgate doctor --user`"
     return f"the groups are unknown, as {caller.doubt.unknown_groups}"
