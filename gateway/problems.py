@@ -52,3 +52,13 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def resembling(name: str, names: Iterable[str]) -> str:
+    """A hint that names the nearest other of `names`, in any letter case; empty if none is near.
+
+    For users and groups, of which there may be too many to list.
+    """
+    spellings = {each.casefold(): each for each in sorted(names, reverse=True) if each != name}
+    close = get_close_matches(name.casefold(), spellings, n=1, cutoff=0.65)
+    return f"did you mean {spellings[close[0]]!r}?" if close else ""

@@ -46,6 +46,7 @@ class Reason(StrEnum):
     BAD_TOKEN = "bad_token", 401
     BAD_KEY = "bad_key", 401
     ACCOUNT_DISABLED = "account_disabled", 401
+    ACCOUNT_EXPIRED = "account_expired", 401
     NAME_CONFLICT = "name_conflict", 401
     NOT_IN_DIRECTORY = "not_in_directory", 401
     THROTTLED = "throttled", 429

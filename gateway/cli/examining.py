@@ -6,12 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from textwrap import fill
 
-from gateway.config.policy import load_source
+from gateway.config.policy import load_groups, load_source
 from gateway.config.settings import Settings
+from gateway.dates import write_instant
 from gateway.identity.inquiry import Finding, inquire
 from gateway.identity.last_logins import latest
 from gateway.identity.management import accounts
 from gateway.identity.management.examination import examine_sources
+from gateway.identity.management.suggestions import resembling_user
 from gateway.identity.report import SourceReport
 from gateway.policy import Policy, review
 from gateway.policy.lint.names import NamesInUse, names_in_use
@@ -25,7 +27,7 @@ from gateway.store.runtime_rules import saved_rules
 @dataclass(frozen=True, slots=True)
 class ReportedGroup:
     name: str
-    source: str  # an identity source, or "policy"
+    source: str  # an identity source, "htgroup" or "policy"
     origin: str
     grants: bool  # if not, only denies and forbids count it
     note: str = ""
@@ -42,12 +44,14 @@ class UserReport:
     aliases: list[str]
     groups: list[ReportedGroup]
     unknown_groups: str | None
+    expires: str | None
+    hint: str | None  # if the name may be misspelt
 
 
 def _policy(settings: Settings) -> Policy | None:
     """Its mistakes are for `check` to tell."""
     with suppress(InvalidFile):
-        return load_source(settings.policy).policy
+        return load_source(settings.policy, load_groups(settings.auth.htgroup)).policy
     return None
 
 
@@ -71,6 +75,7 @@ async def sources(settings: Settings) -> list[SourceReport]:
 async def user(settings: Settings, typed: str) -> UserReport:
     async with accounts.open_users(settings) as users:
         found = await inquire(users, typed)
+        hint = await resembling_user(users, found)
     identity = found.identity
     last = latest(login for login in found.logins if login.name == identity.name)
     groups = list(_groups(found))
@@ -78,7 +83,9 @@ async def user(settings: Settings, typed: str) -> UserReport:
         for each in review.explain(policy, identity.caller, ()).memberships:
             kind, _, name = each.subject.partition(":")
             if kind == "group" and each.sure and name not in {g.name for g in groups if g.grants}:
-                groups.append(ReportedGroup(name, "policy", each.how, True))
+                filed = (name, identity.name) in policy.principals.filed
+                place = ("htgroup", str(settings.auth.htgroup)) if filed else ("policy", each.how)
+                groups.append(ReportedGroup(name, *place, True))
     origins = {
         "ldap": found.listing.person.dn if found.listing else None,
         "htpasswd": str(settings.auth.htpasswd),
@@ -93,6 +100,8 @@ async def user(settings: Settings, typed: str) -> UserReport:
         sorted(identity.doubt.aliases),
         sorted(groups, key=lambda group: (not group.grants, group.name.casefold())),
         identity.doubt.unknown_groups or None,
+        None if found.expires is None else write_instant(found.expires),
+        hint or None,
     )
 
 
@@ -119,6 +128,8 @@ def user_lines(report: UserReport) -> list[str]:
         "name": report.name,
         "source": report.source and f"{report.source}, {report.origin}",
         "state": f"{report.state}: {report.why}" if report.why else report.state,
+        "hint": report.hint,
+        "expires": report.expires,
         "also known as": ", ".join(report.aliases),
     }
     lines = [report.typed, *(f"  {key:<14} {value}" for key, value in facts.items() if value)]

@@ -385,7 +385,7 @@ components:
                 type: array
                 items: {type: object, properties: {rule: *cited, why: *text}}
         admin: *flag
-        account: {enum: [active, disabled, unknown, anonymous]}
+        account: {enum: [active, disabled, expired, unknown, anonymous]}
         file: {type: object, properties: {owner: *maybe, visibility: *mark}}
         way: *cited
         memberships:

@@ -54,7 +54,7 @@ async def persona(request: ConsoleRequest, query: Fields) -> Persona:
         return Persona(ANONYMOUS, "anonymous", context)
     found = Finding(request.me)
     if name is not None and name != request.me.name:
-        found = await request.services.authenticator.inquire(name)
+        found = await request.services.authenticator.inquire(name, context.time)
     groups = found.identity.groups.union(words(query.get("groups", "")))
     identity = replace(found.identity, groups=groups)
     return Persona(identity, found.state, context, found.barred, found.why)

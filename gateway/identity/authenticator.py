@@ -1,7 +1,7 @@
 """Picks the credential that a request is made with, and hands it to its source.
 
 In order: a live share link that the browser has opened, within its paths; a trusted proxy's header;
-Authorization; a browser session. Whichever is used, a disabled account is refused.
+Authorization; a browser session. Whichever is used, a disabled or expired account is refused.
 """
 
 from collections.abc import Iterable, Sequence
@@ -93,8 +93,8 @@ class Authenticator:
     def known_users(self) -> frozenset[str] | None:
         return listable_users(self._settings, self._state.sources)
 
-    async def inquire(self, typed: str) -> inquiry.Finding:
-        return await inquiry.inquire(self._state.users, typed)
+    async def inquire(self, typed: str, at: float | None = None) -> inquiry.Finding:
+        return await inquiry.inquire(self._state.users, typed, at)
 
     async def inquire_all(self, names: Iterable[str]) -> dict[str, inquiry.Finding]:
         return await inquiry.inquire_all(self._state.users, names)

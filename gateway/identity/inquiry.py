@@ -21,7 +21,12 @@ from gateway.store.accounts import LastLogin
 # Of the directory's threads, so that a review leaves most of them to logins.
 _AT_ONCE = 3
 
-State = Literal["active", "disabled", "refused", "unknown", "unavailable"]
+State = Literal["active", "disabled", "expired", "refused", "unknown", "unavailable"]
+_BARS = {
+    "disabled": Reason.ACCOUNT_DISABLED,
+    "expired": Reason.ACCOUNT_EXPIRED,
+    "refused": Reason.BAD_CREDENTIALS,
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,17 +39,16 @@ class Finding:
     source: str | None = None
     listing: Listing | None = None
     logins: tuple[LastLogin, ...] = ()  # in any letter case
+    expires: int | None = None
 
     @property
     def barred(self) -> Reason | None:
         """Why every request of theirs is refused, whatever the rules say."""
-        return {"disabled": Reason.ACCOUNT_DISABLED, "refused": Reason.BAD_CREDENTIALS}.get(
-            self.state
-        )
+        return _BARS.get(self.state)
 
 
-async def inquire(users: Users, typed: str) -> Finding:
-    """Never raises Refusal."""
+async def inquire(users: Users, typed: str, at: float | None = None) -> Finding:
+    """Never raises Refusal. `at` is the time that an expiry is held against, if not now."""
     typed = normalize("NFC", typed)
     found = Finding(Identity(strip_domain(typed, users.settings.domains)))
     try:
@@ -52,21 +56,24 @@ async def inquire(users: Users, typed: str) -> Finding:
         try:
             found = await _as_admitted(users, found)
         finally:
-            check_enabled(users.store, found.identity)
+            check_enabled(users.store, found.identity, at)
     except Refusal as refusal:
         found = replace(found, state=_state(refusal), why=refusal.detail or str(refusal))
+    found = replace(found, expires=users.store.accounts.end_of(*found.identity.folded_names))
     if found.state == "unavailable":
         doubt = found.identity.doubt._replace(unknown_groups=found.why)
         return replace(found, identity=replace(found.identity, doubt=doubt))
     return found
 
 
-async def inquire_all(users: Users, names: Iterable[str]) -> dict[str, Finding]:
+async def inquire_all(
+    users: Users, names: Iterable[str], at: float | None = None
+) -> dict[str, Finding]:
     turn = asyncio.Semaphore(_AT_ONCE)
 
     async def one(name: str) -> Finding:
         async with turn:
-            return await inquire(users, name)
+            return await inquire(users, name, at)
 
     names = sorted(names)
     return dict(zip(names, await asyncio.gather(*map(one, names)), strict=True))
@@ -88,6 +95,7 @@ def _state(refusal: Refusal) -> State:
     states: dict[Reason, State] = {
         Reason.BAD_CREDENTIALS: "unknown",
         Reason.ACCOUNT_DISABLED: "disabled",
+        Reason.ACCOUNT_EXPIRED: "expired",
     }
     return states.get(refusal.reason, "refused" if refusal.status == 401 else "unavailable")
 

@@ -8,10 +8,12 @@ Whatever else is known or feared of that person, by any of their sources, goes i
 """
 
 import math
+import time
 from collections.abc import Iterable
 from dataclasses import replace
 
 from gateway.config.auth import AuthSettings, TokenSettings
+from gateway.dates import write_instant
 from gateway.identity.credentials import strip_domain, with_domains
 from gateway.identity.last_logins import LastLogins, Testimony
 from gateway.identity.ldap.model import Listing, unavailable
@@ -30,9 +32,12 @@ def listable_users(settings: AuthSettings, sources: Sources) -> frozenset[str] |
     return sources.htpasswd.names if sources.htpasswd else frozenset()
 
 
-async def disable_user(store: Store, name: str) -> None:
-    """In every letter case, since directories and providers differ in how they spell a name."""
-    await store.accounts.disable(fold(name))
+async def disable_user(store: Store, name: str) -> bool:
+    """In every letter case, since directories and providers differ in how they spell a name.
+
+    False if it already was.
+    """
+    return await store.accounts.disable(fold(name))
 
 
 async def enable_user(store: Store, name: str) -> bool:
@@ -40,9 +45,19 @@ async def enable_user(store: Store, name: str) -> bool:
     return await store.accounts.enable(fold(name))
 
 
-def check_enabled(store: Store, identity: Identity) -> None:
+async def expire_user(store: Store, name: str, at: float | None) -> bool:
+    """In every letter case, too. None lifts it. False if the account had no other expiry."""
+    return await store.accounts.set_end(fold(name), at)
+
+
+def check_enabled(store: Store, identity: Identity, now: float | None = None) -> None:
+    """Every request asks, whatever was remembered of its login, so an expiry needs no timer."""
     if store.accounts.is_disabled(*identity.folded_names):
         raise _disabled(f"{identity.name!r} is disabled in the gateway")
+    end = store.accounts.end_of(*identity.folded_names)
+    if end is not None and end <= (time.time() if now is None else now):
+        detail = f"the account {identity.name!r} expired at {write_instant(end)}"
+        raise Refusal(Reason.ACCOUNT_EXPIRED, "This account has expired.", detail=detail)
 
 
 def from_directory(listing: Listing) -> Identity:

@@ -39,6 +39,7 @@ async def authenticate(
     if shared or policy.roots or not path:
         request = with_root(request, policy, identity)
     services.occupancy.enter(record, identity)
+    services.cutoff.enter(request.response, identity, record.time)
     if len(record.user_agent or "") > LONGEST_SEARCHED and "user_agent" in policy.condition_keys:
         message = f"A User-Agent may be at most {LONGEST_SEARCHED} characters long."
         raise Refusal(Reason.BAD_HEADER, message)

@@ -17,6 +17,7 @@ from gateway.policy.review import shadow_verdict, unlocked_hashes
 from gateway.proxy import cors
 from gateway.proxy.authentication import authenticate
 from gateway.proxy.authorization.decision_cache import DecisionCache
+from gateway.proxy.cutoff import Cutoff
 from gateway.proxy.homes import Homes, homes_of
 from gateway.proxy.occupancy import Occupancy
 from gateway.proxy.parsing import parse
@@ -68,6 +69,7 @@ class Gateway:
         self.backlog = Backlog(store)
         self._homes = homes
         self._cors = settings.cors is not None
+        self.cutoff = Cutoff(store)
         self._services = Services(
             settings,
             policies,
@@ -80,6 +82,7 @@ class Gateway:
             self.settler,
             self.backlog,
             UrlMap(settings.base_path),
+            self.cutoff,
         )
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
@@ -107,6 +110,7 @@ class Gateway:
         finally:
             self.in_flight -= 1
             self._services.occupancy.leave(record)
+            self.cutoff.leave(writer)
             self._audit(record, started)
         if not http.content.is_eof():
             # The client may or may not go on to send the body, so no next request can be read.
@@ -177,6 +181,8 @@ def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:
         record.decision, record.rule = "deny", refusal.rule
     record.reason = refusal.reason
     record.detail = refusal.detail or record.detail or refusal.message or None
+    if writer.cut_for and refusal.reason is Reason.CLIENT_GONE:
+        record.reason, record.detail = writer.cut_for.reason, writer.cut_for.detail
     if writer.streaming is None:
         return refuse(request, refusal)
     writer.cut()

@@ -21,6 +21,7 @@ from gateway.paths import Segments, Target
 from gateway.policy import Context, Policy
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.decision_cache import DecisionCache
+from gateway.proxy.cutoff import Cutoff
 from gateway.proxy.occupancy import Occupancy
 from gateway.proxy.response import ResponseWriter
 from gateway.refusals import Reason, Refusal
@@ -49,6 +50,7 @@ class Services:
     settler: Settler
     backlog: Backlog
     urls: UrlMap  # for a caller who has no root
+    cutoff: Cutoff
 
 
 @dataclass(slots=True)

@@ -16,7 +16,7 @@ SMALL = 64 * 1024
 class ResponseWriter:
     """Notes in `record` what it sends. `patience` is how long the client may accept nothing."""
 
-    __slots__ = ("_added", "_http", "_patience", "_record", "streaming")
+    __slots__ = ("_added", "_http", "_patience", "_record", "cut_for", "streaming")
 
     def __init__(self, http: web.BaseRequest, record: Record, patience: float) -> None:
         self._http = http
@@ -25,6 +25,8 @@ class ResponseWriter:
         self._added: tuple[tuple[str, str], ...] = ()
         # The response whose head has been sent, after which an error can only cut the connection.
         self.streaming: web.StreamResponse | None = None
+        # Why the gateway itself has cut the connection under a handler.
+        self.cut_for: Refusal | None = None
 
     def add_header(self, name: str, value: str) -> None:
         """To whichever response the request ends with."""

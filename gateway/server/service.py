@@ -89,6 +89,7 @@ class Service:
         )
         self._spawn(gateway.settler.run())
         self._spawn(gateway.backlog.run())
+        self._spawn(gateway.cutoff.run())
         self._spawn(Sweeper(store, mounts, self._audit.emit).run())
 
         self._listener = Listener(gateway.handle, settings.limits, self._audit.emit)

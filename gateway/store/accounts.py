@@ -1,6 +1,6 @@
-"""Disabled accounts, and what each account's sources said when it last logged in."""
+"""Disabled and expiring accounts, and what each one's sources said when it last logged in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +10,7 @@ from pydantic import SerializerFunctionWrapHandler, model_serializer
 from gateway.paths import fold
 from gateway.problems import Mistake
 from gateway.refusals import Refusal
+from gateway.store.account_ends import SEPARATOR, AccountEnd, ends_in
 from gateway.store.redis import serialization
 from gateway.store.redis.client import BRIEF
 from gateway.store.redis.durable_state import DurableState, guarded
@@ -19,6 +20,20 @@ _SPELLINGS = 8
 _TRIES = 3
 
 _SET = guarded("touch('snapshot') return redis.call(ARGV[1], disabled, ARGV[2])")
+# The new end is added first: a Redis that is full then refuses before the old one is removed.
+_SET_END = guarded(
+    """
+touch('snapshot')
+local start, new, removed = ARGV[1], ARGV[2], 0
+if new ~= '' then redis.call('SADD', disabled, new) end
+for _, member in ipairs(redis.call('SMEMBERS', disabled)) do
+  if member ~= new and member:sub(1, #start) == start then
+    removed = removed + redis.call('SREM', disabled, member)
+  end
+end
+return removed
+"""
+)
 # The next login writes this again, so it does not count as durable state.
 _REMEMBER = guarded(
     """
@@ -71,6 +86,7 @@ _NOBODY = Account("", frozenset(), 0.0)
 class Accounts:
     def __init__(self, durable: DurableState) -> None:
         self._durable = durable
+        self._ends: tuple[frozenset[str], Mapping[str, int]] = frozenset(), {}
 
     def is_disabled(self, *names: str) -> bool:
         """Under any of `names`, by the last known state, which outlasts an outage and a restart."""
@@ -88,7 +104,26 @@ class Accounts:
     async def disabled(self) -> list[str]:
         self._durable.require()
         await self._durable.refresh()
-        return sorted(self._durable.snapshot.disabled)
+        return sorted(name for name in self._durable.snapshot.disabled if SEPARATOR not in name)
+
+    @property
+    def ends(self) -> Mapping[str, int]:
+        """When each account expires, by the last known state, as for `is_disabled`."""
+        members = self._durable.snapshot.disabled
+        if members is not self._ends[0]:
+            self._ends = members, ends_in(members)
+        return self._ends[1]
+
+    def end_of(self, *names: str) -> int | None:
+        """The earliest under any of `names`."""
+        ends = self.ends
+        return min((ends[name] for name in names if name in ends), default=None) if ends else None
+
+    async def set_end(self, name: str, at: float | None) -> bool:
+        """None lifts it. Returns whether this took the place of another."""
+        serialization.dump(name)
+        new = "" if at is None else AccountEnd(name, int(at)).encode()
+        return bool(await self._durable.write(_SET_END, name + SEPARATOR, new))
 
     async def remember(
         self, new: LastLogin, merged: Callable[[LastLogin], LastLogin] | None = None

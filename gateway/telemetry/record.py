@@ -13,6 +13,7 @@ LOGIN_FAILURES = (
     Reason.BAD_TOKEN,
     Reason.BAD_KEY,
     Reason.ACCOUNT_DISABLED,
+    Reason.ACCOUNT_EXPIRED,
     Reason.NAME_CONFLICT,
     Reason.NOT_IN_DIRECTORY,
     Reason.THROTTLED,

@@ -22,14 +22,15 @@ every_release = pytest.mark.parametrize(
 )
 
 
-def assert_snapshot(store):
+def assert_snapshot(store, release):
     assert rule_paths(store) == {"shut": "/docs/hr", "share": "/docs/*.pdf"}
     assert store.accounts.is_disabled("eve")
     assert store.files.in_use
+    assert store.accounts.ends == ({"cy": 1_900_000_000} if int(release.name) >= 3 else {})
 
 
-async def assert_everything(store):
-    assert_snapshot(store)
+async def assert_everything(store, release):
+    assert_snapshot(store, release)
     key = await verify_key(store, SECRET)
     assert await store.keys.list() == [key]
     assert (key.user, key.permissions, describe(key)["paths"]) == ("ana", READ, ["/docs/résumé"])
@@ -57,7 +58,7 @@ async def assert_properties(store, release):
 async def test_its_backup_imports(release, store):
     with (release / "backup.jsonl").open("rb") as file:
         await recovery.restore(store.durable, archive.ArchiveReader(file), replace=False)
-    await assert_everything(store)
+    await assert_everything(store, release)
     await assert_properties(store, release)
 
 
@@ -66,7 +67,7 @@ async def test_its_state_folder_opens(release, scratch):
     shutil.copytree(release / "state_dir", scratch / "state")
     async with open_store(None, scratch / "state", standalone=True) as store:
         await assert_properties(store, release)
-        await assert_everything(store)
+        await assert_everything(store, release)
 
 
 @every_release
@@ -74,7 +75,7 @@ async def test_its_snapshot_serves_when_redis_has_lost_everything(release, scrat
     shutil.copytree(release / "state_dir", scratch / "state")
     store = await connect("state")
     assert store.state == "lost"
-    assert_snapshot(store)
+    assert_snapshot(store, release)
 
 
 @pytest.mark.parametrize("version", range(1, archive.VERSION + 1))

@@ -8,7 +8,9 @@ import click
 
 from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
+from gateway.cli.output import echo_result, warn
 from gateway.cli.tables import echo_table
+from gateway.dates import write_instant
 from gateway.paths import encode
 from gateway.problems import Mistake, printable
 from gateway.urls import UrlMap
@@ -70,12 +72,14 @@ def create(
         raise click.UsageError("--url is only for --link.")
     origin = _origin(settings, url)
     request = access_keys.KeyRequest.parse(paths, allow, expires, label, link=link)
-    new = asyncio.run(accounts.create_key(settings, user, request))
+    new, account_ends = asyncio.run(accounts.create_key(settings, user, request))
     secret = {"id": new.key.id, "secret": new.secret} | (
         {"link": new.link(origin, UrlMap(settings.base_path))} if link else {}
     )
     record_change(settings.audit_log, "key_create", {"key_created": access_keys.describe(new.key)})
     shown = secret | access_keys.describe(new.key)
+    if account_ends is not None and (new.key.expires is None or account_ends < new.key.expires):
+        warn(f"the key stops with its user's account, at {write_instant(account_ends)}")
     if as_json:
         click.echo(dumps(shown, indent=2))
         return
@@ -94,9 +98,9 @@ def list_(user: str | None, config: Path, as_json: bool) -> None:
     from gateway.identity import access_keys
     from gateway.identity.management import accounts
 
-    found = list(
-        map(access_keys.describe, asyncio.run(accounts.list_keys(load_settings(config), user)))
-    )
+    keys, warning = asyncio.run(accounts.list_keys(load_settings(config), user))
+    warn(warning)
+    found = list(map(access_keys.describe, keys))
     if as_json:
         click.echo(dumps(found, indent=2))
         return
@@ -107,7 +111,8 @@ def list_(user: str | None, config: Path, as_json: bool) -> None:
 @command.command()
 @click.argument("key_id", metavar="ID")
 @config_option
-def revoke(key_id: str, config: Path) -> None:
+@json_option
+def revoke(key_id: str, config: Path, as_json: bool) -> None:
     """Revoke a key, and those made with it. A leaked secret or link will do as ID."""
     from gateway.config.settings import load_settings
     from gateway.identity import access_keys
@@ -117,7 +122,7 @@ def revoke(key_id: str, config: Path) -> None:
     settings = load_settings(config)
     key = asyncio.run(accounts.revoke_key(settings, key_id))
     record_change(settings.audit_log, "key_revoke", {"key_revoked": access_keys.describe(key)})
-    click.echo(printable(f"Revoked the key {key.id} of {key.user}."))
+    echo_result(as_json, access_keys.describe(key), f"Revoked the key {key.id} of {key.user}.")
 
 
 def _origin(settings: "Settings", url: str | None) -> str:

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, TypeVar
 import click
 
 from gateway.cli.options import config_option, json_option
+from gateway.cli.output import echo_result
 from gateway.config.settings import Settings, load_settings
 from gateway.problems import Mistake
 from gateway.store.backup import dump, recovery
@@ -29,6 +30,7 @@ _NOUNS = {
     "access_keys": "key",
     "rules": "runtime rule",
     "disabled": "disabled account",
+    "expiries": "expiry date",
     "owners": "owner",
     "marks": "mark",
     "accounts": "remembered account",
@@ -67,10 +69,13 @@ def status(config: Path, as_json: bool) -> None:
 @command.command()
 @config_option
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), default="-")
-def export(config: Path, file: str) -> None:
+@json_option
+def export(config: Path, file: str, as_json: bool) -> None:
     """Write a complete backup to FILE, or to standard output. Gateways may keep running."""
     settings, target = load_settings(config), Path(file)
     in_place = file == "-" or (target.exists() and not target.is_file())
+    if as_json and _is_standard_output(file):
+        raise click.UsageError("With --json, name a FILE: standard output is for the summary.")
     try:
         # The last good backup is replaced only by a whole one.
         with tempfile.TemporaryDirectory(
@@ -88,14 +93,18 @@ def export(config: Path, file: str) -> None:
                     path.replace(target.resolve())
     except OSError as error:
         raise Mistake(f"cannot write {file}: {error.strerror}") from None
-    click.echo(f"Exported {_listed(counts)}.", err=True)
+    if as_json:
+        click.echo(json.dumps({"file": file, "holds": counts}, indent=2))
+    else:
+        click.echo(f"Exported {_listed(counts)}.", err=True)
 
 
 @command.command("import")
 @config_option
 @click.argument("file", type=click.File("rb"), default="-")
 @click.option("--replace", is_flag=True, help="Discard what the store holds now.")
-def import_(config: Path, file: BinaryIO, replace: bool) -> None:
+@json_option
+def import_(config: Path, file: BinaryIO, replace: bool, as_json: bool) -> None:
     """Restore the backup in FILE, or on standard input: all of it, or nothing."""
     settings = load_settings(config)
     if file.isatty():
@@ -110,7 +119,8 @@ def import_(config: Path, file: BinaryIO, replace: bool) -> None:
     counts, outdated = _run(settings, restore)
     change = {"backup": reader.header.created, "replace": replace, "holds": counts}
     record_change(settings.audit_log, "store_import", change)
-    click.echo(f"Imported {_listed(counts)}, as of {reader.header.created}.")
+    said = f"Imported {_listed(counts)}, as of {reader.header.created}."
+    echo_result(as_json, change | {"outdated": outdated}, said)
     if outdated:
         click.echo(
             "warning: the store had changed since then. Repeat later revocations, and set later "
@@ -122,7 +132,8 @@ def import_(config: Path, file: BinaryIO, replace: bool) -> None:
 @command.command()
 @config_option
 @click.option("--yes", "-y", is_flag=True, help="Do not ask.")
-def reset(config: Path, yes: bool) -> None:
+@json_option
+def reset(config: Path, yes: bool, as_json: bool) -> None:
     """Accept a loss of data, so that gateways use the store again. Deletes nothing."""
     settings = load_settings(config)
     if not yes:
@@ -135,10 +146,14 @@ def reset(config: Path, yes: bool) -> None:
         return await recovery.reset(store.durable), await recovery.survey(store.durable.client)
 
     put_back, held = _run(settings, accept)
-    record_change(settings.audit_log, "store_reset", {"put_back": put_back, "holds": held})
-    if any(put_back.values()):
-        click.echo(f"Put back from the snapshot: {_listed(put_back)}.")
-    click.echo(f"The store is in use as it stands, with {_listed(held)}.")
+    change = {"put_back": put_back, "holds": held}
+    record_change(settings.audit_log, "store_reset", change)
+    echo_result(
+        as_json,
+        change,
+        f"Put back from the snapshot: {_listed(put_back)}." if any(put_back.values()) else "",
+        f"The store is in use as it stands, with {_listed(held)}.",
+    )
 
 
 def _run(settings: Settings, work: Callable[[Store], Awaitable[T]]) -> T:
@@ -164,6 +179,10 @@ async def _status(store: Store, *, embedded: bool) -> dict[str, Any]:
         "holds": await recovery.survey(client) if answers else None,
         "warnings": await store.warnings() if answers else [],
     }
+
+
+def _is_standard_output(file: str) -> bool:
+    return file in ("-", "/dev/stdout", "/dev/fd/1")
 
 
 def _pour(draft: BinaryIO, file: str) -> None:

@@ -1,13 +1,22 @@
 import asyncio
 import secrets
 import sys
-from json import dumps
+import time
+from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
+from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
+from gateway.cli.output import echo_result, warn
+from gateway.cli.tables import echo_table
+from gateway.dates import write_instant
 from gateway.problems import Mistake
+
+if TYPE_CHECKING:
+    from gateway.identity.management.accounts import AccountChange
 
 _from_stdin = click.option(
     "--password-stdin",
@@ -19,7 +28,7 @@ _generate = click.option("--generate", is_flag=True, help="Make a password up, a
 
 @click.group("user")
 def command() -> None:
-    """Manage the password file, and disable accounts of any source.
+    """Manage the password file, and disable or expire accounts of any source.
 
     Running gateways follow within two seconds.
     """
@@ -30,7 +39,8 @@ def command() -> None:
 @_from_stdin
 @_generate
 @config_option
-def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
+@json_option
+def add(name: str, password_stdin: bool, generate: bool, config: Path, as_json: bool) -> None:
     """Add a user to the password file."""
     from gateway.config.settings import load_settings
     from gateway.identity.htpasswd import editor
@@ -41,9 +51,7 @@ def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
     accounts.check_new_name(settings.auth, name)
     password = _password(name, password_stdin, generate)
     editor.add_user(file, name, password)
-    click.echo(f"Added {name} to {file}.")
-    if generate:
-        click.echo(f"password: {password}")
+    _echo_password(as_json, name, file, password if generate else None, f"Added {name} to {file}.")
     _log(settings.audit_log, "user_add", name)
 
 
@@ -52,7 +60,8 @@ def add(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
 @_from_stdin
 @_generate
 @config_option
-def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> None:
+@json_option
+def passwd(name: str, password_stdin: bool, generate: bool, config: Path, as_json: bool) -> None:
     """Change a password. The user's keys stay valid."""
     from gateway.config.settings import load_settings
     from gateway.identity.htpasswd import editor
@@ -60,18 +69,19 @@ def passwd(name: str, password_stdin: bool, generate: bool, config: Path) -> Non
 
     settings = load_settings(config)
     file = accounts.password_file(settings.auth)
+    editor.require_user(file, name)
     password = _password(name, password_stdin, generate)
     editor.set_password(file, name, password)
-    click.echo(f"Changed the password of {name}.")
-    if generate:
-        click.echo(f"password: {password}")
+    said = f"Changed the password of {name}."
+    _echo_password(as_json, name, file, password if generate else None, said)
     _log(settings.audit_log, "user_passwd", name)
 
 
 @command.command()
 @click.argument("name")
 @config_option
-def remove(name: str, config: Path) -> None:
+@json_option
+def remove(name: str, config: Path, as_json: bool) -> None:
     """Remove a user from the password file, and revoke their keys."""
     from gateway.config.settings import load_settings
     from gateway.identity.management import accounts
@@ -79,7 +89,7 @@ def remove(name: str, config: Path) -> None:
     settings = load_settings(config)
     revoked = asyncio.run(accounts.remove(settings, name))
     keys = f" and revoked {revoked} key{'s' * (revoked > 1)}" if revoked else ""
-    click.echo(f"Removed {name}{keys}.")
+    echo_result(as_json, {"name": name, "keys_revoked": revoked}, f"Removed {name}{keys}.")
     _log(settings.audit_log, "user_remove", name)
 
 
@@ -87,54 +97,131 @@ def remove(name: str, config: Path) -> None:
 @config_option
 @json_option
 def list_(config: Path, as_json: bool) -> None:
-    """List the password file's users, and disabled accounts of any source."""
+    """List the password file's users, and accounts of any source that are disabled or expire."""
     from gateway.config.settings import load_settings
     from gateway.identity.management import accounts
 
-    states = asyncio.run(accounts.states(load_settings(config)))
+    found = [
+        {"name": each.name, "state": each.state}
+        | ({} if each.expires is None else {"expires": write_instant(each.expires)})
+        for each in asyncio.run(accounts.states(load_settings(config)))
+    ]
     if as_json:
-        click.echo(dumps([{"name": n, "state": state} for n, state in states.items()], indent=2))
-        return
-    width = max(map(len, states), default=0)
-    for name, state in states.items():
-        click.echo(f"{name:{width}}  {state}")
+        echo_result(as_json, found)
+    else:
+        echo_table((each["name"], each["state"], _until(each)) for each in found)
+
+
+def _until(account: dict[str, str]) -> str:
+    word = {"active": "until", "expired": "since"}.get(account["state"], "expiry")
+    return f"{word} {account['expires']}" if "expires" in account else ""
 
 
 @command.command()
 @click.argument("name")
 @config_option
-def disable(name: str, config: Path) -> None:
+@json_option
+def show(name: str, config: Path, as_json: bool) -> None:
+    """Show an account of any source: its state, its expiry, its other names and its groups.
+
+    Exits 1 if no source knows the name.
+    """
+    from gateway.cli import examining
+    from gateway.config.settings import load_settings
+
+    report = asyncio.run(examining.user(load_settings(config), name))
+    echo_result(as_json, asdict(report), *examining.user_lines(report))
+    raise SystemExit(0 if report.source or report.state != "unknown" else 1)
+
+
+@command.command()
+@click.argument("name")
+@config_option
+@json_option
+def disable(name: str, config: Path, as_json: bool) -> None:
     """Refuse an account's passwords, tokens, sessions and keys on every replica."""
     from gateway.config.settings import load_settings
     from gateway.identity.management import accounts
 
     settings = load_settings(config)
-    name, known = asyncio.run(accounts.disable(settings, name))
-    click.echo(f"Disabled {name}.")
-    _log(settings.audit_log, "user_disable", name)
-    if not known:
-        click.echo("Warning: no source confirms this name. Check it in the audit log.", err=True)
+    change = asyncio.run(accounts.disable(settings, name))
+    _echo_change(as_json, change, f"Disabled {change.name}.")
+    _log(settings.audit_log, "user_disable", change.name)
+    warn(change.warning)
 
 
 @command.command()
 @click.argument("name")
 @config_option
-def enable(name: str, config: Path) -> None:
+@json_option
+def enable(name: str, config: Path, as_json: bool) -> None:
     """Undo `disable`. The account's keys and sessions work again."""
     from gateway.config.settings import load_settings
     from gateway.identity.management import accounts
 
     settings = load_settings(config)
-    changed = asyncio.run(accounts.enable(settings, name))
-    click.echo(f"Enabled {name}." if changed else f"{name} was not disabled.")
-    if changed:
+    change = asyncio.run(accounts.enable(settings, name))
+    said = f"Enabled {name}." if change.changed else f"{name} was not disabled."
+    _echo_change(as_json, change, said)
+    if change.changed:
         _log(settings.audit_log, "user_enable", name)
+    else:
+        warn(change.warning)
+    if change.expires is not None and change.expires <= time.time():
+        warn(f"{_expiry(change)} `davgate user expire NAME never` lifts that.")
 
 
-def _log(audit_log: Path | None, action: str, name: str) -> None:
+@command.command(epilog=f"DATE: {dates.EXPIRY_HELP} A date alone is the start of that day, in UTC.")
+@click.argument("name")
+@click.argument("date")
+@config_option
+@json_option
+def expire(name: str, date: str, config: Path, as_json: bool) -> None:
+    """From DATE on, refuse an account's passwords, tokens, sessions, keys and links.
+
+    This replaces an earlier DATE, and `never` lifts it. Nothing is deleted.
+    """
+    from gateway.config.settings import load_settings
+    from gateway.identity.management import accounts
+
+    settings, at = load_settings(config), dates.end(date)
+    change = asyncio.run(accounts.expire(settings, name, at))
+    _echo_change(as_json, change, _expiry(change))
+    if change.changed:
+        _log(settings.audit_log, "user_expire", change.name, expires=_instant(at))
+    if at is not None or not change.changed:
+        warn(change.warning)
+    if at is not None and change.expires != int(at):
+        warn("that earlier expiry is under another of its names; lift it with `never` first")
+    if change.disabled:
+        warn("the account is also disabled, until `davgate user enable`")
+
+
+def _expiry(change: "AccountChange") -> str:
+    if change.expires is None:
+        return f"The account {change.name} does not expire."
+    verb = "expired" if change.expires <= time.time() else "expires"
+    return f"The account {change.name} {verb} at {write_instant(change.expires)}."
+
+
+def _instant(seconds: float | None) -> str | None:
+    return None if seconds is None else write_instant(seconds)
+
+
+def _echo_change(as_json: bool, change: "AccountChange", said: str) -> None:
+    fields = {"name": change.name, "changed": change.changed, "disabled": change.disabled}
+    echo_result(as_json, fields | {"expires": _instant(change.expires)}, said)
+
+
+def _echo_password(as_json: bool, name: str, file: Path, generated: str | None, said: str) -> None:
+    fields = {"name": name, "file": str(file), "password": generated}
+    echo_result(as_json, fields, said, f"password: {generated}" if generated else "")
+
+
+def _log(audit_log: Path | None, action: str, name: str, **more: object) -> None:
     from gateway.telemetry.audit import record_change
 
-    record_change(audit_log, action, {"account": name})
+    record_change(audit_log, action, {"account": name, **more})
 
 
 def _password(name: str, from_stdin: bool, generate: bool) -> str:

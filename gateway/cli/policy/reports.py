@@ -15,6 +15,7 @@ _UNRULED: dict[str, str] = {
     Reason.DEFAULT_ALLOW: "by `default: allow`",
     Reason.NO_RULE: "no rule grants it",
     Reason.ACCOUNT_DISABLED: "the account is disabled",
+    Reason.ACCOUNT_EXPIRED: "the account has expired",
     Reason.BAD_CREDENTIALS: "the account cannot log in",
 }
 

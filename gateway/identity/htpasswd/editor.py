@@ -14,7 +14,7 @@ from gateway.identity.credentials import is_user_name
 from gateway.identity.htpasswd.source import HtpasswdEntry, parse
 from gateway.identity.passwords.hashes import BCRYPT_BYTES, hash_password
 from gateway.paths import fold, is_name
-from gateway.problems import Mistake
+from gateway.problems import Mistake, resembling
 
 
 def add_user(path: Path, name: str, password: str) -> None:
@@ -46,10 +46,16 @@ def remove_user(path: Path, name: str) -> None:
         del lines[_entry(path, entries, name).line - 1]
 
 
+def require_user(path: Path, name: str) -> HtpasswdEntry:
+    """So that nobody is asked for the password of a mistyped name."""
+    return _entry(path, parse(read_text(path), str(path)), name)
+
+
 def _entry(path: Path, entries: dict[str, HtpasswdEntry], name: str) -> HtpasswdEntry:
     entry = entries.get(unicodedata.normalize("NFC", name))
     if entry is None:
-        raise Mistake(f"{path} has no user {name!r}", "see `davgate user list`")
+        hint = resembling(name, entries) or "see `davgate user list`"
+        raise Mistake(f"{path} has no user {name!r}", hint)
     return entry
 
 

@@ -3,8 +3,10 @@
 import time
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Literal
 from unicodedata import normalize
 
 from gateway.config.auth import AuthSettings
@@ -14,13 +16,16 @@ from gateway.identity.credentials import is_user_name, strip_domain
 from gateway.identity.htpasswd import editor
 from gateway.identity.htpasswd.source import Htpasswd
 from gateway.identity.inquiry import Finding, inquire
+from gateway.identity.management.suggestions import resembling_user
 from gateway.identity.sources import SourceLoader
-from gateway.identity.users import Users, disable_user, enable_user
+from gateway.identity.users import Users, disable_user, enable_user, expire_user
 from gateway.paths import fold
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store, open_store
+
+_SEE_LIST = "see `davgate user list`"
 
 
 def password_file(auth: AuthSettings) -> Path:
@@ -60,79 +65,154 @@ async def remove(settings: Settings, name: str) -> int:
     return len(theirs)
 
 
-async def states(settings: Settings) -> dict[str, str]:
-    """By name: active, locked (in the password file) or disabled."""
-    disabled: list[str] = []
+@dataclass(frozen=True, slots=True)
+class AccountState:
+    name: str
+    state: Literal["active", "locked", "expired", "disabled"]  # locked: in the password file
+    expires: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class AccountChange:
+    name: str
+    changed: bool
+    # What holds afterwards, under any of the account's names.
+    disabled: bool
+    expires: int | None
+    warning: str = ""
+
+
+async def states(settings: Settings) -> list[AccountState]:
+    """Of the password file's users, and of whoever else is disabled or has an expiry."""
+    disabled, ends, now = set[str](), dict[str, int](), time.time()
     if not _has_no_store_yet(settings):
         async with _store(settings) as store:
-            disabled = await store.accounts.disabled()
-    found = dict.fromkeys(disabled, "disabled")
+            disabled, ends = set(await store.accounts.disabled()), dict(store.accounts.ends)
+    names, locked = disabled | ends.keys(), frozenset[str]()
     if settings.auth.htpasswd:
         file = Htpasswd(settings.auth.htpasswd)
-        found = {name: state for name, state in found.items() if not file.holds(name)}
-        for name in file.names:
-            usual = "active" if name in file.hashes else "locked"
-            found[name] = "disabled" if fold(name) in disabled else usual
-    return dict(sorted(found.items()))
+        names = {name for name in names if not file.holds(name)} | file.names
+        locked = file.names - file.hashes.keys()
+
+    def state(name: str) -> AccountState:
+        end = ends.get(fold(name))
+        if fold(name) in disabled:
+            return AccountState(name, "disabled", end)
+        if end is not None and end <= now:
+            return AccountState(name, "expired", end)
+        return AccountState(name, "locked" if name in locked else "active", end)
+
+    return list(map(state, sorted(names)))
 
 
-async def disable(settings: Settings, typed: str) -> tuple[str, bool]:
-    """The name that was disabled, and whether a source confirmed that there is such a user.
-
-    A source that is broken or down does not stand in the way.
-    """
-    auth, name = settings.auth, _name(settings.auth, typed)
+async def disable(settings: Settings, typed: str) -> AccountChange:
     async with _store(settings) as store:
-        found = await _found(auth, store, typed)
-        if found and not (found.source or auth.ldap or auth.prefixes):
-            raise Mistake(f"there is no user {name!r}", "see `davgate user list`")
-        if found and found.source:
-            name = found.identity.name or name
-        # The whole of it may be the principal name of someone else, or a token's that is kept.
-        unasked = auth.ldap and (found is None or found.state == "unavailable")
-        kept = any(each and each.keep_domain for each in (auth.jwt, auth.oidc))
-        if (unasked or kept) and typed != _name(auth, typed):
-            await disable_user(store, typed)
-        await disable_user(store, name)
-    return name, bool(found and found.source)
+        target = await _target(settings.auth, store, typed)
+        target.require()
+        changes = [await disable_user(store, name) for name in target.to_bar]
+        return target.after(store, any(changes))
 
 
-async def enable(settings: Settings, typed: str) -> bool:
-    """False if the account was not disabled."""
-    names = {_name(settings.auth, typed)}
+async def enable(settings: Settings, typed: str) -> AccountChange:
     async with _store(settings) as store:
-        if (found := await _found(settings.auth, store, typed)) and found.source:
-            names = set(found.identity.folded_names)
-        return any([await enable_user(store, name) for name in sorted({typed, *names})])
+        target = await _target(settings.auth, store, typed)
+        changes = [await enable_user(store, name) for name in target.known_as]
+        return target.after(store, any(changes))
+
+
+async def expire(settings: Settings, typed: str, at: float | None) -> AccountChange:
+    """None lifts the expiry, under all of the account's names."""
+    async with _store(settings) as store:
+        target = await _target(settings.auth, store, typed)
+        before = dict(store.accounts.ends)
+        if at is not None:
+            target.require()
+        for name in target.known_as if at is None else target.to_bar:
+            await expire_user(store, name, at)
+        return target.after(store, before != store.accounts.ends)
+
+
+@dataclass(frozen=True, slots=True)
+class _Target:
+    """The account that an operator means."""
+
+    name: str
+    to_bar: tuple[str, ...]  # the names under which it is disabled, or given an expiry
+    known_as: tuple[str, ...]  # all under which it may have been
+    confirmed: bool  # by a source
+    possible: bool  # if not, every source can list its users, and none has this one
+    hint: str
+
+    @property
+    def warning(self) -> str:
+        hint = self.hint or "check it in the audit log"
+        return "" if self.confirmed else f"no source confirms the name {self.name!r}; {hint}"
+
+    def require(self) -> None:
+        if not self.possible:
+            raise Mistake(f"there is no user {self.name!r}", self.hint or _SEE_LIST)
+
+    def after(self, store: Store, changed: bool) -> AccountChange:
+        names, accounts = list(map(fold, self.known_as)), store.accounts
+        return AccountChange(
+            self.name, changed, accounts.is_disabled(*names), accounts.end_of(*names), self.warning
+        )
+
+
+async def _target(auth: AuthSettings, store: Store, typed: str) -> _Target:
+    """A source that is broken or down does not stand in the way."""
+    bare = name = _name(auth, typed)
+    found, hint = await _found(auth, store, typed)
+    known_as, confirmed = {typed, bare}, bool(found and found.source)
+    if found and confirmed:
+        name, known_as = found.identity.name or bare, {typed, *found.identity.folded_names}
+    # The whole of it may be the principal name of someone else, or a token's that is kept.
+    unasked = auth.ldap and (found is None or found.state == "unavailable")
+    kept = any(each and each.keep_domain for each in (auth.jwt, auth.oidc))
+    to_bar = (typed, name) if (unasked or kept) and typed != bare else (name,)
+    possible = found is None or confirmed or bool(auth.ldap or auth.prefixes)
+    return _Target(name, to_bar, tuple(sorted(known_as)), confirmed, possible, hint)
 
 
 async def create_key(
     settings: Settings, typed: str, request: access_keys.KeyRequest
-) -> access_keys.NewKey:
+) -> tuple[access_keys.NewKey, int | None]:
+    """Also returns when the user's account expires."""
     _name(settings.auth, typed)
     async with _store(settings) as store, _users(settings.auth, store) as users:
-        name = (await inquire(users, typed)).identity.name or ""
+        found = await inquire(users, typed)
+        name = found.identity.name or ""
         try:
             user = await users.look_up(name, time.time())
         except Refusal as refusal:
             if refusal.status != 401:
                 raise
-            hint = "see `davgate user list`"
+            hint = await resembling_user(users, found) or _SEE_LIST
             if settings.auth.prefixes:
-                hint += "; a user of jwt, oidc or proxy must have logged in lately"
+                hint += " (a user of jwt, oidc or proxy must have logged in lately)"
             raise Mistake(f"there is no active user {name!r}: {refusal.detail}", hint) from None
         if store.accounts.is_disabled(*user.folded_names):
             raise Mistake(f"{user.name!r} is disabled", "run `davgate user enable` first")
-        return await access_keys.create_key(store, user, request)
+        if found.state == "expired":
+            raise Mistake(found.why, "set a later date with `davgate user expire` first")
+        return await access_keys.create_key(store, user, request), found.expires
 
 
-async def list_keys(settings: Settings, typed: str | None) -> list[AccessKey]:
-    names = {fold(_name(settings.auth, typed)), fold(typed)} if typed else set()
+async def list_keys(settings: Settings, typed: str | None) -> tuple[list[AccessKey], str]:
+    """Also returns a warning, if `typed` has no keys and may be misspelt."""
     async with _store(settings) as store:
-        if typed and (found := await _found(settings.auth, store, typed)) and found.source:
-            names = set(found.identity.folded_names)
+        target = await _target(settings.auth, store, typed) if typed else None
         keys = await access_keys.list_keys(store, None)
-    return [key for key in keys if not typed or fold(key.user) in names]
+    if target is None:
+        return keys, ""
+    names = set(map(fold, target.known_as))
+    keys = [key for key in keys if fold(key.user) in names]
+    return keys, "" if keys else target.warning
+
+
+async def doubt_about_name(auth: AuthSettings, store: Store, typed: str) -> str:
+    """A warning if no source confirms the name, or else nothing."""
+    return (await _target(auth, store, typed)).warning if is_user_name(typed) else ""
 
 
 async def revoke_key(settings: Settings, id_or_secret: str) -> AccessKey:
@@ -168,12 +248,13 @@ async def _users(auth: AuthSettings, store: Store) -> AsyncIterator[Users]:
         await loader.close()
 
 
-async def _found(auth: AuthSettings, store: Store, typed: str) -> Finding | None:
-    """None if a file of the sources is wrong."""
+async def _found(auth: AuthSettings, store: Store, typed: str) -> tuple[Finding | None, str]:
+    """None if a file of the sources is wrong. Also returns a hint, if the name may be misspelt."""
     with suppress(InvalidFile):
         async with _users(auth, store) as users:
-            return await inquire(users, typed)
-    return None
+            found = await inquire(users, typed)
+            return found, await resembling_user(users, found)
+    return None, ""
 
 
 @asynccontextmanager

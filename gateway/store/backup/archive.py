@@ -5,7 +5,7 @@ Records are named by what they mean and not by where Redis keeps them, so a file
 schema. Whatever is read is checked as if it had never been in a store.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from hashlib import sha256
 from itertools import starmap
@@ -13,12 +13,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
+from gateway.dates import LATEST
 from gateway.dav.properties import is_markup_of
 from gateway.dav.validators import SetTime
 from gateway.paths import Segments, is_segment
 from gateway.policy.decision import MARKS
 from gateway.problems import Mistake
 from gateway.store.access_keys import AccessKey
+from gateway.store.account_ends import SEPARATOR, AccountEnd
 from gateway.store.accounts import Account
 from gateway.store.files.entries import FactEntry
 from gateway.store.files.names import escape_path, unescape_path
@@ -27,7 +29,9 @@ from gateway.store.redis import serialization
 from gateway.store.rule_records import DAMAGED, RuleRecord
 
 FORMAT = "davgate-store"
-VERSION = 2  # which adds properties
+VERSION = 3
+# The version that added each kind. A file has the lowest that it can, for older releases' sake.
+_ADDED_IN = {"properties": 2, "expiries": 3}
 
 T = TypeVar("T")
 
@@ -39,6 +43,7 @@ _KINDS = {
     "marks": "mark",
     "accounts": "account",
     "properties": "properties",
+    "expiries": "expiry",
 }
 _COLLECTIONS = {kind: collection for collection, kind in _KINDS.items()}
 _OTHER_COPY = "use another copy of the backup"
@@ -61,6 +66,17 @@ class ArchiveItem(NamedTuple):
     collection: str
     name: bytes
     value: bytes = b""
+
+    @property
+    def kind(self) -> str:
+        expiry = self.collection == "disabled" and SEPARATOR.encode() in self.name
+        return "expiries" if expiry else self.collection
+
+
+@dataclass(frozen=True, slots=True)
+class _Expiry:
+    name: str
+    at: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,9 +109,10 @@ class ArchiveWriter:
     def __init__(self) -> None:
         self._digest = sha256()
 
-    def header(self, created: str, epoch: str, revision: int, *, properties: bool = False) -> bytes:
-        """A file without `properties` has the first version, which every release reads."""
-        header = ArchiveHeader(FORMAT, VERSION if properties else 1, created, epoch, revision)
+    def header(self, created: str, epoch: str, revision: int, held: Mapping[str, int]) -> bytes:
+        """`held` counts the records that will follow, by kind."""
+        version = max((added for kind, added in _ADDED_IN.items() if held.get(kind)), default=1)
+        header = ArchiveHeader(FORMAT, version, created, epoch, revision)
         return self._line(serialization.dump(header))
 
     def item(self, item: ArchiveItem) -> bytes:
@@ -115,14 +132,15 @@ class ArchiveWriter:
         elif collection == "rules":
             value = RuleRecord.decode(name.decode(errors="replace"), value).sound_text
         elif collection == "disabled":
-            value = orjson.dumps(name.decode())
+            end = AccountEnd.decode(name.decode())
+            value = orjson.dumps(_Expiry(*end) if end else name.decode())
         elif collection == "accounts":
             value = serialization.dump(
                 _NamedAccount(name.decode(), serialization.parse(Account, value))
             )
         else:
             serialization.parse(AccessKey, value)
-        return self._line(b'{"%b":%b}' % (_KINDS[collection].encode(), value))
+        return self._line(b'{"%b":%b}' % (_KINDS[item.kind].encode(), value))
 
     def end(self) -> bytes:
         return orjson.dumps({"sha256": self._digest.hexdigest()}) + b"\n"
@@ -172,6 +190,11 @@ class ArchiveReader:
             return ArchiveItem(collection, named.name.encode(), serialization.dump(named.account))
         if collection == "disabled":
             return ArchiveItem(collection, _parse(str, content).encode())
+        if collection == "expiries":
+            end = AccountEnd(*astuple(_parse(_Expiry, content)))
+            if SEPARATOR in end.name or not 0 <= end.at < LATEST:
+                raise ValueError(end)
+            return ArchiveItem("disabled", end.encode().encode())
         if collection == "properties":
             path, payer, values, time = astuple(_parse(_Properties, content))
             member = PropertyRecord(

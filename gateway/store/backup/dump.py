@@ -9,7 +9,7 @@ from typing import BinaryIO
 from gateway.refusals import Refusal
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveWriter
-from gateway.store.backup.keyspace import COLLECTIONS, HASHES, SETS, Counts
+from gateway.store.backup.keyspace import COLLECTIONS, HASHES, KINDS, SETS, Counts
 from gateway.store.redis.client import RedisClient, unavailable
 from gateway.store.redis.durable_state import DurableState, guarded
 
@@ -25,7 +25,7 @@ if ARGV[1] == 'copy' then
   end
 end
 local at = redis.call('HMGET', meta, 'epoch', 'revision')
-return {{at[1] or '', at[2] or 0, sizes(collections)}}
+return {{at[1] or '', at[2] or 0, sizes(collections), expiries()}}
 """,
     ["accounts", "properties"],
 )
@@ -37,10 +37,10 @@ async def write_backup(durable: DurableState, file: BinaryIO) -> Counts:
     copies, client = keyspace.copies(secrets.token_hex(8)), durable.client
 
     async def position(action: str) -> tuple[str, int, Counts]:
-        epoch, revision, sizes = await durable.read(
+        epoch, revision, sizes, expiries = await durable.read(
             _POSITION, action, keys=copies, timeout=keyspace.PATIENCE
         )
-        return epoch.decode(), int(revision), keyspace.counts(sizes)
+        return epoch.decode(), int(revision), keyspace.counts(sizes, expiries)
 
     epoch, revision, expected = await position("look")
     written = await _write(client, COLLECTIONS, file, epoch, revision, expected)
@@ -66,11 +66,11 @@ async def _write(
     revision: int,
     held: Counts,
 ) -> Counts:
-    writer, written = ArchiveWriter(), dict.fromkeys(COLLECTIONS, 0)
+    writer, written = ArchiveWriter(), dict.fromkeys(KINDS, 0)
     file.seek(0)
     file.truncate()
     created = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
-    file.write(writer.header(created, epoch, revision, properties=held["properties"] > 0))
+    file.write(writer.header(created, epoch, revision, held))
     for collection, key in zip(COLLECTIONS, keys, strict=True):
         read = _scanned_items if collection in (*HASHES, *SETS) else _sorted_items
         async for item in read(client, collection, client.key(key)):
@@ -78,7 +78,7 @@ async def _write(
                 file.write(writer.item(item))
             except (ValueError, TypeError):
                 raise unavailable(f"a record in {client.key(collection)} is damaged") from None
-            written[collection] += 1
+            written[item.kind] += 1
     file.write(writer.end())
     return written
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable
 
+from gateway.store.account_ends import SEPARATOR
 from gateway.store.redis.durable_state import DURABLE
 
 COLLECTIONS = (*DURABLE, "accounts", "properties")
+# What is counted. Expiries lie in `disabled`, and are no disabled accounts.
+KINDS = (*COLLECTIONS, "expiries")
 SETS = ("disabled",)
 HASHES = frozenset({"access_keys", "rules", "accounts"})
 # Copies that a command leaves behind, should it be killed, go by themselves.
@@ -26,13 +29,27 @@ local function sizes(keys)
   for n, key in ipairs(keys) do found[n] = size(key) end
   return found
 end
+local function expiries()
+  local found = 0
+  if redis.call('TYPE', disabled).ok ~= 'set' then return found end
+  for _, member in ipairs(redis.call('SMEMBERS', disabled)) do
+    if member:find('{SEPARATOR}', 1, true) then found = found + 1 end
+  end
+  return found
+end
 """
 
 Counts = dict[str, int]
 
 
-def counts(sizes: Iterable[int]) -> Counts:
-    return dict(zip(COLLECTIONS, sizes, strict=True))
+def counts(sizes: Iterable[int], expiries: int) -> Counts:
+    found = dict(zip(COLLECTIONS, sizes, strict=True))
+    return found | {"disabled": found["disabled"] - expiries, "expiries": expiries}
+
+
+def sizes(held: Counts) -> list[int]:
+    """Of each of COLLECTIONS."""
+    return [held[each] + held["expiries"] * (each == "disabled") for each in COLLECTIONS]
 
 
 def copies(token: str) -> list[str]:

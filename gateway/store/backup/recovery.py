@@ -16,7 +16,7 @@ from gateway.refusals import Refusal
 from gateway.store import journal_scripts, properties
 from gateway.store.backup import keyspace
 from gateway.store.backup.archive import ArchiveItem, ArchiveReader
-from gateway.store.backup.keyspace import COLLECTIONS, HASHES, SETS, Counts
+from gateway.store.backup.keyspace import COLLECTIONS, HASHES, KINDS, SETS, Counts
 from gateway.store.redis.client import NOW, RedisClient, Script
 from gateway.store.redis.durable_state import DURABLE, SCHEMA, DurableState
 from gateway.store.redis.state_dir import Snapshot
@@ -26,7 +26,7 @@ BATCH = 1000
 # No write of the old epoch, finished or not, may share its number with a new one.
 LEAP = 1_000_000
 
-_SURVEY = Script(("meta", *COLLECTIONS), keyspace.LUA + "return sizes(collections)")
+_SURVEY = Script(("meta", *COLLECTIONS), keyspace.LUA + "return {sizes(collections), expiries()}")
 _STAGE = Script(
     (),
     f"""
@@ -82,7 +82,7 @@ return 'ok'
 
 async def survey(client: RedisClient) -> Counts:
     """What the store holds, whether or not that is all that it should."""
-    return keyspace.counts(await client.run(_SURVEY))
+    return keyspace.counts(*await client.run(_SURVEY))
 
 
 async def restore(durable: DurableState, backup: ArchiveReader, *, replace: bool) -> Counts:
@@ -94,8 +94,8 @@ async def restore(durable: DurableState, backup: ArchiveReader, *, replace: bool
 
 
 async def reset(durable: DurableState) -> Counts:
-    """Accept the store as it is. Denials and disabled accounts are put back from the snapshot:
-    however old that is, they can open nothing. Returns how many."""
+    """Accept the store as it is. Denials, disabled accounts and expiries are put back from the
+    snapshot: however old that is, they can open nothing. Returns how many."""
     client = durable.client
     snapshot = durable.snapshot if durable.state == "lost" else Snapshot()
     items = [ArchiveItem("disabled", name.encode()) for name in snapshot.disabled]
@@ -118,14 +118,14 @@ async def reset(durable: DurableState) -> Counts:
 async def _staged(
     client: RedisClient, items: Iterable[ArchiveItem]
 ) -> AsyncIterator[tuple[list[str], Counts]]:
-    copies, staged = keyspace.copies(secrets.token_hex(8)), dict.fromkeys(COLLECTIONS, 0)
+    copies, staged = keyspace.copies(secrets.token_hex(8)), dict.fromkeys(KINDS, 0)
     rest = iter(items)
     try:
         while batch := list(islice(rest, BATCH)):
             words: dict[str, list[bytes]] = defaultdict(list)
             for item in batch:
                 words[item.collection] += _words(item)
-                staged[item.collection] += 1
+                staged[item.kind] += 1
             for collection, arguments in words.items():
                 add = "SADD" if collection in SETS else "ZADD"
                 command = "HSET" if collection in HASHES else add
@@ -153,7 +153,7 @@ async def _declare(
     outcome = await durable.client.run(
         _DECLARE,
         *arguments,
-        *staged.values(),
+        *keyspace.sizes(staged),
         keys=copies,
         replicated=True,
         timeout=keyspace.PATIENCE,

@@ -7,13 +7,14 @@ import trustme
 
 from gateway.identity import access_keys
 from gateway.identity.ldap.causes import barred
+from tests.identity.commands import run
 from tests.identity.door import renewals_finished
 from tests.identity.ldap.slapd import GROUPS, READER_PASSWORD, Slapd, group, person
 from tests.identity.oidc.issuer import SECRET, SHARED, bearer
 from tests.support.client import basic
 from tests.support.gateway import Gateway
 from tests.support.peers import Scripted, response
-from tests.support.processes import HOST, free_port
+from tests.support.processes import HOST, eventually, free_port
 
 ANA = person("Silva, Ana (Sales)", "Ana", "ana-secret", mail="a.silva@mail.example")
 ENTRIES = [
@@ -292,6 +293,10 @@ def test_through_a_gateway(own_slapd, scratch):
         assert get("ana", "ana-secret").text == "file"
         assert get("zoë", "süß\u00a0€").status == 404
         assert get("ana-secret", "ana").status == 401
+        assert "Ana expired at" in run(g, "user", "expire", "a.silva@mail.example", "now")
+        eventually(lambda: get("ana", "ana-secret").status == 401)
+        run(g, "user", "expire", "ANA", "never")
+        eventually(lambda: get("ana", "ana-secret").status == 200)
         assert g.cli("user", "disable", "a.silva@mail.example").stdout == "Disabled Ana.\n"
         own_slapd.stop()
         reply = get("ANA", "ana-secret")

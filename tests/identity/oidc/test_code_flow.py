@@ -247,6 +247,15 @@ async def test_a_logout_ends_every_copy_on_every_replica(replica, skip_ahead):
     assert (await holder(two, cookie), await holder(two, other)) == (None, "tom")
 
 
+async def test_a_session_ends_with_its_account(replica):
+    gate = await replica()
+    cookie = await session(gate)
+    await gate.store.accounts.set_end("tom", 1)
+    assert await holder(gate, cookie) == "account_expired"
+    await gate.store.accounts.set_end("tom", None)
+    assert await holder(gate, cookie) == "tom"
+
+
 async def test_many_groups_are_kept_in_the_store(replica, redis):
     groups = {str(uuid.UUID(int=number * 7**40 % 2**128)) for number in range(1, 201)}
     cookie = await session(await replica(), groups)

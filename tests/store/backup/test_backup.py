@@ -138,7 +138,7 @@ async def test_a_bad_backup_changes_nothing(store, redis, monkeypatch):
         (b"", "not a backup"),
         (b"[1]\n", "not a backup"),
         (b"REDIS0011\xfa\xff", "not a backup"),
-        (data.replace(b'"version":1', b'"version":3'), "has version 3"),
+        (data.replace(b'"version":1', b'"version":4'), "has version 4"),
         *((b"".join(lines[:n]), "cut short") for n in range(1, len(lines))),
         (data[:-20], "is damaged"),
         (data + data, "was changed"),
@@ -148,6 +148,7 @@ async def test_a_bad_backup_changes_nothing(store, redis, monkeypatch):
         (resealed(data.replace(b"private", b"secret")), "is damaged"),
         (resealed(data.replace(b'"diary"', rb'"a\nb"')), "is damaged"),
         (resealed(data.replace(b'"/a/hr"', b"7")), "is damaged"),
+        (resealed(data.replace(b'"disabled":"eve"', b'"expiry":{"name":"eve"}')), "is damaged"),
         (resealed(data.replace(b'{"disabled"', b'{"banned"')), "is damaged"),
         (resealed(data.replace(b'"permissions":7', b'"permissions":"7"')), "line 2 "),
     ]
