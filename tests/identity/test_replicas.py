@@ -2,6 +2,7 @@
 
 import json
 import time
+from http.client import HTTPConnection, IncompleteRead
 from types import SimpleNamespace
 
 import pytest
@@ -23,7 +24,12 @@ rules:
   - {{path: /team, who: authenticated, allow: [read, write]}}
   - {{path: /team/pay.txt, who: ana, deny: all}}
   - {{path: /office, who: ana, allow: read, when: {{ip: {HOME}}}}}
+  - {{path: /office, who: group:office, allow: read}}
+  - {{path: /team/plans, who: group:temps, deny: all}}
+tests:
+  - {{user: olga, path: /office, allowed: read}}
 """
+GROUPS = "office: olga\ntemps: tina\n"
 
 
 @pytest.fixture(scope="module")
@@ -32,11 +38,13 @@ def fleet(module_scratch, redis):
     with serve("nginx-dav", root) as url, Relay(url) as relay:
         auth = {
             "htpasswd": str(module_scratch / "one/users.htpasswd"),
+            "htgroup": str(module_scratch / "groups"),
             "proxy": {"user_header": "Remote-User"},
             "throttle": {"per_account": 4},
         }
         shared = {"backend": relay.url, "redis": redis.url, "trusted_proxies": [HOST], "auth": auth}
-        shared["users"] = ("ana", "ben", "cy", "root")
+        shared["users"] = ("ana", "ben", "cy", "dan", "eve", "root")
+        (module_scratch / "groups").write_text(GROUPS)
         with (
             Gateway(module_scratch / "one", POLICY, **shared) as one,
             Gateway(module_scratch / "two", POLICY, **shared) as two,
@@ -114,6 +122,78 @@ def test_disabling_and_a_new_password_reach_both(fleet):
     run(fleet.one, "user", "passwd", "ben", stdin="a new one\n")
     eventually(lambda: {status(gateway, old) for gateway in fleet.both} == {401})
     assert {status(gateway, basic("ben", "a new one")) for gateway in fleet.both} == {200}
+
+
+def test_an_account_ends_on_both_with_its_open_connections(fleet):
+    login, key = basic("dan", password("dan")), f"Bearer {new_key(fleet, 'dan').secret}"
+    with (fleet.root / "team/large").open("wb") as large:
+        large.truncate(2**27)
+    assert "expires at 2099-01-31T00:00:00Z" in run(
+        fleet.one, "user", "expire", "dan", "2099-01-31"
+    )
+    assert "dan   active  until 2099-01-31T00:00:00Z\n" in run(fleet.two, "user", "list")
+    explain = "policy", "explain", "dan", "/team", "--time"
+    assert "allowed" in run(fleet.two, *explain, "2099-01-30T23:59")
+    assert "the account has expired" in run(fleet.two, *explain, "2099-01-31")
+    assert "dan" not in run(fleet.two, "policy", "who-can", "/team", "--time", "2099-01-31")
+    kept_alive, client = HTTPConnection(HOST, fleet.two.port), fleet.two.client("dan")
+
+    def again():
+        kept_alive.request("GET", "/team/a.txt", headers={"Authorization": login})
+        with kept_alive.getresponse() as reply:
+            return reply.read() and reply.status
+
+    with (
+        client.begin("GET", "/team/large") as download,
+        client.begin("PUT", "/team/late", {"Content-Length": "8"}) as upload,
+    ):
+        upload.send(b"half")
+        assert (again(), download.next_status()) == (200, 200)
+        run(fleet.one, "user", "expire", "dan", "1s")
+        for method in ("GET", "PUT"):
+            cut = fleet.two.record(user="dan", method=method, reason="account_expired")
+            assert "'dan' expired at" in cut["detail"]
+        with pytest.raises((IncompleteRead, ConnectionError)):
+            download.reply()
+    assert not (fleet.root / "team/late").exists()
+    (fleet.root / "team/large").unlink()
+    assert again() == 401
+    kept_alive.close()
+    within_two_seconds(fleet, 401, login, key)
+    assert "expired at" in run(fleet.one, "key", "create", "--user", "dan", status=2)
+    run(fleet.two, "user", "expire", "dan", "never")
+    within_two_seconds(fleet, 200, login, key)
+    assert fleet.two.record(action="user_expire")["change"] == {"account": "dan", "expires": None}
+
+
+def test_the_group_file_reaches_logins_and_keys_and_a_bad_one_lifts_no_deny(fleet):
+    file, whole = fleet.one.folder.parent / "groups", "office: olga eve\ntemps: tina eve\n"
+    logins = basic("eve", password("eve")), f"Bearer {new_key(fleet, 'eve').secret}"
+
+    def reach():
+        paths = "/office/c.txt", "/team/plans/b.txt"
+        return {tuple(status(g, each, p) for p in paths) for g in fleet.both for each in logins}
+
+    assert reach() == {(404, 200)}
+    file.write_text(whole, encoding="utf-16")
+    eventually(lambda: reach() == {(200, 404)})
+    assert "the group file lists" in run(fleet.one, "policy", "explain", "eve", "/office")
+    assert "olga" in run(fleet.one, "policy", "who-can", "/office")
+    assert "all hold" in run(fleet.one, "policy", "test")
+    for spoil, complaint in [
+        (file.unlink, "cannot be read"),
+        (file.touch, "is empty"),
+        (lambda: file.write_text("office: eve\ntemps: eve\n"), "a test fails"),
+    ]:
+        spoil()
+        eventually(lambda: all(complaint in g.stderr for g in fleet.both))  # noqa: B023
+        assert reach() == {(200, 404)}
+        assert complaint in run(fleet.one, "check", status=2)
+    file.write_text("office: olga\n")
+    eventually(lambda: reach() == {(404, 404)})
+    assert "may be cut short" in fleet.one.stderr
+    file.write_text(GROUPS)
+    eventually(lambda: reach() == {(404, 200)})
 
 
 def test_guesses_add_up_across_replicas_and_lock_nobody_out(fleet, redis):

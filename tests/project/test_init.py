@@ -1,5 +1,6 @@
 """`davgate init` writes files that are closed, run as they are, and replace nothing."""
 
+import json
 import os
 import pty
 import re
@@ -23,7 +24,7 @@ from gateway.policy import Caller, Context
 from tests.project.running import SERVE_READY, running
 from tests.support.backends import serve
 from tests.support.client import Client, basic
-from tests.support.gateway import DAVGATE, davgate
+from tests.support.gateway import DAVGATE, davgate, htpasswd
 from tests.support.peers import Scripted, response
 from tests.support.processes import HOST, eventually, free_port, stop
 from tests.support.trees import read_tree, write_tree
@@ -83,6 +84,8 @@ def test_the_next_steps_work_as_printed(scratch):
             eventually(lambda: ana.get("/projects/plan.txt").body == b"plan", "the sample rules")
             assert ana.get("/other.txt").status == 404
             assert not re.findall(".*(?:WARNING|ERROR).*", gateway.output)
+        logs = davgate("logs", "--user", "admin", "--path", "/new.txt", cwd=folder, check=True)
+        assert "PUT" in logs.stdout
         assert "apache" in subprocess.check_output(doctor, cwd=scratch, text=True)
     assert password not in gateway.output + "".join(map(Path.read_text, folder.glob("*.*")))
 
@@ -104,6 +107,7 @@ def test_what_is_written_passes_check_and_so_does_every_sample_line(init):
     certificate.cert_chain_pems[0].write_to_path("cert.pem")
     certificate.private_key_pem.write_to_path("key.pem")
     Path("backend.password").write_text("secret")
+    Path("groups.txt").write_text("staff: admin\n")
     uncomment(CONFIG)
     uncomment(Path("policy.yaml"))
     uncommented = CliRunner().invoke(main, ["check"])
@@ -183,6 +187,36 @@ def test_the_first_user_is_one_user_whatever_the_name(init, backend, user):
     policy = load_policy(Path("policy.yaml"))
     admins = [policy.view(Caller(name), Context()).admin for name in (user, "other", None)]
     assert admins == [True, False, False]
+
+
+def test_apaches_files_are_used_where_they_are(init, scratch, backend):
+    theirs = {
+        "apache/users": htpasswd({"ana": "a", "ben": "b"}).encode(),
+        "apache/groups": "staff: ana ben\r\n".encode("utf-16"),
+    }
+    write_tree(scratch, theirs)
+    files = ["--htpasswd", "apache/users", "--htgroup", "apache/groups", "-c", "site/davgate.yaml"]
+    for options, complaint in [
+        ([], "has no user 'admin'"),
+        (["--user", "anna"], "did you mean 'ana'?"),
+        (["--user", "ana", "--password-stdin"], "has a password already"),
+        (["--user", "ana", "--htgroup", "apache/users"], "apache/users:1: "),
+    ]:
+        result = init(backend.url, *files, *options)
+        assert (result.exit_code, complaint in result.stderr) == (2, True), result.output
+        assert not (scratch / "site").exists()
+    made = json.loads(init(backend.url, *files, "--user", "ana", "--json").stdout)
+    assert (made["files"], made["password"]) == (["site/davgate.yaml", "site/policy.yaml"], None)
+    assert theirs.items() <= read_tree(scratch).items()
+    shown = CliRunner().invoke(main, ["user", "show", "ben", "-c", "site/davgate.yaml", "--json"])
+    assert [group["name"] for group in json.loads(shown.stdout)["groups"]] == ["staff"]
+
+
+def test_a_password_file_may_have_the_usual_name(init, backend):
+    Path("users.htpasswd").write_text(htpasswd({"admin": "theirs"}))
+    assert init(backend.url, "--htpasswd", "users.htpasswd").exit_code == 0
+    assert has_password("admin", "theirs")
+    assert 'htpasswd: "./users.htpasswd"' in CONFIG.read_text()
 
 
 def test_an_unusable_backend_is_a_warning(init, backend):

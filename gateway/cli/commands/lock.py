@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gateway.cli.options import config_option, json_option, typed_path
+from gateway.cli.output import warn
 from gateway.cli.tables import echo_table
 from gateway.problems import Mistake, printable
 from gateway.refusals import Refusal
@@ -30,6 +31,7 @@ def command() -> None:
 def list_(path: str, user: str | None, config: Path, as_json: bool) -> None:
     """List the locks, oldest first."""
     from gateway.config.settings import load_settings
+    from gateway.identity.management.accounts import doubt_about_name
     from gateway.store.connect import open_store
     from gateway.tracking.lock_admin import describe, list_locks
 
@@ -37,7 +39,10 @@ def list_(path: str, user: str | None, config: Path, as_json: bool) -> None:
 
     async def listed() -> list["Lock"]:
         async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
-            return await list_locks(store.locks, top, user)
+            locks = await list_locks(store.locks, top, user)
+            if user and not locks:
+                warn(await doubt_about_name(settings.auth, store, user))
+            return locks
 
     found = list(map(describe, asyncio.run(listed())))
     if as_json:

@@ -1,6 +1,7 @@
 import os
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,8 +9,9 @@ import click
 
 from gateway.cli.options import config_option, json_option
 from gateway.cli.policy import inputs, replaying, reports
-from gateway.cli.policy.output import write_json
+from gateway.cli.policy.output import say, write_json
 from gateway.config.policy import load_source
+from gateway.dates import write_instant
 from gateway.paths import show
 from gateway.policy import NO_FACTS, Policy, review
 from gateway.policy.decision import MARKS
@@ -31,7 +33,10 @@ def _together(*options: Callable[[F], F]) -> Callable[[F], F]:
 
 
 _site_option = click.option(
-    "--config", "-c", type=_FILE, help="Add this configuration's accounts and runtime rules."
+    "--config",
+    "-c",
+    type=_FILE,
+    help="Add this configuration's accounts, groups and runtime rules.",
 )
 _policy_options = _together(
     click.option(
@@ -94,7 +99,8 @@ def test(policy: Path | None, config: Path, as_json: bool) -> None:
     Exits 0 if all hold, 1 if one fails, and 2 if the policy is invalid.
     """
     policy = policy or inputs.configured_policy(config)
-    source = load_source(policy)
+    source = load_source(policy, inputs.configured_groups(config))
+    inputs.warn_of(source)
     failures = source.failures()
     if as_json:
         write_json({"tests": len(source.tests), "failures": failures})
@@ -128,17 +134,20 @@ def explain(
     """
     given, place = inputs.read_caller(user, groups, unknown_groups), parse_plain_path(path)
     policy, site = _open(file, config)
-    caller, barred = site.meant(given)
     context = inputs.read_context(facts, policy, place)
+    caller, barred, expires = site.meant(given, policy, context.time)
     if context.time is None:
         context = context._replace(time=time.time())
     found = review.explain(
         policy, caller, place, context, inputs.read_file(facts) or NO_FACTS, barred
     )
+    ends = None if expires is None else write_instant(expires)
     if as_json:
-        write_json(found)
+        write_json(asdict(found) | {"account_expires": ends})
     else:
         reports.explanation(found)
+        if ends:
+            say("", f"The account's expiry is {ends}. From then on, every request is refused.")
 
 
 @command.command("who-can")
@@ -159,7 +168,7 @@ def who_can(
     place = parse_plain_path(path)
     policy, site = _open(file, config)
     context, about = inputs.read_context(facts, policy, place), inputs.read_file(facts)
-    accounts = site.accounts(review.candidates(policy, place))
+    accounts = site.accounts(review.candidates(policy, place), context.time)
     found = review.who_can(
         policy, place, now=time.time(), context=context, file=about, accounts=accounts
     )
@@ -194,8 +203,8 @@ def what_can(
     _one_format(as_json, as_csv)
     given = inputs.read_caller(user, groups, unknown_groups)
     policy, site = _open(file, config)
-    caller, barred = site.meant(given)
     context = inputs.read_context(facts, policy, None)
+    caller, barred, _ = site.meant(given, policy, context.time)
     found = [] if barred else review.what_can(policy, caller, now=time.time(), context=context)
     if as_json:
         write_json(found)

@@ -9,11 +9,13 @@ import click
 
 from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
+from gateway.cli.output import echo_result, warn
 from gateway.cli.tables import echo_table
-from gateway.problems import Mistake, printable
+from gateway.problems import Mistake
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
+    from gateway.policy import Policy
     from gateway.sharing import RuleBook
 
 T = TypeVar("T")
@@ -43,6 +45,8 @@ def command() -> None:
 @json_option
 def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
     """Add a rule. It is in force on every gateway within 2 seconds."""
+    from gateway.cli.names import doubtful_subjects
+    from gateway.policy.language.subjects import parse_subject
     from gateway.sharing import describe
 
     if sum(bool(parts[effect]) for effect in _EFFECTS) != 1:
@@ -57,10 +61,16 @@ def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
         if value not in (None, (), {})
     }
     ends = None if expires is None else dates.expiry(expires)
-    rule = describe(_with_book(config, "rule_add", lambda book, _: book.add(body, ends)))
+
+    async def added(book: "RuleBook", settings: "Settings", policy: "Policy") -> dict[str, Any]:
+        rule = await book.add(body, ends)
+        subjects = map(parse_subject, (*parts["who"], *parts["except_"]))
+        warn(*await doubtful_subjects(settings, policy, subjects))
+        return describe(rule)
+
+    rule = _with_book(config, "rule_add", added)
     until = f", until {rule['expires']}" if rule["expires"] else ""
-    line = printable(f"Added {rule['id']}: {rule['text']}{until}")
-    click.echo(dumps(rule, indent=2) if as_json else line)
+    echo_result(as_json, rule, f"Added {rule['id']}: {rule['text']}{until}")
 
 
 @command.command("list")
@@ -79,7 +89,7 @@ def list_(path: str, stale: bool, config: Path, as_json: bool) -> None:
     except ValueError as error:
         raise Mistake(str(error)) from None
 
-    async def listed(book: "RuleBook", settings: "Settings") -> list[dict[str, Any]]:
+    async def listed(book: "RuleBook", settings: "Settings", _: "Policy") -> list[dict[str, Any]]:
         rules = await book.rules(folder)
         if not stale:
             return rules
@@ -110,9 +120,8 @@ def remove(rule_id: str, config: Path, as_json: bool) -> None:
     """Remove a runtime rule."""
     from gateway.sharing import describe
 
-    rule = describe(_with_book(config, "rule_remove", lambda book, _: book.remove(rule_id)))
-    line = printable(f"Removed {rule['id']}: {rule['text']}")
-    click.echo(dumps(rule, indent=2) if as_json else line)
+    rule = describe(_with_book(config, "rule_remove", lambda book, *_: book.remove(rule_id)))
+    echo_result(as_json, rule, f"Removed {rule['id']}: {rule['text']}")
 
 
 def _clause(conditions: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
@@ -135,16 +144,16 @@ def _plain(value: object) -> object:
 
 
 def _with_book(
-    config: Path, action: str, job: Callable[["RuleBook", "Settings"], Awaitable[T]]
+    config: Path, action: str, job: Callable[["RuleBook", "Settings", "Policy"], Awaitable[T]]
 ) -> T:
-    from gateway.config.policy import load_policy
+    from gateway.config.policy import load_groups, load_policy
     from gateway.config.settings import load_settings
     from gateway.sharing import OPERATOR, ActivePolicies, RuleBook
     from gateway.store.connect import open_store
     from gateway.telemetry.audit import operator, record_change
 
     settings = load_settings(config)
-    policy = load_policy(settings.policy)
+    policy = load_policy(settings.policy, load_groups(settings.auth.htgroup))
 
     def audit(change: dict[str, Any]) -> None:
         record_change(settings.audit_log, action, change)
@@ -153,6 +162,6 @@ def _with_book(
         async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
             store.durable.require()
             book = RuleBook(store, ActivePolicies(store, policy), OPERATOR, operator(), audit)
-            return await job(book, settings)
+            return await job(book, settings, policy)
 
     return asyncio.run(run())

@@ -5,24 +5,37 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+from pydantic import ConfigDict, ValidationError
 
-from gateway.cli import dates
-from gateway.config.policy import load_source
+from gateway.cli import dates, names
+from gateway.cli.output import warn
+from gateway.config.document import load_document
+from gateway.config.fields import FilePath, Section
+from gateway.config.policy import load_groups, load_source
 from gateway.paths import Segments
 from gateway.policy import Caller, Context, Doubt, FileFacts, Policy
 from gateway.policy.embedded_tests import matching_hashes, parse_group, parse_ip, parse_user
 from gateway.policy.language.conditions import parse_method
+from gateway.policy.language.group_file import NO_GROUPS, GroupFile
 from gateway.policy.language.subjects import ANONYMOUS
-from gateway.problems import InvalidFile, Mistake, printable
+from gateway.policy.lint.names import names_in_use
+from gateway.policy.loader import PolicySource
+from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Reason
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
     from gateway.identity.inquiry import Finding
     from gateway.store.rule_records import RuleTable
+
+
+class Meant(NamedTuple):
+    caller: Caller
+    barred: Reason | None = None  # why they cannot log in
+    expires: int | None = None
 
 
 @dataclass(frozen=True)
@@ -34,13 +47,15 @@ class Site:
     outside_groups: bool = True
     runtime_rules: "RuleTable | None" = None
     settings: "Settings | None" = None
+    groups: GroupFile = NO_GROUPS
 
     def load(self, path: Path | None) -> Policy:
         """A policy whose own tests fail is loaded too: that is when it needs explaining."""
         path = path or self.policy_file
         if path is None:
             raise Mistake("no policy was named", "give --policy FILE, or --config FILE")
-        source = load_source(path)
+        source = load_source(path, self.groups)
+        warn_of(source)
         if source.failures():
             click.echo(f"warning: {path} fails its own tests, so no gateway would use it", err=True)
         if self.runtime_rules is None:
@@ -49,34 +64,39 @@ class Site:
 
         return with_stored_rules(source.policy, self.runtime_rules, time.time())
 
-    def meant(self, given: Caller) -> tuple[Caller, Reason | None]:
-        """Whom the sources take `given` for, and why that user cannot log in, if they cannot."""
-        found = self._inquire([given.name]).get(given.name) if given.name else None
-        if found is None:
-            return given, None
+    def meant(self, given: Caller, policy: Policy, at: float | None) -> Meant:
+        """Whom the sources take `given` for, at that time or else now."""
+        warn(*(names.doubt_about_group(group, policy) for group in sorted(given.groups)))
+        if given.name is None:
+            return Meant(given)
+        if self.settings is None:
+            warn(names.doubt_about_user(given.name, policy))
+            return Meant(given)
+        found, hint = asyncio.run(_look_up(self.settings, given.name, policy, at))
         caller = found.identity.caller
         doubt = caller.doubt
         if found.state == "unavailable":
             going_on = "the groups that were given" if given.groups else "unknown groups"
             doubt = doubt._replace(unknown_groups="") if given.groups else doubt
-            _warn(f"going on with {going_on}: {found.why}")
+            warn(f"going on with {going_on}: {found.why}")
         elif found.why:
-            _warn(found.why)
+            warn(names.with_hint(found.why, hint))
         doubt = doubt._replace(unknown_groups=doubt.unknown_groups or given.doubt.unknown_groups)
-        return Caller(caller.name, caller.groups | given.groups, doubt), found.barred
+        caller = Caller(caller.name, caller.groups | given.groups, doubt)
+        return Meant(caller, found.barred, found.expires)
 
-    def accounts(self, names: Iterable[str]) -> dict[str, Caller | None]:
+    def accounts(self, named: Iterable[str], at: float | None) -> dict[str, Caller | None]:
         """For `review.who_can`."""
-        findings = self._inquire({*names, *(user.name or "" for user in self.users)})
+        findings = self._inquire({*named, *(user.name or "" for user in self.users)}, at)
         if not findings:
             return {}
         from gateway.identity.inquiry import reviewed
 
         if down := next((f for f in findings.values() if f.state == "unavailable"), None):
-            _warn(f"some users are shown without their groups: {down.why}")
+            warn(f"some users are shown without their groups: {down.why}")
         return reviewed(findings)
 
-    def _inquire(self, names: Iterable[str]) -> "dict[str, Finding]":
+    def _inquire(self, named: Iterable[str], at: float | None) -> "dict[str, Finding]":
         if self.settings is None:
             return {}
         from gateway.identity.inquiry import inquire_all
@@ -84,13 +104,25 @@ class Site:
 
         async def ask(settings: "Settings") -> "dict[str, Finding]":
             async with open_users(settings) as users:
-                return await inquire_all(users, names)
+                return await inquire_all(users, named, at)
 
         return asyncio.run(ask(self.settings))
 
 
-def _warn(text: str) -> None:
-    click.echo(printable(f"warning: {text}"), err=True)
+def warn_of(source: PolicySource) -> None:
+    warn(*(f"{each.file}:{each.line}: {each.message}; {each.hint}" for each in source.warnings))
+
+
+async def _look_up(
+    settings: "Settings", name: str, policy: Policy, at: float | None
+) -> "tuple[Finding, str]":
+    from gateway.identity.inquiry import inquire
+    from gateway.identity.management.accounts import open_users
+    from gateway.identity.management.suggestions import resembling_user
+
+    async with open_users(settings) as users:
+        found = await inquire(users, name, at)
+        return found, await resembling_user(users, found, names_in_use(policy).users)
 
 
 def read_site(config: Path | None) -> Site:
@@ -108,7 +140,8 @@ def read_site(config: Path | None) -> Site:
         if file
     )
     outside = bool(auth.ldap or auth.prefixes)
-    return Site(settings.policy, users, outside, asyncio.run(_runtime_rules(settings)), settings)
+    rules, groups = asyncio.run(_runtime_rules(settings)), load_groups(auth.htgroup)
+    return Site(settings.policy, users, outside, rules, settings, groups)
 
 
 async def _runtime_rules(settings: "Settings") -> "RuleTable | None":
@@ -136,6 +169,26 @@ def configured_policy(config: Path) -> Path:
                 f"there is no {config}", "name the policy: davgate policy test FILE"
             ) from None
         raise
+
+
+class _GroupSetting(Section):
+    model_config = ConfigDict(extra="ignore")
+    htgroup: FilePath | None = None
+
+
+class _AuthSetting(Section):
+    model_config = ConfigDict(extra="ignore")
+    auth: _GroupSetting = _GroupSetting()
+
+
+def configured_groups(config: Path) -> GroupFile:
+    """Nothing else of the configuration need be sound, or there: this may run far from a site."""
+    try:
+        data, context = load_document(config).data, {"folder": config.parent}
+        path = _AuthSetting.model_validate(data, context=context).auth.htgroup
+    except (InvalidFile, ValidationError):
+        return NO_GROUPS
+    return load_groups(path)
 
 
 def read_caller(user: str, groups: tuple[str, ...], unknown: bool) -> Caller:

@@ -30,7 +30,9 @@ policy: policy.yaml
 # Who can log in. LDAP, OIDC, JWT and a proxy's header can be added: see docs/identity.md.
 auth:
   # Managed with `davgate user`, or with Apache's htpasswd. Read again whenever it changes.
-  htpasswd: users.htpasswd
+  htpasswd: $htpasswd
+  # Groups from Apache's AuthGroupFile, beside those of the policy. Also read again.
+  $htgroup
 
 # Access keys, shares and file owners are kept here. Back it up with `davgate store export`.
 state_dir: state
@@ -38,7 +40,8 @@ state_dir: state
 #redis: redis://127.0.0.1:6379/0
 
 # One JSON line for each request, which `davgate logs` searches. Without it, standard output.
-#audit_log: audit.jsonl
+# The file grows until you rotate it: see docs/audit.md.
+audit_log: audit.jsonl
 
 # /healthz, /readyz and Prometheus /metrics. It asks for no login.
 #admin_listen: 127.0.0.1:9090

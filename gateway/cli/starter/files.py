@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 from gateway.cli.ports import LOOPBACK
 from gateway.cli.starter.backend import Backend
-from gateway.config.policy import load_policy
+from gateway.config.policy import load_groups, load_policy
 from gateway.config.settings import load_settings
 from gateway.identity.htpasswd.editor import add_user
-from gateway.problems import InvalidFile, Mistake
+from gateway.identity.htpasswd.source import Htpasswd
+from gateway.problems import InvalidFile, Mistake, Problem, resembling
 
 # As the template names them. An earlier gateway's state counts: its keys and shares would open
 # what is meant to start closed.
 _POLICY, _USERS, _SECRET, _STATE = "policy.yaml", "users.htpasswd", "backend.password", "state"
+_NO_HTGROUP = "#htgroup: groups.txt"
 
 
 class _File(NamedTuple):
@@ -34,13 +36,17 @@ class Starter:
     port: int
     admin: str
     ca_file: Path | None
+    # Existing files, which are used where they are: Apache may go on using them too.
+    htpasswd: Path | None = None
+    htgroup: Path | None = None
 
     @property
     def policy(self) -> Path:
         return self.config.parent / _POLICY
 
     def refuse_to_overwrite(self) -> None:
-        others = [self.config.parent / name for name in (_POLICY, _USERS, _SECRET, _STATE)]
+        names = (_POLICY, _SECRET, _STATE) if self.htpasswd else (_POLICY, _USERS, _SECRET, _STATE)
+        others = [self.config.parent / name for name in names]
         if self.config in others:
             hint = "call it davgate.yaml"
             raise Mistake(f"the configuration file cannot be called {self.config.name}", hint)
@@ -50,8 +56,18 @@ class Starter:
                 "to start afresh, name a new folder: --config FOLDER/davgate.yaml",
             )
 
-    def write(self, password: str) -> dict[Path, str]:
-        """`password` is the admin's. Returns what each file is for."""
+    def check_existing(self) -> list[Problem]:
+        """Raises InvalidFile or Mistake if the given files are of no use. Returns warnings."""
+        if self.htpasswd:
+            users = Htpasswd(self.htpasswd)
+            if self.admin not in users.hashes:
+                fault = "has locked the user" if self.admin in users.names else "has no user"
+                hint = resembling(self.admin, users.hashes) or "make one of its users the admin"
+                raise Mistake(f"{self.htpasswd} {fault} {self.admin!r}", f"{hint} (--user NAME)")
+        return load_groups(self.htgroup).warnings()
+
+    def write(self, password: str | None) -> dict[Path, str]:
+        """`password` is the admin's, for a new password file. Returns what each file is for."""
         folder, wanted = self.config.parent, self._files()
         with ExitStack() as undo:
             try:
@@ -64,7 +80,8 @@ class Starter:
                     undo.callback(path.unlink)
                     with os.fdopen(descriptor, "wb") as output:
                         output.write(file.text.encode(errors="surrogateescape"))
-                add_user(folder / _USERS, self.admin, password)
+                if password is not None:
+                    add_user(folder / _USERS, self.admin, password)
                 load_policy(load_settings(self.config).policy)
             except OSError as error:
                 hint = "name a folder that you can write to: --config FOLDER/davgate.yaml"
@@ -82,18 +99,27 @@ class Starter:
             backend=_quoted(self.backend),
             login=login if user else f"#{login}",
             ca_file=f"ca_file: {_quoted(ca_file)}" if ca_file else "#ca_file: ca.pem",
+            htpasswd=self._place(self.htpasswd) if self.htpasswd else _USERS,
+            htgroup=f"htgroup: {self._place(self.htgroup)}" if self.htgroup else _NO_HTGROUP,
         )
         # With its prefix, an admin called `everyone` is still one user.
         policy = _template(_POLICY).substitute(admin=_quoted(f"user:{self.admin}"))
         wanted = {
             self.config: _File(f"the gateway in front of {self.backend}", 0o640, config),
             self.policy: _File(f"who may do what: so far, only {self.admin}", 0o640, policy),
-            self.config.parent / _USERS: _File("the users' password hashes", 0o600, ""),
         }
+        if not self.htpasswd:
+            wanted[self.config.parent / _USERS] = _File("the users' password hashes", 0o600, "")
         if user:
             secret = _File(f"the password of {user} at the backend", 0o600, self.backend.password)
             wanted[self.config.parent / _SECRET] = secret
         return wanted
+
+    def _place(self, path: Path) -> str:
+        """Relative if it lies beside the configuration, so that the folder can be moved."""
+        whole = path.absolute()
+        beside = whole.parent == self.config.parent.absolute()
+        return _quoted(f"./{whole.name}" if beside else whole)
 
 
 def _template(name: str) -> Template:
