@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from gateway.config.policy import load_groups, load_policy, policy_files
-from gateway.policy import Policy
+from gateway.policy import Caller, Policy
 from gateway.policy.language.group_file import NO_GROUPS, GroupFile
 from gateway.problems import InvalidFile
 from gateway.server.reload import Reloadable
@@ -36,7 +36,10 @@ class PolicyFiles:
         return load_groups(path).following(self._last_good)
 
     def _load(self, path: Path) -> Policy:
-        return load_policy(path, self._last_good, partial(log.warning, "%s"))
+        policy = load_policy(path, self._last_good, partial(log.warning, "%s"))
+        # This builds the indexes of members here in the thread, and not in the first request.
+        policy.possible(Caller("anyone"))
+        return policy
 
 
 def _files(path: Path) -> list[Path]:

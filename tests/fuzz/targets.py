@@ -187,8 +187,7 @@ def group_file(data):
             assert again.members == line.members
         cut = parse_groups(text[: sum(data) % len(text)], "groups").following(whole)
         bound = {(line.key, user) for line in (*cut.lines, *cut.missed) for user in line.named}
-        closed = {line.key for line in cut.lines if not line.named}
-        assert {(group, user) for group, user in members - bound if group not in closed} == set()
+        assert members <= bound
 
 
 def stored(data):

@@ -109,8 +109,10 @@ class GroupFile:
         reached = {line.place for line in whole}
         known = reversed((*earlier.lines, *earlier.missed))
         tail = list(takewhile(lambda line: line.place not in reached, known))
-        # An empty line for a group, at the very end, says that it has no more.
-        closed = {line.key for line in takewhile(lambda line: not line.named, reversed(whole))}
+        # A new, empty line for a group, at the very end, says that it has no more.
+        was_empty = {line.place for line in earlier.lines if not line.named}
+        last = takewhile(lambda line: not line.named, reversed(whole))
+        closed = {line.key for line in last if line.place not in was_empty}
         return [line for line in reversed(tail) if line.key not in closed]
 
     def _stump(self, missed: list[GroupLine], earlier: "GroupFile") -> str | None:

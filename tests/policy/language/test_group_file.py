@@ -131,9 +131,8 @@ def test_a_grant_needs_a_sure_member_and_a_deny_does_not(reads):
 
 
 def test_no_cut_lifts_a_deny_or_makes_a_member():
-    text = (
-        'banned: eve\nstaff: anabel "Mary Ann"\n# more\nbanned: mallory \\\n trudy\nbanned: oscar\n'
-    )
+    text = 'banned:\nbanned: eve\nstaff: anabel "Mary Ann"\n# more\n'
+    text += "banned: mallory \\\n trudy\nbanned: oscar\n"
     whole = growing = parse(text)
     for length in range(len(text)):
         try:
@@ -158,6 +157,7 @@ def test_no_cut_lifts_a_deny_or_makes_a_member():
         (["staff: ana\nbanned: dan\n"], True),
         (["staff: ana\n", "staff: ana\nbanned:\n"], True),
         (["staff: ana\nbanned:\n", "staff: ana\n"], True),
+        (["staff: ana\nbanned: dan\nbanned: cy\nbanned: eve\n", "banned: dan\nbanned:\n"], True),
         (["banned: eve\nstaff: ana\n", "staff: ana\n"], True),
     ],
 )
