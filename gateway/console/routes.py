@@ -11,7 +11,7 @@ from gateway.console.request import MetricsSource, admit
 from gateway.identity.authenticator import Authenticator
 from gateway.identity.model import ANONYMOUS
 from gateway.problems import Mistake
-from gateway.proxy.homes import Homes
+from gateway.proxy.homes import Homes, homes_of
 from gateway.proxy.request import ParsedRequest
 from gateway.refusals import Reason, Refusal
 
@@ -37,7 +37,7 @@ class Console:
         if not request.services.settings.console:
             raise Refusal(Reason.NOT_FOUND, detail="the console is switched off")
         admitted = await admit(request, self._samples, self._analyst)
-        await self._homes.provide(admitted)
+        await self._homes.provide(admitted, homes_of(admitted))
         try:
             if route[:1] == ("api",):
                 return await api.serve(admitted, route[1:])

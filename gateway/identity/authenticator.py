@@ -180,16 +180,21 @@ class Authenticator:
             return None
         cookie = cookies.read(headers, cookies.LINKS, client)
         for secret in cookies.links(cookie):
+            if by_id and path[2:3] != (access_keys.find_id(secret),):
+                continue
             try:
                 identity = await self.use_key(secret)
                 key = identity.key
-                if key is None or key.kind != "link":
-                    continue
-                if path[2:3] == (key.id,) if by_id else access_keys.covers(key, path):
+                if key and key.kind == "link" and (by_id or access_keys.covers(key, path)):
                     return replace(identity, cookie=True, visitor=cookies.visitor(cookie))
             except Refusal as refusal:
                 if refusal.status != 401:
                     raise
+                if by_id:  # not 401, for which a browser would ask for a password that cannot help
+                    ended = access_keys.bad_key(refusal.detail or refusal.reason)
+                    raise Refusal(
+                        refusal.reason, ended.message, detail=ended.detail, status=403
+                    ) from None
         return None
 
     async def _from_session(

@@ -42,11 +42,12 @@ def is_foreign(request: ParsedRequest) -> bool:
     return origin.lower() not in own
 
 
-def share_answer(request: Request, *, foreign: bool) -> None:
+def share_answer(request: Request) -> None:
     """Let a listed site read the answer, be it a refusal, and no cache give it another's."""
     add = request.response.add_header
-    add(hdrs.VARY, "Origin")
-    if foreign and _is_listed(request):
+    if request.services.settings.cors is not None:
+        add(hdrs.VARY, "Origin")
+    if _is_listed(request):
         add(hdrs.ACCESS_CONTROL_ALLOW_ORIGIN, request.headers[hdrs.ORIGIN])
         add(hdrs.ACCESS_CONTROL_EXPOSE_HEADERS, _EXPOSED)
 

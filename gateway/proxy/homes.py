@@ -1,18 +1,19 @@
 """Makes a user's homes on their first use.
 
-Invariant: a home is made only where its user could make it, under every reading of its name, and by
-the same tracked write as their own MKCOL. A failure never fails the request that set it off.
+Invariants:
+- A home is made only where its user could make it, under every reading of its name, and by the same
+  tracked write as their own MKCOL. A failure never fails the request that set it off.
+- One that has existed is never made again. If it was moved, or its volume is not mounted, a sync
+  client would take an empty one for the deletion of all its files.
 """
 
 import asyncio
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-
-from aiohttp import web
 
 from gateway.dav.names import NEW_NAME
 from gateway.memo import Memo
@@ -35,8 +36,6 @@ log = logging.getLogger(__name__)
 _REMEMBERED = 100_000
 _PAUSE = 10.0  # seconds before a home that was refused is tried again
 _ASIDE = 1.0  # the longest wait of a request that has nothing to do with the home
-_THERE = math.inf
-_CREATING = ("PUT", "MKCOL", "COPY", "MOVE")
 
 
 def homes_of(request: AuthenticatedRequest) -> tuple[Segments, ...]:
@@ -54,36 +53,20 @@ class Homes:
         self._next_try: Memo[Segments, float] = Memo(_REMEMBERED)
         self._making: dict[Segments, asyncio.Task[None]] = {}
 
-    async def around(
-        self,
-        request: AuthenticatedRequest,
-        serve: Callable[[AuthenticatedRequest], Awaitable[web.StreamResponse]],
-    ) -> web.StreamResponse:
-        await self.provide(request)
-        try:
-            response = await serve(request)
-        except Refusal as refusal:
-            self._heed(request, refusal.status)
-            raise
-        self._heed(request, response.status)
-        return response
-
-    async def provide(self, request: AuthenticatedRequest) -> None:
-        for home in homes_of(request):
+    async def provide(self, request: AuthenticatedRequest, homes: Sequence[Segments]) -> None:
+        needed, others = [], []
+        for home in homes:
             next_try = self._next_try.get(home)
-            if next_try == _THERE:
+            if next_try is not None and next_try > time.monotonic():
                 continue
             if any(within(path, home) or within(home, path) for path in request.paths):
-                if next_try is None or next_try <= time.monotonic():
-                    await asyncio.wait([self._task(request, home)])
+                needed.append(self._task(request, home))
             elif next_try is None and home not in self._making:
-                await asyncio.wait([self._task(request, home)], timeout=_ASIDE)
-
-    def _heed(self, request: AuthenticatedRequest, status: int) -> None:
-        """An answer may show that a home has been deleted. The next request then looks again."""
-        for home in homes_of(request):
-            if self._next_try.get(home) == _THERE and _may_be_gone(request, home, status):
-                del self._next_try[home]
+                others.append(self._task(request, home))
+        if others:
+            await asyncio.wait(others, timeout=_ASIDE)
+        if needed:
+            await asyncio.wait(needed)
 
     async def close(self) -> None:
         for task in (tasks := list(self._making.values())):
@@ -97,16 +80,13 @@ class Homes:
 
     async def _attempt(self, request: AuthenticatedRequest, home: Segments) -> None:
         record, started = _record(request.record, home), time.perf_counter()
-        # A client that makes the home itself must not be told that something is in the way.
-        own = request.method in _CREATING and request.paths[-1] == home
         try:
-            await _make(request, record, home, home[:-1] if own else home)
-            if not own:
-                self._next_try.keep(home, _THERE)
+            self._next_try.keep(home, time.monotonic() + await _make(request, record, home))
         except Refusal as refusal:
             record.decision, record.reason, record.status = "deny", refusal.reason, refusal.status
             record.detail = f"the home was not made: {refusal.detail or refusal}"
-            self._next_try.keep(home, time.monotonic() + (_PAUSE if refusal.status < 500 else 0))
+            passing = refusal.status >= 500 or refusal.reason is Reason.BACKEND_LOGIN
+            self._next_try.keep(home, time.monotonic() + (0 if passing else _PAUSE))
         except Exception:
             log.exception("request %s failed to make a home", record.request_id)
             self._next_try.keep(home, time.monotonic() + _PAUSE)
@@ -117,13 +97,6 @@ class Homes:
             self._emit(record)
 
 
-def _may_be_gone(request: AuthenticatedRequest, home: Segments, status: int) -> bool:
-    """Clients ask for missing files all the time, so only a 404 for the home itself counts."""
-    if status == 404:
-        return request.target.path == home
-    return status == 409 and within(request.paths[-1], home)
-
-
 def _record(cause: Record, home: Segments) -> Record:
     """It shares its id with the request that set it off."""
     record = Record(time.time(), cause.request_id, "MKCOL", cause.user, cause.key, cause.client_ip)
@@ -132,23 +105,35 @@ def _record(cause: Record, home: Segments) -> Record:
     return record
 
 
-async def _make(
-    cause: AuthenticatedRequest, record: Record, home: Segments, deepest: Segments
-) -> None:
+async def _make(cause: AuthenticatedRequest, record: Record, home: Segments) -> float:
+    """Returns the seconds after which to look again."""
     services = cause.services
     mount = services.mounts.find(home)
     if mount is None or home == mount.path or services.mounts.below(home):
-        return
-    request = _as_mkcol(cause, record, mount, home)
-    backend = request.backend
+        return math.inf
+    request, known = _as_mkcol(cause, record, mount, home), services.store.homes
+    backend, url = request.backend, mount.url(home, True)
     await keep_current(backend)
     if not mount.profile.dav:
         await look_for_dav(backend)
-    if not mount.profile.dav or await what_is_at(backend, home) is not Kind.MISSING:
-        return
-    await _check(request, home)
-    for length in range(len(mount.path) + 1, len(deepest) + 1):
-        await _make_one(request, home[:length])
+    if not mount.profile.dav:
+        return _PAUSE
+    if await what_is_at(backend, home) is not Kind.FOLDER:
+        # Another replica may have made it between the two questions.
+        if await known.has(url) and await what_is_at(backend, home) is not Kind.FOLDER:
+            raise Refusal(Reason.NOT_FOUND, detail="it was there before: restore it, or make it")
+        await _check(request, home)
+        # A client that makes the home itself must not be told that something is in the way.
+        own = cause.method == "MKCOL" and cause.target.path == home
+        for length in range(len(mount.path) + 1, len(home) + 1 - own):
+            await _make_one(request, home[:length])
+        if own:
+            return 0
+    try:
+        await known.add(url)
+    except Refusal:
+        return _PAUSE
+    return math.inf
 
 
 def _as_mkcol(

@@ -28,6 +28,8 @@ def parse(request: Request) -> ParsedRequest:
     services, response = request.services, request.response
     if services.urls.base and not services.settings.base_path_stripped:
         target = _below_base(request, target)
+    elif services.urls.base and target.path == services.urls.base:
+        record.detail = "if the front proxy passes base_path on, remove base_path_stripped"
     record.path = show(target.path)
     destination = None
     if record.method in ("COPY", "MOVE"):

@@ -21,7 +21,7 @@ from gateway.proxy.cutoff import Cutoff
 from gateway.proxy.homes import Homes, homes_of
 from gateway.proxy.occupancy import Occupancy
 from gateway.proxy.parsing import parse
-from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, Request, Services
+from gateway.proxy.request import ParsedRequest, Request, Services
 from gateway.proxy.response import ResponseWriter
 from gateway.proxy.routing import dispatch, route, serve_outside_mounts
 from gateway.proxy.transfer.error_pages import refuse
@@ -120,7 +120,11 @@ class Gateway:
     async def _serve(self, request: Request) -> web.StreamResponse:
         """The steps, in order. Each returns what the next needs, or raises `Refusal`."""
         writes = request.record.method not in SAFE
-        parsed = parse(request)
+        try:
+            parsed = parse(request)
+        except Refusal:
+            cors.share_answer(request)
+            raise
         path = parsed.target.path
         foreign = hdrs.ORIGIN in request.http.headers and cors.is_foreign(parsed)
         if path[:1] == (RESERVED,) and path[:2] != SHARED:
@@ -129,7 +133,7 @@ class Gateway:
             return await self._serve_console(parsed)
 
         if self._cors:
-            cors.share_answer(parsed, foreign=foreign)
+            cors.share_answer(parsed)
         if foreign and cors.is_preflight(parsed):
             return cors.preflight(parsed)
         self._admit()
@@ -138,10 +142,13 @@ class Gateway:
             cors.check_vouched(parsed, authenticated.access.identity)
         if writes:
             require_origin(authenticated.access.identity, request.headers)
+        if homes := homes_of(authenticated):
+            await self._homes.provide(authenticated, homes)
 
-        if homes_of(authenticated):
-            return await self._homes.around(authenticated, _serve_files)
-        return await _serve_files(authenticated)
+        routed = route(authenticated)
+        if routed is None:
+            return await serve_outside_mounts(authenticated)
+        return await dispatch(routed)
 
     def _admit(self) -> None:
         """Refuse what the gateway is in no state to judge."""
@@ -168,11 +175,6 @@ class Gateway:
         if shadow is not None and record.checks:
             _try_shadow(shadow, record)
         self._emit(record)
-
-
-def _serve_files(request: AuthenticatedRequest) -> Awaitable[web.StreamResponse]:
-    routed = route(request)
-    return serve_outside_mounts(request) if routed is None else dispatch(routed)
 
 
 def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:

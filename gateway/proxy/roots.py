@@ -5,7 +5,7 @@ from dataclasses import replace
 from multidict import CIMultiDictProxy
 
 from gateway.identity.model import Identity
-from gateway.paths import MAX_DEPTH, RESERVED, show, within
+from gateway.paths import MAX_DEPTH, RESERVED, show
 from gateway.policy import Policy
 from gateway.proxy.request import ParsedRequest
 from gateway.refusals import Reason, Refusal
@@ -13,17 +13,18 @@ from gateway.urls import SHARED, UrlMap
 
 
 async def identify_among_roots(request: ParsedRequest, headers: CIMultiDictProxy[str]) -> Identity:
-    """A link counts under its own address. Under its full path it counts only for a browser that
-    has no root, or an upload to one's own folder could land in the link's."""
+    """A link counts under its own address. Under its full path it counts only if neither its maker
+    nor the browser has a root, or an upload to one's own folder could land in the link's."""
     path, client = request.target.path, request.client
     identify, root = request.services.authenticator.identify, request.services.policies.current.root
     identity = await identify(headers, client, path)
-    if path[:2] == SHARED and not identity.by_link:
-        message = "This link has ended, or is not open in this browser. Open the link again."
-        raise Refusal(Reason.BAD_KEY, message, detail="no open link has this id", status=403)
-    if identity.by_link and path[:2] != SHARED:
+    if path[:2] == SHARED:
+        if identity.key is None or path[2:3] != (identity.key.id,):
+            message = "This link is not open in this browser. Open the link again."
+            raise Refusal(Reason.BAD_KEY, message, detail="the link was not opened", status=403)
+    elif identity.by_link:
         own = await identify(headers, client)
-        if root(own.caller) or not within(path, root(identity.caller)):
+        if root(own.caller) or root(identity.caller):
             return own
     return identity
 
@@ -31,8 +32,7 @@ async def identify_among_roots(request: ParsedRequest, headers: CIMultiDictProxy
 def with_root(request: ParsedRequest, policy: Policy, identity: Identity) -> ParsedRequest:
     target, destination, record = request.target, request.destination, request.record
     link = target.path[:3] if target.path[:2] == SHARED else ()
-    by_full_path = identity.by_link and not link
-    root = policy.root(identity.caller) if policy.roots and not by_full_path else ()
+    root = policy.root(identity.caller) if policy.roots else ()
     urls = UrlMap(request.urls.base, root, link)
     if target.path[:1] == (RESERVED,) and not link:
         return replace(request, urls=urls)

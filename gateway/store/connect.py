@@ -13,6 +13,7 @@ from gateway.store.access_keys import SWEEP, AccessKeys
 from gateway.store.accounts import Accounts
 from gateway.store.decisions import SharedDecisions
 from gateway.store.files.facts import FileFactStore
+from gateway.store.homes import KnownHomes
 from gateway.store.journal import HEARTBEAT, Journal
 from gateway.store.leases import RENEW, Leases
 from gateway.store.locks import LockTable
@@ -48,6 +49,7 @@ class Store:
         self.leases = Leases(client)
         self.locks = LockTable(client, folder)
         self.staging = PathSet(client, "staging", lambda name: name.startswith(STAGING))
+        self.homes = KnownHomes(client)
         self.trashes = PathSet(client, "trashes", TRASH.__eq__)  # those that are in no root
         self.counters = LoginCounters(client)
         self.refusals = RecentRefusals(client)

@@ -29,6 +29,8 @@ _NEVER_RETURNED = re.compile(
             "x-accel-.*|x-sendfile|refresh|link|content-base",
             # Apache's list of a file's variants, hidden ones too.
             "alternates",
+            # copyparty's path of a new folder.
+            "x-new-dir",
             # Mapped by the caller.
             "location|content-location",
         )

@@ -111,6 +111,11 @@ def test_a_preflight_tells_nothing_of_a_path_and_reaches_no_backend(site):
     assert site.relay.requests == []
 
 
+def test_a_listed_site_can_read_why_its_request_is_malformed(site):
+    reply = site.client("ana").request("MOVE", "/vault.kdbx", {"Origin": EXTENSION})
+    assert (reply.status, reply.headers["Access-Control-Allow-Origin"]) == (400, EXTENSION)
+
+
 def test_every_answer_varies_by_origin(site):
     for origin in (None, STRANGER, "null"):
         reply = site.client("ana").get("/vault.kdbx", {"Origin": origin})

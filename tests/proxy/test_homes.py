@@ -1,5 +1,6 @@
 """Homes are made on first use, once, by two replicas in front of real servers."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -20,7 +21,19 @@ rules:
   - {path: "/people/home/{user}", who: authenticated, except: guest1, allow: all}
   - {path: "/blocked/{user}", who: bo, allow: all}
 """
-USERS = ("ana", "ben", "bo", "cy", "di", "ed", "flo", "guest1", ".davgate-trash", ".access.json")
+USERS = (
+    "ana",
+    "ben",
+    "bo",
+    "cy",
+    "di",
+    "ed",
+    "flo",
+    "gil",
+    "guest1",
+    ".davgate-trash",
+    ".access.json",
+)
 
 
 @pytest.fixture(scope="module")
@@ -66,16 +79,27 @@ def test_a_client_that_makes_its_home_itself_succeeds(fleet):
     assert fleet.one.client("di").mkcol("/people/home/di").status == 201
 
 
-def test_a_deleted_home_comes_back_once_it_is_missed(fleet):
-    ed = fleet.one.client("ed")
-    assert ed.propfind("/people/home/").names == {"ed"}
-    for missing in (
-        lambda: ed.propfind("/people/home/ed/"),
-        lambda: ed.put("/people/home/ed/a", ""),
-    ):
-        (fleet.root / "people/home/ed").rmdir()
-        assert missing().status in (404, 409)
-        assert ed.propfind("/people/home/ed/").status == 207
+def test_a_home_that_is_gone_is_not_made_again_by_any_replica(fleet):
+    """Or a sync client would delete its copies."""
+    assert fleet.one.client("ed").propfind("/people/home/").names == {"ed"}
+    (fleet.root / "people/home/ed").rmdir()
+    for gateway in (fleet.one, fleet.two) * 2:
+        assert gateway.client("ed").propfind("/people/home/ed/").status == 404
+    assert "it was there before" in fleet.two.record(action="home_create", user="ed")["detail"]
+    assert fleet.two.client("ed").mkcol("/people/home/ed").status == 201
+
+
+def test_a_first_upload_cannot_take_the_homes_place(fleet):
+    assert fleet.one.client("gil").put("/people/home/gil", "x").status == 409
+    assert (fleet.root / "people/home/gil").is_dir()
+
+
+def test_a_runtime_rule_makes_no_home(fleet):
+    rule = {"path": "/people/home/ana/{user}", "who": "authenticated", "allow": "create"}
+    headers, ana = {"Content-Type": "application/json"}, fleet.one.client("ana")
+    assert ana.request("POST", "/.davgate/api/rules", headers, json.dumps(rule)).status == 201
+    assert fleet.one.client("ben").propfind("/").status == 207
+    assert not (fleet.root / "people/home/ana/ben").exists()
 
 
 def test_a_key_makes_its_users_home_and_a_link_does_not(fleet):

@@ -232,6 +232,24 @@ def test_links_are_not_taken_for_each_other_nor_for_the_holders_own_files(site):
     assert [name for name in site.files() if "own" in name] == ["tenants/globex/docs/own.txt"]
 
 
+def test_a_link_opens_its_makers_root_only_under_its_own_address(site):
+    place, cookie = open_link(site, "globex", "/")
+    holder = site.client(headers={"Cookie": cookie, "Origin": site.gateway.url})
+    assert [holder.delete(url).status for url in (place, "/files/tenants/globex/")] == [403, 401]
+    assert site.relay.writes == []
+    link = f"/files/.davgate/api/keys/{place.split('/')[-2]}"
+    assert site.client("globex").delete(link).status == 204
+    ended = holder.get(place)
+    assert ended.status == 403
+    assert site.gateway.record(ended)["detail"] == "no such key"
+
+
+def test_the_command_makes_no_key_outside_the_root(site):
+    made = site.gateway.cli("key", "create", "--user", "acme", "--link", "--path", "/docs")
+    assert (made.returncode, made.stdout) == (2, "")
+    assert "such as /tenants/acme/docs" in made.stderr
+
+
 def test_outside_the_sub_path(site):
     reply = site.client("ana").propfind("/docs/")
     assert reply.status == 404

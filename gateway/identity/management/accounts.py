@@ -1,7 +1,7 @@
 """The work of `davgate user` and `davgate key`, whether or not a gateway is running."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Literal
 from unicodedata import normalize
 
 from gateway.config.auth import AuthSettings
+from gateway.config.policy import load_groups, load_policy
 from gateway.config.settings import Settings
 from gateway.identity import access_keys
 from gateway.identity.credentials import is_user_name, strip_domain
@@ -17,13 +18,15 @@ from gateway.identity.htpasswd import editor
 from gateway.identity.htpasswd.source import Htpasswd
 from gateway.identity.inquiry import Finding, inquire
 from gateway.identity.management.suggestions import resembling_user
+from gateway.identity.model import Identity
 from gateway.identity.sources import SourceLoader
 from gateway.identity.users import Users, disable_user, enable_user, expire_user
-from gateway.paths import fold
+from gateway.paths import Segments, fold, show
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store, open_store
+from gateway.urls import UrlMap
 
 _SEE_LIST = "see `davgate user list`"
 
@@ -195,7 +198,19 @@ async def create_key(
             raise Mistake(f"{user.name!r} is disabled", "run `davgate user enable` first")
         if found.state == "expired":
             raise Mistake(found.why, "set a later date with `davgate user expire` first")
+        _check_reachable(settings, user, request.paths)
         return await access_keys.create_key(store, user, request), found.expires
+
+
+def _check_reachable(settings: Settings, user: Identity, paths: Sequence[Segments]) -> None:
+    try:
+        root = load_policy(settings.policy, load_groups(settings.auth.htgroup)).root(user.caller)
+    except (InvalidFile, Refusal):  # `check` and the key's first use report these
+        return
+    for path in paths:
+        if not UrlMap(root=root).reachable([path]):
+            message = f"{show(path)} is outside {show(root)}, the root of {user.name!r}"
+            raise Mistake(message, f"write the full path, such as {show(root + path)}")
 
 
 async def list_keys(settings: Settings, typed: str | None) -> tuple[list[AccessKey], str]:

@@ -8,7 +8,7 @@ from gateway.policy.engine.view import View
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.permissions import CREATE
 
-_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,4}\Z").search
+_EXTENSION = re.compile(r"\.[0-9]*[A-Za-z][A-Za-z0-9]*\Z").search
 
 
 def gives_home(rule: Rule) -> bool:

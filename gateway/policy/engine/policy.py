@@ -46,6 +46,8 @@ class Policy:
         self._known_roots: Memo[Caller, Segments] = Memo(8192)
         self._file = Layer(options, "f").edited(rules)
         self.file_rules = tuple(self._file.rules)
+        # Not a runtime rule, by which a manager could have folders made in others' names.
+        self._home_rules = list(filter(gives_home, rules))
         fences = (rule for rule in rules if rule.effect is not Effect.ALLOW and rule.path.exact)
         self._fences = RuleLocator(fences, options)
         self._assemble(Layer(options, "r"), "")
@@ -78,7 +80,6 @@ class Policy:
         self.uses_files = self._compiled.uses_files
         self._facets = tuple(facet for each in self.classifiers for facet in each.facets)
         self._views: Memo[Hashable, View] = Memo(8192)
-        self._home_rules: list[Rule] | None = None
         self._homes: Memo[View, tuple[Segments, ...]] = Memo(8192)
         self._key = digest(ascii((_ENGINE, self.revision, generation)))
 
@@ -117,8 +118,6 @@ class Policy:
         """The folders that are made for the caller of `view`."""
         if (homes := self._homes.get(view)) is not None:
             return homes
-        if self._home_rules is None:
-            self._home_rules = [r for r in self.rules if r.path.personal and gives_home(r)]
         return self._homes.keep(view, homes_of(view, self._home_rules))
 
     def possible(self, caller: Caller) -> dict[str, str | None]:

@@ -59,33 +59,37 @@ class Roots:
     def of(self, caller: Caller) -> Segments:
         """Refuses a caller whose root cannot be told: any guess would show them other files under
         the same URLs, which a sync client takes for deletions."""
-        entries, name = self._entries_for(caller), caller.name or ""
-        if not is_name(name) and any(entry.path.personal for entry in entries):
-            raise _unknown(f"{name!r} cannot stand for {{user}} in a root")
-        levels = zip(*(entry.path.stem(name) for entry in entries), strict=False)
-        root = tuple(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
-        if root[:1] == (RESERVED,):
-            raise _unknown(f"the root would be /{RESERVED}")
-        return root
-
-    def _entries_for(self, caller: Caller) -> list[Root]:
-        """As a deny does, an entry also meets those who may be meant, unless a surer one does."""
         principals, doubt = self._principals, caller.doubt
         sure = principals.subjects(caller)
         told = caller._replace(doubt=doubt._replace(unknown_groups=""))
         likely = principals.possible(told, [self._spellings])
-        by_name = ([each for each in some if each.startswith("user:")] for some in (sure, likely))
-        for subjects in (*by_name, sure, likely):
-            if entries := self._naming(subjects, caller):
-                return entries
-        in_doubt = doubt.unknown_groups and principals.admins.isdisjoint(sure)
-        if in_doubt and self._naming(principals.possible(caller, [self._spellings]), caller):
-            raise _unknown(f"the root depends on groups that are unknown: {doubt.unknown_groups}")
-        return []
+        # As a deny does, an entry also meets those who may be meant, unless a surer one does.
+        for subjects in (sure, likely):
+            if own := self._naming((each for each in subjects if each.startswith("user:")), caller):
+                return _common(own, caller)
+        certain = self._naming(sure, caller)
+        root = _common(certain or self._naming(likely, caller), caller)
+        if doubt.unknown_groups and principals.admins.isdisjoint(sure):
+            others = self._naming(principals.possible(caller, [self._spellings]), caller)
+            if any(_common([*certain, each], caller) != root for each in others):
+                why = doubt.unknown_groups
+                raise _unknown(f"the root depends on groups that are unknown: {why}")
+        return root
 
     def _naming(self, subjects: Iterable[str], caller: Caller) -> list[Root]:
         entries = (entry for subject in subjects for entry in self._by_subject.get(subject, ()))
         return [each for each in entries if caller.name is not None or not each.path.personal]
+
+
+def _common(entries: Sequence[Root], caller: Caller) -> Segments:
+    name = caller.name or ""
+    if not is_name(name) and any(entry.path.personal for entry in entries):
+        raise _unknown(f"{name!r} cannot stand for {{user}} in a root")
+    levels = zip(*(entry.path.stem(name) for entry in entries), strict=False)
+    root = tuple(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
+    if root[:1] == (RESERVED,):
+        raise _unknown(f"the root would be /{RESERVED}")
+    return root
 
 
 def _unknown(detail: str) -> Refusal:

@@ -11,7 +11,7 @@ from gateway.store.redis.client import RedisClient
 KEYS = (
     *("meta", "access_keys", "disabled", "rules", "owners", "marks", "accounts", "rule_log"),
     *("tickets", "ticket_paths", "ticket_log", "properties", "property_usage"),
-    *("locks", "lock_log", "lock_ends", "staging", "trashes", "shown:*"),
+    *("locks", "lock_log", "lock_ends", "staging", "trashes", "homes", "shown:*"),
     *("hold:*", "windows", "window_ends", "departed", "departures", "refusals"),
     *("decision:*", "count:*", "text:*", "copy:*", "session:*"),
 )
@@ -20,13 +20,13 @@ KEYS = (
 _SENT = (
     *("DEL KEY", "EXISTS KEY", "UNLINK KEY", "GET KEY", "SET KEY 0 XX", "LRANGE KEY 0 0"),
     *("HGET KEY 0", "HSCAN KEY 0", "SSCAN KEY 0", "ZRANGEBYLEX KEY - +", "ZREM KEY 0"),
-    *("SMEMBERS KEY", "SREM KEY 0"),
+    *("SMEMBERS KEY", "SREM KEY 0", "HSET KEY 0 0"),
 )
 _SCRIPTED = (
     *("TIME", "TYPE KEY", "COPY KEY KEY", "RENAME KEY KEY", "INCR KEY"),
     *("EXPIRE KEY 1", "PEXPIRE KEY 1", "PERSIST KEY", "PTTL KEY", "LPUSH KEY 0", "LTRIM KEY 0 0"),
     *("HDEL KEY 0", "HEXISTS KEY 0", "HGETALL KEY", "HINCRBY KEY 0 1", "HLEN KEY", "HMGET KEY 0"),
-    *("HSET KEY 0 0", "HSETNX KEY 0 0"),
+    "HSETNX KEY 0 0",
     *("SADD KEY 0", "SCARD KEY", "SUNIONSTORE KEY KEY"),
     *("ZADD KEY 0 0", "ZCARD KEY", "ZCOUNT KEY 0 0", "ZRANGE KEY 0 0"),
     *("ZRANGEBYSCORE KEY 0 0", "ZREMRANGEBYSCORE KEY 0 0", "ZSCORE KEY 0"),

@@ -42,7 +42,7 @@ roots:
         ({"user": "acme", "groups": ["Customers"]}, "/ext/customers/acme"),
         ({"user": "acme", "doubtful_groups": ["customers"]}, "/ext/customers/acme"),
         ({"user": "pia", "doubtful_groups": ["staff"]}, "/ext/partners"),
-        ({"user": "pia", "unknown_groups": True}, "/ext/partners"),
+        ({"user": "sam", "groups": ["staff"], "unknown_groups": True}, "/"),
         ({"user": "lee", "unknown_groups": True}, "/kiosk/b"),
         ({"user": "root", "unknown_groups": True}, "/"),
     ],
@@ -55,6 +55,7 @@ def test_a_callers_root(caller, root):
     "caller",
     [
         {"user": "zoe", "unknown_groups": True},
+        {"user": "pia", "unknown_groups": True},
         *({"user": name, "groups": ["customers"]} for name in ("..", "a/b", "CORP\\acme")),
     ],
 )
@@ -113,6 +114,8 @@ def test_a_comparison_does_not_pass_over_a_change_of_root():
         ('path: "/*/{user}", who: authenticated, allow: all', []),
         ('path: "/closed/{user}", who: authenticated, allow: all', []),
         ('path: "/reports/{user}.pdf", who: authenticated, allow: all', []),
+        ('path: "/backups/{user}.7z", who: authenticated, allow: all', []),
+        ('path: "/data/{user}.sqlite", who: authenticated, allow: all', []),
         ('path: "/home/{user}/notes.txt", who: authenticated, allow: all', []),
         ('path: "/cards/{user}", who: authenticated, allow: all, depth: 0', []),
         ("path: /inbox, who: authenticated, allow: create", []),
