@@ -14,8 +14,7 @@ from gateway.problems import Mistake
 from gateway.refusals import Reason
 from gateway.telemetry.lines import as_json, as_text, entry
 from gateway.telemetry.metrics import Metrics
-from gateway.telemetry.record import BY_COMMAND, Record
-from gateway.telemetry.search import is_refusal
+from gateway.telemetry.record import BY_COMMAND, Record, is_refusal
 from gateway.telemetry.sink import Sink, Unwritten, Writer
 
 log = logging.getLogger(__name__)

@@ -102,24 +102,23 @@ def _plain(value: object) -> object:
 
 def as_text(fields: Mapping[str, Any]) -> str:
     """Columns for a terminal, without the final newline. Tolerates missing fields."""
-
-    def field(name: str) -> str:
-        return str(fields.get(name) or "-")
-
-    target = field("path")
-    if fields.get("destination"):
-        target += f" -> {field('destination')}"
-    notes = [field("reason")]
-    notes += [f"{name}={field(name)}" for name in ("rule", "key", "hidden") if fields.get(name)]
-    if fields.get("detail"):
-        notes.append(f"({field('detail')})")
-    if isinstance(doubt := fields.get("doubt"), Mapping) and doubt.get("unknown_groups"):
-        notes.append(f"(groups unknown: {doubt['unknown_groups']})")
+    get = fields.get
+    target = f"{get('path') or '-'}"
+    if destination := get("destination"):
+        target += f" -> {destination}"
+    notes = f"{get('reason') or '-'}"
+    for name in ("rule", "key", "hidden"):
+        if value := get(name):
+            notes += f" {name}={value}"
+    if detail := get("detail"):
+        notes += f" ({detail})"
+    if (doubt := get("doubt")) and isinstance(doubt, Mapping) and doubt.get("unknown_groups"):
+        notes += f" (groups unknown: {doubt['unknown_groups']})"
     for name in ("shadow", "change"):
-        if fields.get(name):
-            notes.append(f"{name}={as_json(fields[name]).decode().rstrip()}")
+        if value := get(name):
+            notes += f" {name}={as_json(value).decode().rstrip()}"
     return printable(
-        f"{field('time')} {field('status'):>3} {field('decision'):<5} {field('user'):<10} "
-        f"{field('method'):<8} {target}  {' '.join(notes)}  "
-        f"{fields.get('duration_ms', 0)}ms {field('client_ip')} {field('request_id')}"
+        f"{get('time') or '-'} {get('status') or '-'!s:>3} {get('decision') or '-'!s:<5} "
+        f"{get('user') or '-'!s:<10} {get('method') or '-'!s:<8} {target}  {notes}  "
+        f"{get('duration_ms', 0)}ms {get('client_ip') or '-'} {get('request_id') or '-'}"
     )

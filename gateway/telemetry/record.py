@@ -20,6 +20,14 @@ LOGIN_FAILURES = (
 )
 
 
+def is_refusal(decision: object, reason: object, status: object) -> bool:
+    """Every WebDAV client begins with a login challenge, which is therefore not news.
+
+    Its reason is often the policy's, for refusing an anonymous caller.
+    """
+    return decision == "deny" and (status != 401 or reason in LOGIN_FAILURES)
+
+
 @dataclass(slots=True)
 class Record:
     """One request, filled in as it goes, and never changed once it is handed to the log."""

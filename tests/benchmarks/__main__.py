@@ -10,14 +10,15 @@ from tests.benchmarks import chart
 from tests.benchmarks.report import Row, show
 from tests.benchmarks.rig import run_gateway, run_rig
 
-SUITES = ("small", "transfers", "listings", "crowd", "reload", "sharing", "policy")
+SUITES = ("small", "transfers", "listings", "crowd", "reload", "sharing", "policy", "logs")
+WITHOUT_GATEWAY = ("policy", "logs")
 
 
 def measure(names: list[str], quick: bool) -> Iterator[Row]:
     with run_rig() as rig:
         for name in names:
             suite = import_module(f"tests.benchmarks.{name}")
-            if name == "policy":
+            if name in WITHOUT_GATEWAY:
                 yield from suite.measure(quick)
                 continue
             # A new process, so that one suite's freed memory cannot hide the next one's growth.

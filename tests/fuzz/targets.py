@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC
+from io import BufferedReader, BytesIO
 from itertools import starmap
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -50,6 +51,12 @@ from gateway.store.files.entries import ANY_SPELLING, FactEntry, Recorded
 from gateway.store.files.names import unescape_path
 from gateway.store.properties import PropertyRecord
 from gateway.store.rule_records import RuleRecord, RuleTable
+from gateway.telemetry import lines
+from gateway.telemetry.record import Record
+from gateway.telemetry.search import Filter
+from gateway.telemetry.search import parse as parse_record
+from gateway.telemetry.search.reading import read_blocks
+from gateway.telemetry.search.rotation import rotations
 from gateway.tracking.evidence import Case
 from gateway.tracking.sightings import Sighting
 from gateway.trash.manifest import (
@@ -66,6 +73,7 @@ from tests.listings import samples
 from tests.listings.invariants import check_index, check_mender, check_multistatus
 from tests.sharing.worlds import read
 from tests.support.client import LOCK_BODY
+from tests.telemetry.search.invariants import check_scan
 
 HOST = "files.example:8080"
 _NO_RULES = read("version: 1")
@@ -269,6 +277,30 @@ def manifests(data):
         assert record.encode() == data
 
 
+def _has_no_repeated_key(line):
+    """RFC 8259 leaves the meaning of one open."""
+    pairs = json.loads(line, object_pairs_hook=list)
+    return len(pairs) == len(dict(pairs))
+
+
+def audit_lines(data):
+    """No search of the audit log finds less than parsing every line would."""
+    rotations("audit.jsonl", _text(data[:255]).split("/"))
+    block = b"".join(read_blocks(BufferedReader(BytesIO(b"\n" + data))))
+    if all(map(_has_no_repeated_key, filter(parse_record, block.split(b"\n")))):
+        for wanted in _SEARCHES:
+            check_scan(block, wanted, 1)
+
+
+_SEARCHES = [
+    Filter(path=("A", "é")),
+    Filter(user="ana", methods=frozenset({"MOVE"}), shadow=True),
+    Filter(user="-", decision="deny", since=1),
+]
+_LOGGED = [
+    Record(9, "id", "MOVE", "ana", path="/a", destination="/b", shadow={"rule": None}),
+    Record(9, "id", "GET", path="/a/É/c"),
+]
 _ENTRY = (
     "<{0}response><{0}href>/a</{0}href><{0}propstat><{0}prop><{0}resourcetype/></{0}prop>"
     "<{0}status>HTTP/1.1 200 OK</{0}status></{0}propstat></{0}response>"
@@ -279,6 +311,21 @@ _ENTRIES = [
     (read_envelope('<N:multistatus xmlns:N="DAV:" xmlns:D="urn:other"/>'), _ENTRY.format("N:")),
 ]
 TARGETS = {
+    "audit": Target(
+        audit_lines,
+        [b"".join(lines.as_json(lines.entry(record)) for record in _LOGGED)],
+        [
+            "\\u0061",
+            '\\"',
+            "\n",
+            "\r",
+            "null",
+            "//",
+            "e\u0301",
+            "/.davgate/",
+            '"change":{"path":"/"}',
+        ],
+    ),
     "bodies": Target(
         dav_bodies,
         [

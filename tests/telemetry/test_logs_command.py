@@ -61,10 +61,62 @@ def ids(output):
         ("--since 2001-01-01 --user ana", "a1"),
         ("--shadow", "b2"),
         ("-n 2", "d1 d2"),
+        ("-n 0", ""),
+        ("--since 3600 --path /hr/pay.ods", "b1"),
+        ("--since 1w --until 1h", "a1"),
+        ("--until 2001-01-01T00:00+01:00", ""),
     ],
 )
 def test_filters(log, options, expected):
     assert ids(logs(log, "--json", *options.split()).stdout) == expected
+
+
+HISTORY = {
+    "put": ("PUT", "upload", "/team/q1/plan.txt"),
+    "list-parent": ("PROPFIND", "list", "/team/q1"),
+    "delete-sibling": ("DELETE", "delete", "/team/q1/plan"),
+    "delete-lookalike": ("DELETE", "delete", "/team/q"),
+    "move-onto": ("MOVE", "move", "/tmp/x", "/team/q1/plan.txt"),
+    "copy-parent": ("COPY", "copy", "/team", "/backup"),
+    "move-parent": ("MOVE", "move", "/team/Q1", "/old"),
+    "copy-onto-parent": ("COPY", "copy", "/old", "/team/q1"),
+    "move-beside": ("MOVE", "move", "/tmp/y", "/team/q1/y"),
+    "delete-parent": ("DELETE", "delete", "/TEAM"),
+    "restore-parent": ("CLI", "trash_restore", "/team"),
+    "mark": ("PUT", "visibility_set", "/.davgate/api/visibility"),
+}
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (
+            "",
+            "put move-onto copy-parent move-parent copy-onto-parent delete-parent "
+            "restore-parent mark",
+        ),
+        ("--action DELETE", "delete-parent"),
+        ("--action upload,delete --action trash_restore", "put delete-parent restore-parent"),
+        ("--method copy --method cli", "copy-parent copy-onto-parent restore-parent"),
+    ],
+)
+def test_who_did_what_to_a_file(log, options, expected):
+    with log.open("wb") as file:
+        for name, (method, action, path, *to) in HISTORY.items():
+            record = Record(0, name, method, action=action, path=path, destination="".join(to))
+            record.change = {"path": "/team/q1/plan.txt"} if name == "mark" else None
+            file.write(as_json(entry(record)))
+    assert ids(logs(log, "--json", "-p", "/team/q1/plan.txt", *options.split()).stdout) == expected
+
+
+def test_an_empty_answer_names_what_was_probably_meant(log):
+    result = logs(log, "--user", "Ben", "--method", "gte")
+    assert (result.exit_code, result.stdout) == (0, "")
+    assert result.stderr.splitlines()[1:] == [
+        "No record has the user 'Ben'; did you mean 'ben'?",
+        "No record has the method 'GTE'; did you mean 'GET'?",
+    ]
+    assert "did you mean" not in logs(log, "--user", "ana", "--decision", "deny").stderr
 
 
 def test_the_summary_ranks_causes_and_leaves_out_challenges(log):
@@ -114,6 +166,10 @@ def test_the_configured_log_is_the_default(log):
     [
         ("--reason deny_rul", "did you mean 'deny_rule'?"),
         ("--since yesterday", "write it like 15m"),
+        ("--until 5x", "write it like 15m"),
+        ("--since 1h --until 2h", "--since must be before --until"),
+        ("--action delete,", "give one name"),
+        ("--follow --until 1h", "no --summary or --until"),
         ("--path hr", "does not start with /"),
         ("--follow --summary", "--follow takes one file"),
         ("missing.jsonl", "cannot read missing.jsonl: No such file"),

@@ -1,23 +1,29 @@
 import sys
-import zlib
-from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict
-from datetime import UTC, datetime, timedelta
-from itertools import chain, takewhile
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from io import BytesIO
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import click
 
+from gateway.cli import dates
+from gateway.cli.log_search import LogSearch, followed
 from gateway.cli.options import config_option, json_option
+from gateway.cli.progress import ProgressLine
+from gateway.cli.tables import echo_table
 from gateway.paths import Segments, parse_path
-from gateway.problems import Mistake, printable, suggest
+from gateway.problems import Mistake, suggest
 from gateway.refusals import Reason
-from gateway.telemetry import search
 from gateway.telemetry.lines import as_json, as_text
+from gateway.telemetry.search import Filter, LogEntry
+from gateway.telemetry.search.log_files import STDIN, open_named, open_rotated
+from gateway.telemetry.search.summary import Cause, top_differences, top_refusals
 
-_STDIN = Path("-")
+_RECENT = 10
+_CAUSES = 20
 
 
 def _path(_context: click.Context, _option: object, text: str | None) -> Segments | None:
@@ -34,29 +40,45 @@ def _reason(_context: click.Context, _option: object, code: str | None) -> str |
     return code and code.lower()
 
 
-def _since(_context: click.Context, _option: object, text: str | None) -> datetime | None:
-    if text is None:
-        return None
-    from gateway.dates import parse_duration
+def _words(_context: click.Context, option: click.Parameter, texts: list[str]) -> frozenset[str]:
+    words = [word.strip() for text in texts for word in text.split(",")]
+    if not all(words):
+        raise click.BadParameter("give one name, or several with commas between them")
+    return frozenset(map(str.upper if option.name == "methods" else str.lower, words))
 
+
+def _moment(_context: click.Context, _option: object, text: str | None) -> float | None:
     try:
-        if "-" not in text:
-            return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
-        moment = datetime.fromisoformat(text)
-    except (ValueError, OverflowError):
-        raise click.BadParameter("write it like 15m, 2d or 2026-03-01T09:00+01:00") from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        return None if text is None else dates.ago(text, bare_seconds=True)
+    except Mistake as mistake:
+        raise click.BadParameter(f"{mistake.message}; {mistake.hint}") from None
 
 
 @click.command("logs")
-@click.argument("files", nargs=-1, type=click.Path(path_type=Path, allow_dash=True))
+@click.argument("files", nargs=-1, type=click.Path(path_type=Path, allow_dash=True, readable=False))
 @config_option
 @click.option("--user", "-u", help="Only this user; - for anonymous callers.")
-@click.option("--path", "-p", callback=_path, help="Only this path, and what is below it.")
+@click.option(
+    "--path",
+    "-p",
+    callback=_path,
+    help="Only this path, what is below it, and deletes, moves and copies of a folder above it.",
+)
+@click.option(
+    "--action",
+    "actions",
+    multiple=True,
+    callback=_words,
+    help="Only these actions, like delete,move or upload.",
+)
+@click.option(
+    "--method", "methods", multiple=True, callback=_words, help="Only these methods, like PUT,COPY."
+)
 @click.option("--decision", type=click.Choice(["allow", "deny"], case_sensitive=False))
 @click.option("--reason", callback=_reason, help="Only this reason code.")
 @click.option("--request-id", "--id", help="Only this request; the start of its id will do.")
-@click.option("--since", callback=_since, help="An age such as 15m, or a time (UTC by default).")
+@click.option("--since", metavar="TIME", callback=_moment, help=f"From then on. {dates.AGO_HELP}")
+@click.option("--until", metavar="TIME", callback=_moment, help="Before then, in the same forms.")
 @click.option("--shadow", is_flag=True, help="Only where the shadow policy disagreed.")
 @click.option("--follow", "-f", is_flag=True, help="Wait for new records, through rotations.")
 @click.option("--summary", is_flag=True, help="Rank the refusals, or the --shadow differences.")
@@ -73,27 +95,38 @@ def command(
 ) -> None:
     """Search, follow or summarise the audit log.
 
-    Reads the configured `audit_log`, or FILES, which may be compressed with gzip; - is standard
-    input.
+    Reads the configured `audit_log` and its rotated files, or else just FILES, the oldest first.
+    They may be compressed; - is standard input. A time without an offset is in UTC.
+
+    Standard error says what period was searched. Exits 2 if a file could not be read.
     """
-    if follow and (summary or len(files) > 1):
-        raise click.UsageError("--follow takes one file, and no --summary.")
-    files = files or (_configured_log(config),)
-    wanted = search.Filter(**criteria)
-    entries: Iterable[search.LogEntry]
-    if follow and files[0] != _STDIN:
-        lines = _reading(files[0], search.follow(files[0]))
-        past = _entries(takewhile(lambda line: line is not None, lines), wanted)
-        entries = chain(deque(past, 10 if limit is None else limit), _entries(lines, wanted))
-    else:
-        entries = _entries(chain.from_iterable(_reading(f, _lines(f)) for f in files), wanted)
-        if limit is not None and not (summary or follow):
-            entries = deque(entries, limit)
-    if summary:
-        causes = (search.top_differences if wanted.shadow else search.top_refusals)(entries)
-        _print_summary(causes[: 20 if limit is None else limit], wanted.shadow, as_json)
-    else:
-        _print_entries(entries, as_json)
+    wanted = Filter(**criteria)
+    if follow and (summary or len(files) > 1 or wanted.until is not None):
+        raise click.UsageError("--follow takes one file, and no --summary or --until.")
+    if wanted.since is not None and wanted.until is not None and wanted.since >= wanted.until:
+        raise click.UsageError("--since must be before --until. A date alone is that day's start.")
+    if summary and not wanted.shadow:  # so that no other record needs parsing
+        wanted = replace(wanted, decision=wanted.decision or "deny")
+    progress = ProgressLine(quiet=follow)
+    if follow and files != (STDIN,):
+        log = files[0] if files else _configured_log(config)
+        _print_entries(
+            followed(log, wanted, _RECENT if limit is None else limit), as_json, progress
+        )
+        return
+    with ExitStack() as stack:
+        stack.callback(progress.clear)
+        logs = open_named(files, stack) if files else open_rotated(_configured_log(config), stack)
+        search = LogSearch(logs, wanted, progress)
+        if summary and logs.files:
+            rank = top_differences if wanted.shadow else top_refusals
+            causes = rank(chain.from_iterable(search.every()))
+            progress.clear()
+            _print_summary(causes[: _CAUSES if limit is None else limit], wanted.shadow, as_json)
+        else:
+            batches = search.every() if limit is None or follow else search.last(limit)
+            _print_entries(batches, as_json, progress)
+        search.report()
 
 
 def _configured_log(config: Path) -> Path:
@@ -106,38 +139,20 @@ def _configured_log(config: Path) -> Path:
     return path
 
 
-def _lines(path: Path) -> Iterator[bytes]:
-    with open(sys.stdin.fileno() if path == _STDIN else path, "rb") as stream:  # noqa: PTH123
-        yield from search.read_lines(stream)
+def _print_entries(batches: Iterable[list[LogEntry]], json: bool, progress: ProgressLine) -> None:
+    shares_terminal = sys.stdout.isatty()
+    for entries in filter(None, batches):
+        if shares_terminal:
+            progress.clear()
+        if json:
+            # One by one, as orjson leaves each line in a buffer of many times its size.
+            (lines := BytesIO()).writelines(map(as_json, entries))
+            click.echo(lines.getvalue(), nl=False)
+        else:
+            click.echo("\n".join(map(as_text, entries)))
 
 
-def _reading(path: Path, lines: Iterator[bytes | None]) -> Iterator[bytes | None]:
-    try:
-        yield from lines
-    except (OSError, EOFError, zlib.error) as error:
-        raise Mistake(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-
-
-def _entries(lines: Iterable[bytes | None], wanted: search.Filter) -> Iterator[search.LogEntry]:
-    skipped = 0
-    for line in lines:
-        if not line or line.isspace():
-            continue
-        entry = search.parse(line)
-        if entry is None:
-            skipped += 1
-        elif wanted.matches(entry):
-            yield entry
-    if skipped:
-        click.echo(f"Lines skipped because they are not audit records: {skipped}", err=True)
-
-
-def _print_entries(entries: Iterable[search.LogEntry], json: bool) -> None:
-    for entry in entries:
-        click.echo(as_json(entry) if json else as_text(entry), nl=not json)
-
-
-def _print_summary(causes: list[search.Cause], shadow: bool, json: bool) -> None:
+def _print_summary(causes: list[Cause], shadow: bool, json: bool) -> None:
     if json:
         for cause in causes:
             click.echo(as_json(asdict(cause)), nl=False)
@@ -153,7 +168,4 @@ def _print_summary(causes: list[search.Cause], shadow: bool, json: bool) -> None
     if shadow:
         would = ["WOULD", *(cause.decision for cause in causes)]
         rows = [(row[0], cell, *row[1:]) for row, cell in zip(rows, would, strict=True)]
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+    echo_table(rows)

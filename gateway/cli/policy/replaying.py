@@ -3,12 +3,12 @@
 import os
 import sys
 import time
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
-from io import BufferedReader
+from io import BufferedReader, BytesIO
+from itertools import chain
 from pathlib import Path
 
 import click
@@ -19,6 +19,7 @@ from gateway.policy.review import Difference, replay
 from gateway.problems import Mistake
 from gateway.telemetry import search
 from gateway.telemetry.lines import as_json
+from gateway.telemetry.search.reading import UnreadableLog, read_blocks
 
 _SHOWN = ("time", "request_id", "user", "method", "path", "destination", "decision", "rule")
 _OUTCOMES = {"deny": "now refused", "allow": "now allowed", "unknown": "cannot tell"}
@@ -87,12 +88,13 @@ def _lines(log: Path) -> Iterator[bytes]:
     try:
         with open(sys.stdin.fileno() if log == Path("-") else log, "rb") as stream:  # noqa: PTH123
             due = time.monotonic() + _PROGRESS_SECONDS
-            for number, line in enumerate(search.read_lines(stream), 1):
+            lines = chain.from_iterable(map(BytesIO, read_blocks(stream)))
+            for number, line in enumerate(lines, 1):
                 if not number % _PROGRESS_LINES and time.monotonic() >= due:
                     due = time.monotonic() + _PROGRESS_SECONDS
                     click.echo(f"{number:,} lines read{_share(stream)}", err=True)
                 yield line
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, UnreadableLog) as error:
         raise Mistake(f"cannot read {log}: {getattr(error, 'strerror', None) or error}") from None
 
 
