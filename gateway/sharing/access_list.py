@@ -9,10 +9,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from gateway.config.text import decode_text
 from gateway.paths import Segments
 from gateway.policy.language.patterns import escape, is_pattern, nfc
 from gateway.policy.language.subjects import KEYWORDS
-from gateway.problems import Mistake, suggest
+from gateway.problems import InvalidFile, Mistake, suggest
 from gateway.store.rule_records import StoredRule
 
 KEY = "access-control"
@@ -37,9 +38,10 @@ Levels = Mapping[str, str]
 def parse(text: bytes) -> Levels:
     """The level of each user. Raises Mistake."""
     try:
-        document = json.loads(text.decode("utf-8-sig"), object_pairs_hook=_without_repeats)
-    except UnicodeError:
-        raise Mistake("it is not UTF-8", "save it as UTF-8") from None
+        document = json.loads(decode_text(text, KEY), object_pairs_hook=_without_repeats)
+    except InvalidFile as invalid:
+        [problem] = invalid.problems
+        raise Mistake(f"line {problem.line}: {problem.message}", problem.hint) from None
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
         raise Mistake(f"it is not JSON: {error.msg} at {where}", _EXAMPLE) from None

@@ -45,7 +45,7 @@ from gateway.policy.language.conditions import PARSERS
 from gateway.policy.language.group_file import parse_groups
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
-from gateway.sharing import describe
+from gateway.sharing import access_list, describe
 from gateway.sharing.in_force import RulesInForce
 from gateway.store.files.entries import ANY_SPELLING, FactEntry, Recorded
 from gateway.store.files.names import unescape_path
@@ -213,6 +213,13 @@ def stored(data):
         assert Case.decode(data).paths
 
 
+def access_files(data):
+    with suppress(Mistake):
+        levels = access_list.parse(data)
+        text = access_list.render(levels).decode()
+        assert access_list.parse(text.encode("utf-16")) == levels
+
+
 def multistatus(data):
     cuts = range(len(data) % 7, len(data), 1 + sum(data[-2:]))
     check_multistatus(data, cuts)
@@ -311,6 +318,11 @@ _ENTRIES = [
     (read_envelope('<N:multistatus xmlns:N="DAV:" xmlns:D="urn:other"/>'), _ENTRY.format("N:")),
 ]
 TARGETS = {
+    "access": Target(
+        access_files,
+        ['{"access-control": {"zoë": "read"}}'.encode(each) for each in ("utf-8", "utf-16")],
+        ["\ufeff", "\r", "\x1a", "\\ud800", '"none"'],
+    ),
     "audit": Target(
         audit_lines,
         [b"".join(lines.as_json(lines.entry(record)) for record in _LOGGED)],
