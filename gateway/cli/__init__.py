@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from gateway.cli import commands
+from gateway.cli.mistyped import with_suggestion
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
 
@@ -25,6 +26,8 @@ class _Commands(click.Group):
         """The one place where an expected failure becomes a message and an exit status."""
         try:
             return super().invoke(ctx)
+        except click.NoSuchCommand as unknown:
+            raise with_suggestion(unknown) from None
         except InvalidFile as invalid:
             click.echo(str(invalid), err=True)
             ctx.exit(2)
