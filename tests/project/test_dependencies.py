@@ -2,13 +2,18 @@
 
 import ast
 import re
+import shlex
 import sys
 import tomllib
 from importlib import metadata
 from pathlib import Path
 
+import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+
+from gateway.identity.ldap.source import LdapSource
+from gateway.problems import Mistake
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -84,3 +89,13 @@ def test_every_program_that_a_test_asks_for_is_installed_by_make():
     from_debian = {line.split()[0] for table in tables for line in table.strip().splitlines()}
     from_pip = {program.name for program in metadata.entry_points(group="console_scripts")}
     assert asked - from_debian - from_pip - names(declared("interop")) == set()
+
+
+def test_the_error_for_a_missing_ldap_extra_gives_the_command_of_the_manual(monkeypatch):
+    extras = PROJECT["optional-dependencies"]
+    monkeypatch.setitem(sys.modules, "gateway.identity.ldap.client", None)
+    with pytest.raises(Mistake) as raised:
+        LdapSource(None, (), None)
+    for command in ("pip install '.[ldap]'", f"pip install {shlex.join(extras['ldap'])}"):
+        assert f"{shlex.quote(sys.executable)} -m {command}" in raised.value.hint
+        assert command in (ROOT / "docs/installing.md").read_text()

@@ -1,6 +1,8 @@
 """Accounts in an LDAP directory or Active Directory."""
 
 import math
+import shlex
+import sys
 from collections.abc import Sequence
 from time import monotonic
 
@@ -18,8 +20,11 @@ class LdapSource:
         try:
             from gateway.identity.ldap.client import LdapClient
         except ModuleNotFoundError:
+            pip = f"{shlex.quote(sys.executable)} -m pip"  # the one for davgate's own environment
             raise Mistake(
-                "LDAP needs the ldap3 package", "install davgate's `ldap` extra"
+                "LDAP needs davgate's extra `ldap`",
+                f"in a checkout, run `{pip} install '.[ldap]'`; "
+                f"elsewhere, `{pip} install 'ldap3>=2.9.1,<3' 'pyasn1>=0.4.6,<0.7'`",
             ) from None
         self.remember = settings.remember
         self.client = LdapClient(settings, domains)
