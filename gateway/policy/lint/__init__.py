@@ -1,6 +1,7 @@
 """What is legal in a policy, but probably not meant.
 
-`dead_rules` finds rules that can never decide, and `misspellings` names that nobody has.
+`dead_rules` finds rules that can never decide, `blind_deletes` those that let people delete what
+they cannot see, and `misspellings` names that nobody has.
 
 Must keep: a finding is a warning. Nothing here changes a verdict or stops a policy from loading.
 """
@@ -8,6 +9,7 @@ Must keep: a finding is a warning. Nothing here changes a verdict or stops a pol
 from collections.abc import Collection
 
 from gateway.policy.engine.policy import Policy
+from gateway.policy.lint.blind_deletes import BlindDeletes
 from gateway.policy.lint.dead_rules import RuleChecks
 from gateway.policy.lint.misspellings import doubtful_names
 from gateway.problems import Problem
@@ -25,11 +27,11 @@ def lint(
 
     Rules that have expired are found only if `now` is given.
     """
-    rules = RuleChecks(policy, now)
+    rules, deletes = RuleChecks(policy, now), BlindDeletes(policy, now or 0)
     problems = [
         Problem(rule.file, rule.line, *finding)
         for rule in policy.rules
-        for finding in rules.findings(rule)
+        for finding in (*rules.findings(rule), *deletes.findings(rule))
     ]
     problems += doubtful_names(policy, known_users, known_groups)
     return sorted(problems, key=lambda problem: (problem.file, problem.line))

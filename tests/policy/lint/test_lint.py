@@ -65,7 +65,11 @@ def test_a_rule_that_can_never_take_effect(lines, message):
             "`anonymous` may write, manage",
             "authenticated",
         ),
-        ((OFFICE, "path: /a/b, who: ana, allow: write"), "overridden by policy.yaml:4", "`forbid`"),
+        (
+            (OFFICE, "path: /a/b, who: ana, allow: [list, write]"),
+            "overridden by policy.yaml:4",
+            "`forbid`",
+        ),
         ((OFFICE, "path: '/*/b', who: group:staff, allow: all"), "overridden by", "`forbid`"),
         (("path: /my%20files, who: ana, deny: all",), "not percent-encoded", "/my files"),
         (("path: '/hr /a', who: ana, deny: all",), "invisible character U+0020", "remove it"),
@@ -75,7 +79,11 @@ def test_a_rule_that_can_never_take_effect(lines, message):
         (("path: '/*.{key,pem}', who: ana, deny: all",), "{key,pem} is neither", "each choice"),
         (("path: /a/**.key, who: ana, deny: all",), "**.key matches within one", "/**/*.key"),
         ((r"path: '/a\hr', who: ana, deny: all",), r"\h matches no backslash", "with /"),
-        (("path: /a/*.docx, who: ana, allow: write",), "Office cannot save", "create, rename"),
+        (
+            ("path: /a/*.docx, who: ana, allow: [list, write]",),
+            "Office cannot save",
+            "create, rename",
+        ),
     ],
 )
 def test_a_rule_that_is_probably_not_meant(lines, message, hint):
@@ -98,13 +106,16 @@ def test_a_rule_that_is_probably_not_meant(lines, message, hint):
         (READ, "path: /, who: ana, forbid: all, when: {protocol: http}"),
         (f"{READ}, when: {{after: 2040-01-01, hours: Sun/02:00/02:00}}",),
         (f"{READ}, when: {{ip: 10.0.0.0/8}}, unless: {{ip: 10.1.0.0/16}}",),
-        ("path: /a, who: everyone, except: anonymous, allow: write",),
-        ("path: /a/b.xlsx, who: ana, allow: modify", "path: /a, who: group:staff, allow: write"),
-        (OFFICE, "path: /, who: ana, allow: write"),
+        ("path: /a, who: everyone, except: anonymous, allow: [list, write]",),
+        (
+            "path: /a/b.xlsx, who: ana, allow: modify",
+            "path: /a, who: group:staff, allow: [list, write]",
+        ),
+        (OFFICE, "path: /, who: ana, allow: [list, write]"),
         (OFFICE, "path: /a/b, who: ana, allow: read"),
-        (OFFICE, "path: /a/b, who: ana, allow: write, when: {ip: 10.1.0.0/16}"),
-        (f"{OFFICE}, except: group:staff", "path: /a/b, who: ana, allow: write"),
-        (OFFICE.replace("deny", "forbid"), "path: /a/b, who: ana, allow: write"),
+        (OFFICE, "path: /a/b, who: ana, allow: [list, write], when: {ip: 10.1.0.0/16}"),
+        (f"{OFFICE}, except: group:staff", "path: /a/b, who: ana, allow: [list, write]"),
+        (OFFICE.replace("deny", "forbid"), "path: /a/b, who: ana, allow: [list, write]"),
     ],
 )
 def test_no_warning_for_what_is_sound(lines):
