@@ -392,6 +392,19 @@ components:
           type: array
           items: {type: object, properties: {subject: *text, how: *text}}
         for_others: {type: array, items: {$ref: "#/components/schemas/Cited"}}
+        out_of_time:
+          description: The rules that would apply, but for the time.
+          type: array
+          items:
+            type: object
+            required: [rule, state, at, why, would_allow, would_refuse]
+            properties:
+              rule: {$ref: "#/components/schemas/Cited"}
+              state: {enum: [expired, not_begun, outside_hours]}
+              at: {type: [string, "null"], description: "When it ended or begins, in UTC."}
+              why: *text
+              would_allow: {$ref: "#/components/schemas/Permissions"}
+              would_refuse: {$ref: "#/components/schemas/Permissions"}
 
     Holder:
       description: The fields that are not required are for admins.

@@ -22,6 +22,7 @@ from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.authorization.rights import unowned
 from gateway.refusals import Reason
+from gateway.sharing.as_of import rules_as_of
 from gateway.upstream.probes import Kind
 
 # What an admin may suppose about a request.
@@ -80,9 +81,12 @@ async def explain(request: ConsoleRequest, path: Segments, query: Fields) -> dic
     if not request.admin and supposed <= {("user", request.me.name)}:
         return await _explain_own(request, path)
     who, policy = await persona(request, query), request.policy
-    file = await _strictest_facts(request, policy.view(who.caller, who.context), path)
+    records = await request.store.rules.with_expired(path)
+    at = request.record.time if who.context.time is None else who.context.time
+    then, expired = await request.analyse(lambda _: rules_as_of(policy, records, at))
+    file = await _strictest_facts(request, then.view(who.caller, who.context), path)
     found = await request.analyse(
-        lambda _: review.explain(policy, who.caller, path, who.context, file, who.barred)
+        lambda _: review.explain(then, who.caller, path, who.context, file, who.barred, expired)
     )
     answer = asdict(found)
     answer["allow"] = [ruling.permission for ruling in found.rulings if ruling.allowed]

@@ -4,7 +4,7 @@
 - `rulebook` makes every change, through the `gate`. That asks `delegation` who may do what, with
   the proof in `worst_case`, `places` whether a move matters, and `budget` what it all costs.
 - `stored` shows rules to people, `access_list` is their form as a file, and `staleness` finds those
-  that have outlived their authors' rights.
+  that have outlived their authors' rights. `as_of` gives `explain` the rules of another time.
 """
 
 from gateway.sharing.active_policies import ActivePolicies

@@ -58,7 +58,7 @@ class Store:
         self.keys = AccessKeys(self.durable)
         self.accounts = Accounts(self.durable)
         self.files = FileFactStore(self.durable)
-        self.rules = RuntimeRules(self.durable)
+        self.rules = RuntimeRules(self.durable, self.texts)
         self.properties = PropertyStore(self.durable)
         self.journal = Journal(self.durable)
 

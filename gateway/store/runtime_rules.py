@@ -3,12 +3,18 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
+from gateway.paths import Segments
 from gateway.refusals import Refusal
+from gateway.store.expired_rules import ExpiredRules
 from gateway.store.redis.durable_state import DurableState, changing_rules
 from gateway.store.redis.state_dir import snapshot_file, store_path
 from gateway.store.rule_records import RuleRecord, RuleTable
+from gateway.store.text_cache import TextCache
+
+_AT_ONCE = 500  # expired rules, each of which may cost two round trips
 
 _SWAP = changing_rules("""
 if not is_current(ARGV[1]) then return 0 end
@@ -24,8 +30,9 @@ def saved_rules(state_dir: Path) -> RuleTable:
 
 
 class RuntimeRules:
-    def __init__(self, durable: DurableState) -> None:
+    def __init__(self, durable: DurableState, texts: TextCache) -> None:
         self._durable = durable
+        self._expired = ExpiredRules(texts)
 
     @property
     def table(self) -> RuleTable:
@@ -44,5 +51,13 @@ class RuntimeRules:
     async def drop_expired(self) -> None:
         table, now = self.table, time.time()
         if table.first_end <= now:
+            over = list(islice((r for r in table.records.values() if r.end <= now), _AT_ONCE))
+            await self._expired.keep((each for each in over if not each.suspended_by), now)
             with suppress(Refusal):
-                await self.swap(table, {n: None for n, r in table.records.items() if r.end <= now})
+                await self.swap(table, {each.rule.id: None for each in over})
+
+    async def with_expired(self, path: Segments) -> list[RuleRecord]:
+        """The records that may cover `path` or have done so, and a few more."""
+        table = self.table  # before the others, as a rule joins them before it leaves the table
+        gone = await self._expired.above(path, time.time())
+        return [each for each in gone if each.rule.id not in table.records] + table.near(path)

@@ -149,6 +149,23 @@ def test_explain_gives_an_admin_the_rule_and_a_user_the_reason(api):
     assert own["rulings"][3] == {"permission": "create", "allowed": False, "reason": "no_rule"}
 
 
+def test_explain_tells_of_a_rule_that_will_have_expired(site, api):
+    root, asked = api("root"), {"path": "/canary-archive/old.txt", "user": "cy"}
+    rule = {"id": "for-cy", "path": "/canary-archive", "who": "cy", "allow": "list"}
+    root.make("rules", rule | {"expires": "2090-01-31"})
+    now, later = (
+        root.get("explain", **asked),
+        root.get("explain", **asked, time="2090-01-31T00:00Z"),
+    )
+    assert (now["allow"], now["out_of_time"], later["allow"]) == (["list"], [], [])
+    [gone] = later["out_of_time"]
+    assert (gone["rule"]["label"], gone["state"]) == ("for-cy", "expired")
+    assert (gone["at"], gone["would_allow"]) == ("2090-01-31T00:00:00Z", ["list"])
+    page = root.client.get("/.davgate/explain?user=cy&path=/canary-archive&time=2091-01-01T00:00Z")
+    assert "it expired at 2090-01-31T00:00:00Z" in page.text.partition('id="out-of-time"')[2]
+    assert "out_of_time" not in api("cy").get("explain", path="/public")
+
+
 def test_explain_agrees_with_real_requests(site, api):
     for user in ("ana", "ben", "cy"):
         for path in (

@@ -79,6 +79,17 @@ def test_a_rule_ends_at_its_expiry(site):
 
     assert any(map(seen_in_force, (1, 4, 16)))  # a busy machine may miss a short life
     assert statuses() == {404}
+    eventually(lambda: not site.in_store(_rules_at(folder)), "the rule's removal from the store")
+    told = site.two.cli("policy", "explain", "dave", f"{folder}/a").stdout
+    assert f"(runtime rule): allow read on {folder} for user:dave\n    (it expired at 2" in told
+    assert "it would allow list, copy)" in told  # anyone may download
+
+
+def _rules_at(folder):
+    async def ask(store):
+        return store.rules.table.about(tuple(folder[1:].split("/")))
+
+    return ask
 
 
 def test_the_access_file_means_what_its_levels_say(site, alice):
@@ -122,7 +133,8 @@ def test_the_access_file_means_what_its_levels_say(site, alice):
         ('{"access-control": null}', "must be an object"),
         ("[]", "not a JSON object"),
         ("[" * 60_000, "too deep"),
-        (b"\xff\xfe{\x00}\x00", "not UTF-8"),
+        (b'{"access-control":\n{"zo\xeb": "read"}}', "line 2: the byte 0xEB is not UTF-8"),
+        (b"\xff\xfe{\x00}", "is not UTF-16"),
         ("", "not JSON"),
     ],
     ids=lambda value: value[:24],
@@ -134,6 +146,21 @@ def test_an_invalid_access_file_is_refused_whole(site, alice, text, reason):
     assert reply.status == 400
     assert reason in reply.text
     assert alice.get(file).text == levels(carol="none")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "mark"),
+    [(f"utf-{form}", "\ufeff") for form in ("8", "16-le", "16-be", "32-le", "32-be")]
+    + [("utf-16-le", ""), ("utf-16-be", "")],
+)
+def test_an_access_file_in_any_encoding_of_the_other_files(site, alice, encoding, mark):
+    file = site.new_folder() + "/.access.json"
+    saved = f'{mark}{{"access-control":\r\n{{"zoë": "read"}}}}\r\n'.encode(encoding)
+    reply = alice.put(file, saved)
+    assert reply.status == 201
+    added = site.one.record(reply)["change"]["rules_added"]
+    assert {each["rule"]["who"] for each in added} == {"user:zoë"}
+    assert alice.get(file).body == saved
 
 
 def test_an_access_file_that_gives_too_much_is_refused_whole(site, alice):

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gateway.store import expired_rules, runtime_rules
 from gateway.store.rule_records import Departure, RuleRecord, RuleTable
 from tests.store.samples import rule, rule_paths, set_rules, until
 
@@ -55,6 +56,19 @@ async def test_a_damaged_log_only_costs_a_full_fetch(store, other, redis, line):
 async def test_an_expired_rule_is_taken_out_of_redis(store, redis):
     await set_rules(store, rule("r1", "/a", expires=time.time() + 0.1), rule("r2", "/b"))
     await until(lambda: redis.call("HKEYS", "{davgate}:rules") == [b"r2"])
+
+
+async def test_the_latest_expired_rules_are_remembered_by_their_place(store, redis, monkeypatch):
+    monkeypatch.setattr(runtime_rules, "_AT_ONCE", 2)
+    now = time.time()
+    monkeypatch.setattr(expired_rules, "LARGEST", 5 * len(RuleRecord(rule("r", "/a")).text) // 2)
+    ends = {"r1": ("/a", 30), "r2": ("/A", 10), "r3": ("/a/*", 20), "other": ("/b", 1)}
+    ends |= {"a b": ("/", 1), "forgotten": ("/a/x", 31 * 86400), "reused": ("/a/x", 1)}
+    await set_rules(store, *(rule(n, at, expires=int(now - age)) for n, (at, age) in ends.items()))
+    while store.rules.table.records:
+        await store.rules.drop_expired()
+    await set_rules(store, rule("reused", "/b"))
+    assert [r.rule.id for r in await store.rules.with_expired(("a", "x"))] == ["a b", "r2", "r3"]
 
 
 def test_rules_are_found_by_their_place_in_any_spelling():

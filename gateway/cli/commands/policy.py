@@ -12,7 +12,7 @@ from gateway.cli.policy import inputs, replaying, reports
 from gateway.cli.policy.output import say, write_json
 from gateway.config.policy import load_source
 from gateway.dates import write_instant
-from gateway.paths import show
+from gateway.paths import Segments, show
 from gateway.policy import NO_FACTS, Policy, review
 from gateway.policy.decision import MARKS
 from gateway.policy.embedded_tests import parse_plain_path
@@ -70,12 +70,14 @@ _group_option = _together(
 _csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV, for a spreadsheet.")
 
 
-def _open(file: Path | None, config: Path | None) -> tuple[Policy, inputs.Site]:
+def _open(
+    file: Path | None, config: Path | None, about: Segments | None = None
+) -> tuple[Policy, inputs.Site]:
     if file is None and config is None:
         config = Path(os.environ.get("DAVGATE_CONFIG") or "davgate.yaml")
         if not config.exists():
             raise Mistake(f"there is no {config}", "give --policy FILE, or --config FILE")
-    site = inputs.read_site(config)
+    site = inputs.read_site(config, about)
     return site.load(file), site
 
 
@@ -133,14 +135,12 @@ def explain(
     The time is now unless given. A condition on any other fact that is not given is false.
     """
     given, place = inputs.read_caller(user, groups, unknown_groups), parse_plain_path(path)
-    policy, site = _open(file, config)
+    policy, site = _open(file, config, place)
     context = inputs.read_context(facts, policy, place)
     caller, barred, expires = site.meant(given, policy, context.time)
-    if context.time is None:
-        context = context._replace(time=time.time())
-    found = review.explain(
-        policy, caller, place, context, inputs.read_file(facts) or NO_FACTS, barred
-    )
+    at = time.time() if context.time is None else context.time
+    (policy, expired), about = site.as_of(policy, at), inputs.read_file(facts) or NO_FACTS
+    found = review.explain(policy, caller, place, context._replace(time=at), about, barred, expired)
     ends = None if expires is None else write_instant(expires)
     if as_json:
         write_json(asdict(found) | {"account_expires": ends})

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,7 +16,7 @@ from gateway.config.document import load_document
 from gateway.config.fields import FilePath, Section
 from gateway.config.policy import load_groups, load_source
 from gateway.paths import Segments
-from gateway.policy import Caller, Context, Doubt, FileFacts, Policy
+from gateway.policy import Caller, Context, Doubt, FileFacts, Policy, Rule
 from gateway.policy.embedded_tests import matching_hashes, parse_group, parse_ip, parse_user
 from gateway.policy.language.conditions import parse_method
 from gateway.policy.language.group_file import NO_GROUPS, GroupFile
@@ -29,7 +29,7 @@ from gateway.refusals import Reason
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
     from gateway.identity.inquiry import Finding
-    from gateway.store.rule_records import RuleTable
+    from gateway.store.rule_records import RuleRecord, RuleTable
 
 
 class Meant(NamedTuple):
@@ -48,6 +48,7 @@ class Site:
     runtime_rules: "RuleTable | None" = None
     settings: "Settings | None" = None
     groups: GroupFile = NO_GROUPS
+    records: "Sequence[RuleRecord]" = ()  # near the path that is asked about, the expired too
 
     def load(self, path: Path | None) -> Policy:
         """A policy whose own tests fail is loaded too: that is when it needs explaining."""
@@ -63,6 +64,14 @@ class Site:
         from gateway.sharing.in_force import with_stored_rules
 
         return with_stored_rules(source.policy, self.runtime_rules, time.time())
+
+    def as_of(self, policy: Policy, at: float) -> tuple[Policy, dict[Rule, float]]:
+        """`policy` with the runtime rules of that time, and those that had expired by then."""
+        if not self.records:
+            return policy, {}
+        from gateway.sharing.as_of import rules_as_of
+
+        return rules_as_of(policy, self.records, at)
 
     def meant(self, given: Caller, policy: Policy, at: float | None) -> Meant:
         """Whom the sources take `given` for, at that time or else now."""
@@ -125,7 +134,7 @@ async def _look_up(
         return found, await resembling_user(users, found, names_in_use(policy).users)
 
 
-def read_site(config: Path | None) -> Site:
+def read_site(config: Path | None, about: Segments | None = None) -> Site:
     if config is None:
         return Site()
     from gateway.config.settings import load_settings
@@ -140,22 +149,25 @@ def read_site(config: Path | None) -> Site:
         if file
     )
     outside = bool(auth.ldap or auth.prefixes)
-    rules, groups = asyncio.run(_runtime_rules(settings)), load_groups(auth.htgroup)
-    return Site(settings.policy, users, outside, rules, settings, groups)
+    rules, records = asyncio.run(_runtime_rules(settings, about))
+    groups = load_groups(auth.htgroup)
+    return Site(settings.policy, users, outside, rules, settings, groups, records)
 
 
-async def _runtime_rules(settings: "Settings") -> "RuleTable | None":
+async def _runtime_rules(
+    settings: "Settings", about: Segments | None
+) -> "tuple[RuleTable | None, list[RuleRecord]]":
     from gateway.store.connect import open_store
 
     if settings.redis is None and not settings.state_dir.exists():
-        return None  # It has never run.
+        return None, []  # It has never run.
     async with open_store(settings.redis, settings.state_dir, standalone=True) as store:
         if not store.durable.informed:
             hint = "give --policy FILE, and no --config, to go on without them"
             raise Mistake(f"the runtime rules cannot be read: {store.problem}", hint)
         if store.state != "up":
             click.echo(f"warning: using the last known runtime rules: {store.problem}", err=True)
-        return store.rules.table
+        return store.rules.table, [] if about is None else await store.rules.with_expired(about)
 
 
 def configured_policy(config: Path) -> Path:

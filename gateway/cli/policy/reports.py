@@ -5,7 +5,16 @@ from collections.abc import Iterable, Sequence
 from gateway.cli.policy.output import Row, count, say, some, table, write_csv
 from gateway.policy import permissions
 from gateway.policy.embedded_tests import Failure
-from gateway.policy.review import Branch, CitedRule, Diff, Explanation, Holder, Ruling, Standing
+from gateway.policy.review import (
+    Branch,
+    CitedRule,
+    Diff,
+    Explanation,
+    Holder,
+    Ruling,
+    Standing,
+    UntimelyRule,
+)
 from gateway.refusals import Reason
 
 _STANDING = ("ALWAYS", "SOMETIMES", "DEPENDS ON", "RULES")
@@ -43,12 +52,22 @@ def explanation(found: Explanation) -> None:
         )
         for loser in first.lost:
             say(f"  over   {_cited(loser.rule)}", f"         ({loser.why})")
+    if found.out_of_time:
+        say("", "Rules that would apply at another time:")
+    for each in found.out_of_time:
+        say(f"  {_cited(each.rule)}", f"    ({each.why}; {_turned(each)})")
     if found.memberships:
         say("")
         table(("MEMBER OF", "HOW"), ((each.subject, each.how) for each in found.memberships))
     if others := found.for_others:
         say("", "Rules here for other people:", *(f"  {_cited(rule)}" for rule in others[:10]))
         say(*([f"  and {len(others) - 10:,} more; --json lists all"] if others[10:] else []))
+
+
+def _turned(untimely: UntimelyRule) -> str:
+    verb = "allow" if untimely.would_allow else "refuse"
+    names = ", ".join(untimely.would_allow or untimely.would_refuse)
+    return f"it would {verb} {names}" if names else "it would change nothing here"
 
 
 def _cited(rule: CitedRule) -> str:

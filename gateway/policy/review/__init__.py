@@ -23,6 +23,7 @@ from gateway.policy.review.explanation import (
     Membership,
     OverriddenRule,
     Ruling,
+    UntimelyRule,
     explain,
 )
 from gateway.policy.review.history import (
@@ -46,6 +47,7 @@ __all__ = [
     "OverriddenRule",
     "Ruling",
     "Standing",
+    "UntimelyRule",
     "candidates",
     "diff",
     "explain",

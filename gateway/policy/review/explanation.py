@@ -1,14 +1,16 @@
 """One decision, with every rule that had or could have had a say in it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from gateway.paths import Segments, is_name, show
 from gateway.policy import permissions
 from gateway.policy.decision import NO_CONTEXT, NO_FACTS, Caller, Context, Decision, FileFacts
 from gateway.policy.engine.policy import Policy
+from gateway.policy.engine.precedence import EVERY_CASE, resolve
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.language.subjects import DEFAULT_PROFILE, KEYWORDS, OWNER, group_name, likeness
+from gateway.policy.review import timing
 from gateway.refusals import Reason
 
 
@@ -36,6 +38,19 @@ class Ruling:
 
 
 @dataclass(frozen=True, slots=True)
+class UntimelyRule:
+    """It would apply, but for the time."""
+
+    rule: CitedRule
+    state: timing.TimeState
+    at: str | None  # when it ended, or begins
+    why: str
+    # The permissions whose verdict it would turn.
+    would_allow: tuple[str, ...]
+    would_refuse: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class Membership:
     subject: str
     how: str
@@ -52,6 +67,7 @@ class Explanation:
     rulings: tuple[Ruling, ...]
     memberships: tuple[Membership, ...]
     for_others: tuple[CitedRule, ...]  # they cover the path, but do not name the caller
+    out_of_time: tuple[UntimelyRule, ...]
 
 
 def explain(
@@ -61,12 +77,18 @@ def explain(
     context: Context = NO_CONTEXT,
     file: FileFacts = NO_FACTS,
     barred: Reason | None = None,
+    expired: Mapping[Rule, float] | None = None,
 ) -> Explanation:
-    """`barred` is why the caller cannot log in, if they cannot."""
+    """`barred` is why the caller cannot log in, if they cannot. `expired` has the runtime rules
+    that `policy` no longer holds, each with its end."""
     hearing = _Explainer(policy, caller, path, context, file, barred)
     decision, view = hearing.decision, hearing.view
     by_way = decision.visible and not decision.allowed & permissions.LIST
     way = view.way(path, file) if by_way else None
+    revived = hearing
+    if expired:
+        supposed = policy.edited(expired, (), "supposed")
+        revived = _Explainer(supposed, caller, path, context, file, barred)
     return Explanation(
         caller.name,
         show(path),
@@ -76,6 +98,7 @@ def explain(
         tuple(hearing.ruling(name, bit) for name, bit in permissions.BITS.items()),
         tuple(_memberships(policy, caller)),
         tuple(map(_cite, hearing.for_others)),
+        tuple(revived.untimely(expired or {})),
     )
 
 
@@ -109,7 +132,7 @@ class _Explainer:
 
     def ruling(self, name: str, bit: int) -> Ruling:
         rules = [rule for rule in self._named if rule.permissions & bit]
-        applying = [rule for rule in rules if self._requester.cases(rule, self._uris) & self._case]
+        applying = list(filter(self._applies, rules))
         winner = applying[0] if applying and not (self.view.admin or self._barred) else None
         lost = (
             OverriddenRule(
@@ -120,6 +143,34 @@ class _Explainer:
         )
         allowed, (reason, _) = bool(self.decision.allowed & bit), self.decision.grounds(bit)
         return Ruling(name, allowed, reason.value, _cite(winner) if winner else None, tuple(lost))
+
+    def _applies(self, rule: Rule) -> bool:
+        return bool(self._requester.cases(rule, self._uris) & self._case)
+
+    def untimely(self, expired: Mapping[Rule, float]) -> Iterator[UntimelyRule]:
+        """This policy holds the `expired` rules as if they had not."""
+        situation = self._requester.situation
+        applying = [rule for rule in self._named if rule not in expired and self._applies(rule)]
+        for rule in self._named:
+            if rule in applying or not self._applies(timing.at_a_better_time(rule)):
+                continue
+            if rule in expired:
+                state, why, at = timing.expired(expired[rule])
+            elif situation.context.time is not None:
+                state, why, at = timing.timing(rule, situation, situation.context.time)
+            else:
+                continue
+            before, after = self._allowed(applying), self._allowed([*applying, rule])
+            turned = (permissions.names(bits) for bits in (after & ~before, before & ~after))
+            yield UntimelyRule(_cite(rule), state, at, why, *turned)
+
+    def _allowed(self, rules: list[Rule]) -> int:
+        """The verdict if just these rules applied."""
+        if self.view.admin or self._barred:
+            return self.decision.allowed
+        hits = ((rule, EVERY_CASE) for rule in sorted(rules, key=self._order.__getitem__))
+        by_default = self._requester.user is not None and self.view.options.default == "allow"
+        return resolve(hits, 0, by_default).allowed
 
     def _beaten(self, rule: Rule, winner: Rule | None) -> str:
         if winner is None:

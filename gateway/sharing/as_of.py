@@ -1,0 +1,33 @@
+"""The runtime rules at some other time than now, for `explain`. No I/O, and no clock."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from gateway.policy import Policy, Rule
+from gateway.sharing.in_force import take_in
+from gateway.store.rule_records import RuleRecord
+
+
+class RulesAsOf(NamedTuple):
+    policy: Policy
+    expired: dict[Rule, float]  # not in the policy, each with its end
+
+
+def rules_as_of(policy: Policy, records: Iterable[RuleRecord], time: float) -> RulesAsOf:
+    """`policy` holds the rules in force now."""
+    in_force = {rule.label: rule for rule in policy.rules if not rule.file}
+    added, removed, expired = [], [], {}
+    for record in records:
+        name = record.rule.id
+        if record.suspended_by or record.end == math.inf:
+            continue
+        rule = in_force.get(name) or take_in(policy, record).rule
+        if rule and record.end <= time:
+            expired[rule] = record.end
+            removed += [rule] if name in in_force else []
+        elif rule and name not in in_force and record.rule.created <= time:
+            added.append(rule)
+    if added or removed:
+        policy = policy.edited(added, removed, "supposed")
+    return RulesAsOf(policy, expired)
