@@ -92,6 +92,20 @@ def _rules_at(folder):
     return ask
 
 
+def test_the_log_says_who_did_what_to_a_file(site, alice):
+    folder = site.new_folder({"old/": None})
+    file = f"{folder}/old/a"
+    alice.put(file, "a")
+    marking = json.dumps({"path": file, "visibility": "private"})
+    alice.put("/.davgate/api/visibility", marking, {"Content-Type": "application/json"})
+    alice.propfind(f"{folder}/old")
+    alice.request("MOVE", f"{folder}/old", {"Destination": f"{folder}/new"})
+    site.one.record(alice.request("DELETE", folder))
+    found = site.one.cli("logs", "--path", file, "--json").stdout.splitlines()
+    actions = [json.loads(line)["action"] for line in found]
+    assert actions == ["upload", "visibility_set", "move", "delete"]
+
+
 def test_the_access_file_means_what_its_levels_say(site, alice):
     folder = site.new_folder({"sub/a": "a"})
     alice.put(f"{folder}/private", "p", {"X-Visibility": "private"})
@@ -149,13 +163,13 @@ def test_an_invalid_access_file_is_refused_whole(site, alice, text, reason):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "mark"),
+    ("encoding", "bom"),
     [(f"utf-{form}", "\ufeff") for form in ("8", "16-le", "16-be", "32-le", "32-be")]
     + [("utf-16-le", ""), ("utf-16-be", "")],
 )
-def test_an_access_file_in_any_encoding_of_the_other_files(site, alice, encoding, mark):
+def test_an_access_file_in_any_encoding_of_the_other_files(site, alice, encoding, bom):
     file = site.new_folder() + "/.access.json"
-    saved = f'{mark}{{"access-control":\r\n{{"zoë": "read"}}}}\r\n'.encode(encoding)
+    saved = f'{bom}{{"access-control":\r\n{{"zoë": "read"}}}}\r\n'.encode(encoding)
     reply = alice.put(file, saved)
     assert reply.status == 201
     added = site.one.record(reply)["change"]["rules_added"]

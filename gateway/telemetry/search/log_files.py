@@ -9,7 +9,7 @@ import os
 import resource
 import stat
 import sys
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from io import BufferedReader
@@ -26,6 +26,7 @@ _SAMPLE = 50  # records at the start of a file. One alone may be a request that 
 _SAMPLE_BLOCKS = 4
 _CLOCK_SKEW = 3600  # between a gateway and the file server that dates its log
 _ATTEMPTS = 3
+_OTHER_DESCRIPTORS = 64
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ def open_named(paths: Sequence[Path], stack: ExitStack) -> LogSet:
     if log := common_log([path.name for path in paths]):
         found.files.sort(key=lambda file: math.inf if file.path.name == log else _age(file))
     named = set(map(os.path.realpath, paths))
-    for path in [path for path in paths if path != STDIN and log in (None, path.name)]:
+    opened = (file.path for file in found.files if file.path != STDIN)
+    for path in [path for path in opened if log in (None, path.name)]:
         with suppress(OSError):
             older = map(path.with_name, _beside(path).older)
             if left := [each for each in older if os.path.realpath(each) not in named]:
@@ -86,7 +88,8 @@ def open_named(paths: Sequence[Path], stack: ExitStack) -> LogSet:
 
 def open_rotated(log: Path, stack: ExitStack) -> LogSet:
     """A log, and the older files beside it."""
-    log = Path(os.path.realpath(log)) if log.is_symlink() else log
+    with suppress(OSError):  # opening it will say why
+        log = Path(os.path.realpath(log)) if log.is_symlink() else log
     for attempts_left in reversed(range(_ATTEMPTS)):
         with ExitStack() as attempt:
             try:
@@ -117,7 +120,7 @@ def _is_in_place(file: LogFile) -> bool:
 
 
 def _open_generations(log: Path, beside: Rotations, stack: ExitStack) -> LogSet:
-    found = _open_all(map(log.with_name, beside.older), stack, rotated=True)
+    found = _open_all([log.with_name(name) for name in beside.older], stack, rotated=True)
     found.files.sort(key=_age)
     # After a rotation there may be no log until the next request.
     if log.exists() or not beside.older:
@@ -151,10 +154,16 @@ def _age(file: LogFile) -> float:
     return -math.inf if file.begins is None else file.begins
 
 
-def _open_all(paths: Iterable[Path], stack: ExitStack, rotated: bool = False) -> LogSet:
-    with suppress(OSError, ValueError):  # a year of hourly files is beyond the usual soft limit
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+def _make_room(files: int) -> None:
+    """A year of hourly files is beyond the usual soft limit of descriptors."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < files + _OTHER_DESCRIPTORS:
+        with suppress(OSError, ValueError):  # each file that is too many is then reported
+            resource.setrlimit(resource.RLIMIT_NOFILE, (files + _OTHER_DESCRIPTORS, hard))
+
+
+def _open_all(paths: Sequence[Path], stack: ExitStack, rotated: bool = False) -> LogSet:
+    _make_room(len(paths))
     found = LogSet()
     for path in paths:
         try:

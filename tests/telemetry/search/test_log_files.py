@@ -6,6 +6,7 @@ import json
 import lzma
 import os
 import pty
+import resource
 import subprocess
 import sys
 import time
@@ -178,6 +179,17 @@ def test_rotated_files_lie_beside_the_target_of_a_link():
 
 def test_no_log_at_all():
     assert logs(status=2) == ("", "Error: cannot read audit.jsonl: No such file or directory\n")
+    assert logs(".", status=2) == ("", "Error: cannot read .: Is a directory\n")
+
+
+def test_more_files_than_a_process_may_open_at_first():
+    put({f".{age}": day(200 - age) for age in range(1, 200)})
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (150, limits[1]))
+    try:
+        assert logs()[0] == " ".join(map(str, range(1, 200)))
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 def test_memory_does_not_grow_with_a_file_or_a_line(monkeypatch):
