@@ -4,8 +4,8 @@ info:
   version: "1"
   description: >-
     Ask who can do what, change runtime rules, keys and visibility, and break locks. Log in as
-    for files. Paths are written as clients see them. To anyone but an admin, a hidden path and a
-    missing one get the same answer. Answers may gain fields.
+    for files. Paths are written from the caller's root, but in full for an admin. To anyone but
+    an admin, a hidden path and a missing one get the same answer. Answers may gain fields.
 servers:
   - url: /.davgate/api
 security:
@@ -392,6 +392,12 @@ components:
           type: array
           items: {type: object, properties: {subject: *text, how: *text}}
         for_others: {type: array, items: {$ref: "#/components/schemas/Cited"}}
+        root:
+          type: [string, "null"]
+          description: For admins. The folder that the user sees as /; null if that cannot be told.
+        seen_as:
+          type: [string, "null"]
+          description: For admins. The path from that root; null if it lies outside.
         out_of_time:
           description: The rules that would apply, but for the time.
           type: array

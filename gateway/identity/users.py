@@ -53,11 +53,15 @@ async def expire_user(store: Store, name: str, at: float | None) -> bool:
 def check_enabled(store: Store, identity: Identity, now: float | None = None) -> None:
     """Every request asks, whatever was remembered of its login, so an expiry needs no timer."""
     if store.accounts.is_disabled(*identity.folded_names):
-        raise _disabled(f"{identity.name!r} is disabled in the gateway")
-    end = store.accounts.end_of(*identity.folded_names)
-    if end is not None and end <= (time.time() if now is None else now):
+        refusal = _disabled(f"{identity.name!r} is disabled in the gateway")
+    else:
+        end = store.accounts.end_of(*identity.folded_names)
+        if end is None or end > (time.time() if now is None else now):
+            return
         detail = f"the account {identity.name!r} expired at {write_instant(end)}"
-        raise Refusal(Reason.ACCOUNT_EXPIRED, "This account has expired.", detail=detail)
+        refusal = Refusal(Reason.ACCOUNT_EXPIRED, "This account has expired.", detail=detail)
+    refusal.user = identity.name
+    raise refusal
 
 
 def from_directory(listing: Listing) -> Identity:

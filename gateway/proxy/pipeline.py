@@ -186,7 +186,9 @@ def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:
     if writer.cut_for and refusal.reason is Reason.CLIENT_GONE:
         record.reason, record.detail = writer.cut_for.reason, writer.cut_for.detail
     if writer.streaming is None:
-        return refuse(request, refusal)
+        response = refuse(request, refusal)
+        record.user = record.user or refusal.user  # only now, as a page would call them logged in
+        return response
     writer.cut()
     return writer.streaming
 

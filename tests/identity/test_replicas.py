@@ -116,7 +116,7 @@ def test_disabling_and_a_new_password_reach_both(fleet):
     within_two_seconds(fleet, 200, old, key)
     run(fleet.one, "user", "disable", "ben")
     within_two_seconds(fleet, 401, old, key)
-    assert fleet.two.record(status=401, reason="account_disabled")
+    assert fleet.two.record(status=401, reason="account_disabled")["user"] == "ben"
     run(fleet.two, "user", "enable", "ben")
     within_two_seconds(fleet, 200, old, key)
     run(fleet.one, "user", "passwd", "ben", stdin="a new one\n")

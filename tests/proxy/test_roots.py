@@ -244,6 +244,13 @@ def test_a_link_opens_its_makers_root_only_under_its_own_address(site):
     assert site.gateway.record(ended)["detail"] == "no such key"
 
 
+def test_explain_says_how_a_path_looks_from_the_root(site):
+    words = "Their root is /tenants/acme, and they see this path as /docs."
+    assert words in site.gateway.cli("policy", "explain", "acme", "/tenants/acme/docs").stdout
+    page = site.client("root").get("/files/.davgate/explain?user=acme&path=/docs")
+    assert "this is outside it" in page.text
+
+
 def test_the_command_makes_no_key_outside_the_root(site):
     made = site.gateway.cli("key", "create", "--user", "acme", "--link", "--path", "/docs")
     assert (made.returncode, made.stdout) == (2, "")

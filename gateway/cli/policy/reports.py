@@ -41,6 +41,11 @@ def explanation(found: Explanation) -> None:
     seen = "visible" if found.visible else "hidden"
     way = f", on the way to the grant of {found.way.label}" if found.way else ""
     say(f"{found.user or 'An anonymous caller'} at {found.path}: {seen}{way}", "")
+    if found.root is None:
+        say("Their root cannot be told, so each of their requests is refused.", "")
+    elif found.root != "/":
+        reach = f"they see this path as {found.seen_as}" if found.seen_as else "this is outside it"
+        say(f"Their root is {found.root}, and {reach}.", "")
     alike: dict[tuple[object, ...], list[Ruling]] = {}
     for ruling in found.rulings:
         alike.setdefault((ruling.reason, ruling.rule, ruling.lost), []).append(ruling)

@@ -17,6 +17,9 @@ def doubtful_names(
     for rule in policy.rules:
         for subject in sorted(rule.subjects - set(KEYWORDS)):
             places.setdefault(subject, (rule.file, rule.line))
+    for root in policy.roots:
+        for subject in sorted(root.who - set(KEYWORDS)):
+            places.setdefault(subject, (root.file, root.line))
     known = {f"profile:{name}" for name in (DEFAULT_PROFILE, *principals.profiles.values())}
     known |= {f"user:{name}" for name in users or ()}
     for subject in (*principals.members, *(f"group:{g.removeprefix('/')}" for g in groups or ())):

@@ -24,6 +24,8 @@ def names_in_use(policy: Policy) -> NamesInUse:
         allows = rule.effect is Effect.ALLOW
         better |= rule.who if allows else rule.excepted
         worse |= rule.excepted if allows else rule.who
+    for root in policy.roots:  # which binds those who may be meant, as a deny does
+        worse |= root.who
     subjects = principals.mentioned | better | worse
     brings = {
         group: {each for each in principals.implied(f"group:{group}") if ":" in each}

@@ -11,7 +11,8 @@ from gateway.policy.engine.precedence import EVERY_CASE, resolve
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.language.subjects import DEFAULT_PROFILE, KEYWORDS, OWNER, group_name, likeness
 from gateway.policy.review import timing
-from gateway.refusals import Reason
+from gateway.refusals import Reason, Refusal
+from gateway.urls import UrlMap
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +69,8 @@ class Explanation:
     memberships: tuple[Membership, ...]
     for_others: tuple[CitedRule, ...]  # they cover the path, but do not name the caller
     out_of_time: tuple[UntimelyRule, ...]
+    root: str | None  # the folder that the caller sees as /; None if that cannot be told
+    seen_as: str | None  # `path` from there; None if it lies outside
 
 
 def explain(
@@ -99,7 +102,16 @@ def explain(
         tuple(_memberships(policy, caller)),
         tuple(map(_cite, hearing.for_others)),
         tuple(revived.untimely(expired or {})),
+        *_from_root(policy, caller, path),
     )
+
+
+def _from_root(policy: Policy, caller: Caller, path: Segments) -> tuple[str | None, str | None]:
+    try:
+        urls = UrlMap(root=policy.root(caller))
+    except Refusal:
+        return None, None
+    return show(urls.root), urls.show(path) if urls.shows(path) else None
 
 
 def _cite(rule: Rule) -> CitedRule:

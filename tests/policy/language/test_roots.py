@@ -4,7 +4,9 @@ import pytest
 
 from gateway.paths import show
 from gateway.policy import Context
-from gateway.policy.review import diff
+from gateway.policy.lint import lint
+from gateway.policy.lint.roots import doubtful_roots
+from gateway.policy.review import diff, explain
 from gateway.problems import InvalidFile
 from gateway.refusals import Reason, Refusal
 from tests.policy.policies import caller_of, compiled, rules
@@ -90,6 +92,36 @@ def test_a_mistake_in_a_root_is_named_with_its_line(entry, words):
         compiled(f"\nroots:\n  - {entry}\n")
     [problem] = invalid.value.problems
     assert (problem.line, words in problem.message) == (3, True), problem
+
+
+def test_an_explanation_names_the_root():
+    acme = caller_of({"user": "acme", "groups": ["customers"]})
+    inside, outside = (explain(ROOTS, acme, p) for p in (("ext", "customers", "acme", "a"), ("a",)))
+    assert (inside.root, inside.seen_as, outside.seen_as) == ("/ext/customers/acme", "/a", None)
+    assert explain(ROOTS, caller_of({"user": "zoe", "unknown_groups": True}), ()).root is None
+
+
+@pytest.mark.parametrize(
+    ("rule", "warning"),
+    [
+        ('path: "/customers/{user}", who: group:customers, allow: all', None),
+        ("path: /customers/acme/in, who: acme, allow: create", None),
+        ("path: /, who: authenticated, allow: read", None),
+        ('path: "/custmers/{user}", who: group:customers, allow: all', "no rule lets"),
+        ("path: /, who: acme, allow: read", "no rule lets"),
+        ("path: /customers, who: everyone, allow: [list, create]", "only after a 401"),
+    ],
+)
+def test_warnings_about_roots(rule, warning):
+    policy = rules(rule, top='roots: {who: group:customers, path: "/customers/{user}"}')
+    found = [problem.message for problem in doubtful_roots(policy)]
+    assert [warning in message for message in found] == ([True] if warning else [])
+
+
+def test_a_misspelt_name_in_a_root_is_found():
+    policy = rules("path: /, who: authenticated, allow: read", top="roots: {who: acne, path: /a}")
+    [problem] = lint(policy, ["acme"], [])
+    assert (problem.line, "'acne'" in problem.message) == (4, True)
 
 
 def test_a_comparison_does_not_pass_over_a_change_of_root():
