@@ -84,10 +84,12 @@ def parse_expiry(text: str, now: float) -> float | None:
 
 
 def check_expiry(expires: float, now: float) -> float:
-    if expires >= LATEST:
+    if not expires < LATEST:  # nor is NaN
         raise Mistake("the expiry must lie before the year 9999", "for no end, write never")
     if not now < expires:
-        message = f"the expiry must lie in the future, and {write_instant(expires)} does not"
+        message = (
+            f"the expiry must lie in the future, and {write_instant(max(expires, 0))} does not"
+        )
         raise Mistake(message, "a date alone is the start of that day, in UTC")
     return expires
 

@@ -65,7 +65,8 @@ def test_litmus_under_a_root_and_a_sub_path(kind, scratch):
     files = FILES | {"store/ana/": None}
     with run_site(scratch, kind, files, policy, mounts=[MOUNT], base_path="/my/files") as site:
         through, report = litmus(f"{site.gateway.url}/my/files/", scratch, "ana", password("ana"))
-        assert all("/store/ana/" in write.target for write in site.relay.received("PUT"))
+        folders = {re.search("/store/([^/]*)", w.target)[1] for w in site.relay.received("PUT")}
+    assert folders - {".davgate-trash"} == {"ana"}
     assert len(through) == 104, report
 
 

@@ -69,9 +69,8 @@ def test_lfss(scratch):
         alice, bob, carol, dave, fay = map(site.client, ("alice", "bob", "carol", "dave", "fay"))
         visitor = site.client()
         assert alice.propfind("/").names == {"alice"}
-        assert (
-            bob.propfind("/").names == site.client("erin").propfind("/").names == {"alice", "bob"}
-        )
+        assert bob.propfind("/").names == {"alice", "bob"}
+        assert site.client("erin").propfind("/").names == {"alice", "bob", "erin"}  # a new home
         assert bob.put("/alice/new", "peer").status == 201
         assert refused(site, carol.put, "/alice/a", "x") == 403
 

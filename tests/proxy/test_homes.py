@@ -21,6 +21,7 @@ rules:
   - {path: "/people/home/{user}", who: authenticated, except: guest1, allow: all}
   - {path: "/blocked/{user}", who: bo, allow: all}
 """
+ODD_USERS = ("*", "a?a", "%61na", "{user}", "Zoë B")
 USERS = (
     "ana",
     "ben",
@@ -40,7 +41,7 @@ USERS = (
 def fleet(module_scratch, redis):
     root = write_tree(module_scratch / "files", {"projects/a.txt": "a", "blocked": "a file"})
     with serve("nginx-dav", root) as url, Relay(url) as relay, ExitStack() as stack:
-        settings = {"backend": relay.url, "users": USERS, "redis": redis.url}
+        settings = {"backend": relay.url, "users": USERS + ODD_USERS, "redis": redis.url}
         one, two = (
             stack.enter_context(Gateway(module_scratch / name, POLICY, **settings))
             for name in ("one", "two")
@@ -120,6 +121,12 @@ def test_no_home_for_a_stranger_nor_under_a_reserved_name(fleet):
     for user in ("guest1", ".davgate-trash", ".access.json"):
         assert fleet.one.client(user).propfind("/").status == 207
     assert fleet.relay.writes == []
+
+
+def test_a_name_is_taken_literally(fleet):
+    for user in ODD_USERS:
+        assert fleet.one.client(user).propfind("/people/home/").names == {user}
+        assert read_tree(fleet.root / "people/home" / user) == {}
 
 
 def test_a_home_that_cannot_be_made_is_logged_and_stops_nothing_else(fleet):

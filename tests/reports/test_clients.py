@@ -36,6 +36,7 @@ JWT = {"secret_env": "SECRET", "algorithms": "HS256", "issuer": "tests", "audien
 @pytest.fixture(scope="module")
 def site(module_scratch):
     settings = {"auth": {"jwt": JWT, "domains": "CORP"}, "env": {"SECRET": SECRET}}
+    settings["create_homes"] = False  # so that a refused stranger causes no request at all
     with run_site(module_scratch, "wsgidav", FILES, POLICY, **settings) as site:
         set_users(site, PASSWORDS)
         yield site

@@ -185,7 +185,9 @@ def test_no_log_at_all():
 def test_more_files_than_a_process_may_open_at_first():
     put({f".{age}": day(200 - age) for age in range(1, 200)})
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (150, limits[1]))
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (len(list(Path("/dev/fd").iterdir())) + 50, limits[1])
+    )
     try:
         assert logs()[0] == " ".join(map(str, range(1, 200)))
     finally:
