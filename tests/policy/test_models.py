@@ -65,12 +65,14 @@ def test_filebrowser_quantum(scratch):
 
 def test_lfss(scratch):
     paths = "alice/a alice/b alice/c alice/d/a alice/d/sub/a bob/a"
-    with model(scratch, "lfss", "nginx-dav", paths, "alice bob carol dave erin fay") as site:
+    users = "alice bob carol dave erin fay"
+    with model(scratch, "lfss", "nginx-dav", paths, users, create_homes=False) as site:
         alice, bob, carol, dave, fay = map(site.client, ("alice", "bob", "carol", "dave", "fay"))
         visitor = site.client()
         assert alice.propfind("/").names == {"alice"}
-        assert bob.propfind("/").names == {"alice", "bob"}
-        assert site.client("erin").propfind("/").names == {"alice", "bob", "erin"}  # a new home
+        assert (
+            bob.propfind("/").names == site.client("erin").propfind("/").names == {"alice", "bob"}
+        )
         assert bob.put("/alice/new", "peer").status == 201
         assert refused(site, carol.put, "/alice/a", "x") == 403
 

@@ -98,8 +98,9 @@ def test_a_first_upload_cannot_take_the_homes_place(fleet):
 def test_a_runtime_rule_makes_no_home(fleet):
     rule = {"path": "/people/home/ana/{user}", "who": "authenticated", "allow": "create"}
     headers, ana = {"Content-Type": "application/json"}, fleet.one.client("ana")
-    assert ana.request("POST", "/.davgate/api/rules", headers, json.dumps(rule)).status == 201
+    added = ana.request("POST", "/.davgate/api/rules", headers, json.dumps(rule)).json()
     assert fleet.one.client("ben").propfind("/").status == 207
+    assert ana.delete(f"/.davgate/api/rules/{added['id']}").status == 204
     assert not (fleet.root / "people/home/ana/ben").exists()
 
 

@@ -9,6 +9,7 @@ listen: $listen
 #tls: {cert_file: cert.pem, key_file: key.pem}
 # A proxy in front that ends TLS. Only these addresses may set X-Forwarded-For, -Proto and -Host.
 #trusted_proxies: [127.0.0.1]
+# For a sub-path such as https://host/files/, and for web apps on other sites: docs/publishing.md.
 
 # Which server serves which part of the name space. Add entries to join several servers.
 # The policy protects nothing from a client that can reach the server directly, so close that way.

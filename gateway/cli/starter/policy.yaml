@@ -20,7 +20,7 @@ rules:
   # A folder in it that is hidden from all but one person.
   #- {path: /projects/hr, who: everyone, deny: all}
   #- {path: /projects/hr, who: ana, allow: [read, write]}
-  # A home folder for each user.
+  # A home folder for each user, made at their first login. To show it as /: docs/homes.md.
   #- {path: "/home/{user}", who: authenticated, allow: all}
   # A drop box: files can be handed in, but not read or replaced.
   #- {path: /inbox, who: authenticated, allow: create}

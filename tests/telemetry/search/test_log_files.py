@@ -236,7 +236,7 @@ def test_the_real_logrotate(options):
     )
     for number in (1, 2, 3):
         put({"": day(number)})
-        subprocess.run([require("logrotate"), "-f", "-s", "state", "rotate.conf"], check=True)
+        subprocess.run([require("logrotate"), "-f", "-s", "status", "rotate.conf"], check=True)
         second = int(time.time())
         eventually(lambda second=second: time.time() > second + 1, "a new name for dateext")
     assert logs()[0] == "1 2 3"
