@@ -19,6 +19,7 @@ LATEST = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 Direction = Literal["ago", "ahead"]
 
 _LENGTH = re.compile(r"(\d{1,15}(?:\.\d+)?)\s*(ms|[smhdw]|)").fullmatch
+_DATE_AND_OFFSET = re.compile(r"(\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d)) ?(Z|[+-][\d:]+)").fullmatch
 _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _EXAMPLES = {
     "ago": "15m, 2d, 2026-03-01 or 2026-03-01T09:00+01:00",
@@ -37,8 +38,12 @@ def parse_duration(value: object) -> float:
 
 def parse_date(text: str) -> datetime:
     """An ISO 8601 date or time, which has a zone only if the text has an offset."""
+    written = text.strip().upper()
+    # Python takes any sign after a date for the T, and so an offset for a time of day.
+    if dated := _DATE_AND_OFFSET(written):
+        written = f"{dated[1]}T00:00{dated[2]}"
     try:
-        return datetime.fromisoformat(text.strip().upper())
+        return datetime.fromisoformat(written)
     except ValueError:
         hint = "write it as 2030-02-28 or 2030-02-28T23:59+01:00"
         raise Mistake(f"{text!r} is not an ISO 8601 time", hint) from None

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from gateway.cli import dates as typed
 from gateway.dates import parse_end, parse_expiry, parse_moment, write_instant
+from gateway.policy.language.times import parse_instant
 from gateway.problems import Mistake
 
 NOW = datetime.fromisoformat("2030-01-10T12:00Z").timestamp()
@@ -22,6 +23,9 @@ NOW = datetime.fromisoformat("2030-01-10T12:00Z").timestamp()
         (" 2030-01-31 18:00 ", "ahead", "2030-01-31T18:00:00Z"),
         ("2030-01-31t18:00z", "ahead", "2030-01-31T18:00:00Z"),
         ("2030-01-31T18:00-05:00", "ago", "2030-01-31T23:00:00Z"),
+        ("2030-01-31+09:00", "ahead", "2030-01-30T15:00:00Z"),
+        ("2030-01-31 -0500", "ahead", "2030-01-31T05:00:00Z"),
+        ("2030-01-31Z", "ago", "2030-01-31T00:00:00Z"),
         ("2d", "ahead", "2030-01-12T12:00:00Z"),
         ("1.5 H", "ago", "2030-01-10T10:30:00Z"),
         ("Now", "ago", "2030-01-10T12:00:00Z"),
@@ -29,6 +33,10 @@ NOW = datetime.fromisoformat("2030-01-10T12:00Z").timestamp()
 )
 def test_forms(text, direction, instant):
     assert write_instant(parse_moment(text, NOW, direction)) == instant
+
+
+def test_a_policy_without_a_zone_takes_a_date_in_utc():
+    assert write_instant(parse_instant("2030-01-31", None)) == "2030-01-31T00:00:00Z"
 
 
 def test_a_zone_is_for_what_has_no_offset():

@@ -123,7 +123,7 @@ MISTAKES = [
     ),
     (rule("deny: all, when: {ip: 10.0.0.1/8}"), "not an address", "10.0.0.0/8?", False),
     (rule("deny: all, when: {after: 01/02/2030}"), "not an ISO 8601 time", "2030-02-28", False),
-    (rule("deny: all, when: {after: 2030-01-02}"), "has no offset", "timezone", False),
+    (rule("deny: all, when: {after: 2030-01-02T09:00}"), "has no offset", "timezone", False),
     (rule("deny: all, when: {hours: Mon/9:00/17:00}"), "needs a timezone", "Europe/", False),
     (rule("deny: all, when: {hours: Mon/9:00/24:00}"), "not a time of day", "23:59", False),
     (rule("deny: all, when: {hours: Mnoday/9:00/17:00}"), "not a day", "'monday'?", False),

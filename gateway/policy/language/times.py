@@ -1,7 +1,7 @@
 """Instants, periods and weekly hours."""
 
 import re
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -13,6 +13,7 @@ WEEK = 7 * DAY
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _CLOCK = re.compile(r"([01]?[0-9]|2[0-3]):([0-5][0-9])").fullmatch
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}").fullmatch
 _ZONE_HINT = "add `timezone: Europe/Paris`, or your own, at the top of the policy"
 
 
@@ -29,11 +30,11 @@ def parse_zone(text: str) -> ZoneInfo:
 def parse_instant(text: str, zone: tzinfo | None) -> float:
     """A policy is read again and again, so it has no `now` and no lengths of time."""
     moment = parse_date(text)
-    if moment.tzinfo is None and zone is None:
+    if moment.tzinfo is None and zone is None and not _DATE(text.strip()):
         raise Mistake(
             f"the time {text!r} has no offset", f"end it with Z or +01:00, or {_ZONE_HINT}"
         )
-    return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or zone or UTC).timestamp()
 
 
 def parse_period(text: str, zone: tzinfo | None) -> tuple[float, float]:
