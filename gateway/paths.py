@@ -26,6 +26,7 @@ _ORIGIN = re.compile(r"(https?)://([^/?#]*)", re.IGNORECASE)
 _PLAIN = re.compile(r"[A-Za-z0-9._~/-]*").fullmatch
 _WORDS = re.compile(rf"(?:/[\w~-][\w.~-]*+){{1,{MAX_DEPTH}}}+", re.ASCII).fullmatch
 _SIMPLE_CASE = re.compile(r"[\x00-\xb4\xb6-\xde\xe0-\xff]*").fullmatch  # Latin-1 but for µ and ß
+_EXTENSION = re.compile(r"\.[0-9]*[A-Za-z][A-Za-z0-9]*\Z").search
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})").search
 _NOT_TEXT = re.compile(r"[\x00-\x1f\x7f/\\\ud800-\udfff]").search
 _IN_NO_NAME = re.compile(r"[\x00/\ud800-\udc7f\udd00-\udfff]").search
@@ -48,6 +49,11 @@ def is_name(name: str) -> bool:
 def is_segment(name: str) -> bool:
     """Whether a file can have this name, and so a request may use it."""
     return name not in ("", ".", "..") and not _IN_NO_NAME(name)
+
+
+def has_extension(name: str) -> bool:
+    """Whether it looks like a file's name, as a.pdf and a.7z do, and .config and v1.2 do not."""
+    return _EXTENSION(name, 1) is not None
 
 
 def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:

@@ -1,14 +1,11 @@
 """Which folders are a caller's homes."""
 
-import re
 from collections.abc import Iterable
 
-from gateway.paths import Segments, is_name
+from gateway.paths import Segments, has_extension, is_name
 from gateway.policy.engine.view import View
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.permissions import CREATE
-
-_EXTENSION = re.compile(r"\.[0-9]*[A-Za-z][A-Za-z0-9]*\Z").search
 
 
 def gives_home(rule: Rule) -> bool:
@@ -24,9 +21,7 @@ def gives_home(rule: Rule) -> bool:
 
 def _is_for_a_file(rule: Rule) -> bool:
     """As /reports/{user}.pdf is. A folder of that name would keep its user from uploading."""
-    last = rule.path.segments[-1]
-    ending = last[-1] if isinstance(last[-1], str) else ""
-    return rule.depth == 0 or _EXTENSION(ending, 1 if len(last) == 1 else 0) is not None
+    return rule.depth == 0 or has_extension(rule.path.stem("_")[-1])
 
 
 def homes_of(view: View, rules: Iterable[Rule]) -> tuple[Segments, ...]:

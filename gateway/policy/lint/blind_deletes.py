@@ -10,12 +10,13 @@ from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from itertools import islice, product
 
-from gateway.paths import RESERVED, Segments, show
+from gateway.paths import RESERVED, Segments, has_extension, show
 from gateway.policy.decision import Caller, Context, Decision
 from gateway.policy.engine.policy import Policy
 from gateway.policy.engine.scenarios import files, scenarios
 from gateway.policy.language.conditions import Condition
 from gateway.policy.language.overlap import SOME_NAME, Neighbours, sample_path, shared_path
+from gateway.policy.language.patterns import ANY_LEVELS, Pattern
 from gateway.policy.language.rules import Effect, Rule
 from gateway.policy.language.subjects import names_of
 from gateway.policy.lint.dead_rules import Finding
@@ -30,6 +31,16 @@ _STRANGER = "someone"
 
 def _is_lopsided(rule: Rule) -> bool:
     return rule.permissions & (LIST | DELETE) == (DELETE if rule.effect is Effect.ALLOW else LIST)
+
+
+def _meetings(one: Pattern, other: Pattern, user: str) -> Iterator[Segments]:
+    """Level by level, and with the `**` of either standing for the rest of the other's path."""
+    yield shared_path(one, other, user)
+    for wide, narrow in ((one, other), (other, one)):
+        if ANY_LEVELS in wide.segments:
+            at = wide.segments.index(ANY_LEVELS)
+            head, tail = (Pattern.of("", part) for part in (wide.segments[:at], wide.segments[at:]))
+            yield shared_path(head, narrow, user) + sample_path(tail, user)
 
 
 class BlindDeletes:
@@ -74,11 +85,10 @@ class BlindDeletes:
         """Where `rule` and each of the caller's other rules meet, and beyond their depths."""
         user, subjects = caller.name or _STRANGER, self._people[caller][1]
         theirs = [each for each in near if not subjects.isdisjoint(each.who)]
-        meetings = (shared_path(rule.path, each.path, user) for each in theirs)
+        meetings = (at for each in theirs for at in _meetings(rule.path, each.path, user))
         levels = sorted({1, *(each.depth + 1 for each in theirs if each.depth is not None)})
         for top in dict.fromkeys((sample_path(rule.path, user), *meetings)):
-            # Nothing lies below a name such as report.pdf.
-            below = () if top and "." in top[-1][1:] else levels
+            below = () if top and has_extension(top[-1]) else levels
             paths = (top + (SOME_NAME,) * level for level in (*below, 0))
             yield from (path for path in paths if path and path[0] != RESERVED)
 

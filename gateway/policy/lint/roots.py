@@ -1,8 +1,9 @@
 """Roots that lead nowhere, or beside which an upload may go astray."""
 
+import re
 from collections.abc import Iterator
 
-from gateway.paths import fold
+from gateway.paths import fold, show
 from gateway.policy.engine.policy import Policy
 from gateway.policy.language.patterns import Pattern, Segment, Wild, literal
 from gateway.policy.language.roots import Root
@@ -11,6 +12,7 @@ from gateway.policy.language.subjects import ANONYMOUS, EVERYONE
 from gateway.policy.permissions import WRITE
 from gateway.problems import Problem
 
+_BRACES = re.compile(r"\{\w+\}").search
 _STRANGERS = frozenset({ANONYMOUS, EVERYONE})
 
 
@@ -18,7 +20,10 @@ def doubtful_roots(policy: Policy) -> Iterator[Problem]:
     roots = [root for root in policy.roots if root.path.segments]
     allows = [rule for rule in policy.rules if rule.effect is Effect.ALLOW] if roots else []
     for root in roots:
-        if policy.options.default == "deny" and not _is_opened(policy, root, allows):
+        if braces := _BRACES(show(root.path.stem(""))):
+            message = f"{braces[0]} is taken literally"
+            yield Problem(root.file, root.line, message, "only {user} stands for the caller's name")
+        elif policy.options.default == "deny" and not _is_opened(policy, root, allows):
             message = f"no rule lets these callers into their root {root.path.text}"
             yield Problem(root.file, root.line, message, "a root grants nothing: add an `allow`")
     if any(root.who != {ANONYMOUS} for root in roots):

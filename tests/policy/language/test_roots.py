@@ -118,6 +118,11 @@ def test_warnings_about_roots(rule, warning):
     assert [warning in message for message in found] == ([True] if warning else [])
 
 
+def test_another_word_in_braces_is_found():
+    policy = rules("path: /, who: ana, allow: read", top='roots: {who: ana, path: "/{username}"}')
+    assert [each.message for each in doubtful_roots(policy)] == ["{username} is taken literally"]
+
+
 def test_a_misspelt_name_in_a_root_is_found():
     policy = rules("path: /, who: authenticated, allow: read", top="roots: {who: acne, path: /a}")
     [problem] = lint(policy, ["acme"], [])

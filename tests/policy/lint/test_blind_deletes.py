@@ -38,6 +38,14 @@ def blind(policy):
         (("path: /a, who: ben, deny: read", WRITE), "ben may delete /a/file"),
         (("path: '/**/*.key', who: everyone, forbid: list", ALL), "may delete /file.key,"),
         (
+            ("path: '/**/*.key', who: everyone, forbid: read", "path: /hr/x, who: ben, allow: all"),
+            "ben may delete /hr/x/file.key,",
+        ),
+        (
+            ("path: /v1.2, who: ben, allow: write", "path: /v1.2, who: ben, allow: read, depth: 0"),
+            "ben may delete /v1.2/file,",
+        ),
+        (
             ("path: /, who: everyone, forbid: read, when: {visibility: private}", ALL),
             "a logged-in user",
         ),
