@@ -97,8 +97,6 @@ class Refusal(Exception):
     (RFC 4918 16), written with the prefix `D:`.
     """
 
-    user: str | None = None  # for the log: whose valid login was refused
-
     def __init__(
         self,
         reason: Reason,

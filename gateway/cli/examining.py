@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from textwrap import fill
 
+from gateway.cli.output import warn
 from gateway.config.policy import load_groups, load_source
 from gateway.config.settings import Settings
 from gateway.dates import write_instant
@@ -49,10 +50,14 @@ class UserReport:
 
 
 def _policy(settings: Settings) -> Policy | None:
-    """Its mistakes are for `check` to tell."""
-    with suppress(InvalidFile):
+    try:
         return load_source(settings.policy, load_groups(settings.auth.htgroup)).policy
-    return None
+    except InvalidFile as invalid:
+        file = invalid.problems[0].file
+        warn(
+            f"going on without the policy and its groups, as {file} is faulty; see `davgate check`"
+        )
+        return None
 
 
 def names_of(settings: Settings, policy: Policy) -> NamesInUse:

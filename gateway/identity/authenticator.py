@@ -191,10 +191,8 @@ class Authenticator:
                 if refusal.status != 401:
                     raise
                 if by_id:  # not 401, for which a browser would ask for a password that cannot help
-                    ended = access_keys.bad_key(refusal.detail or refusal.reason)
-                    raise Refusal(
-                        refusal.reason, ended.message, detail=ended.detail, status=403
-                    ) from None
+                    refusal.status, refusal.message = 403, "This link has ended."
+                    raise
         return None
 
     async def _from_session(

@@ -50,18 +50,23 @@ async def expire_user(store: Store, name: str, at: float | None) -> bool:
     return await store.accounts.set_end(fold(name), at)
 
 
+class AccountEnded(Refusal):
+    """The login itself was good, so the log can say whose it was."""
+
+    def __init__(self, identity: Identity, cause: Refusal) -> None:
+        super().__init__(cause.reason, cause.message, detail=cause.detail)
+        self.identity = identity
+
+
 def check_enabled(store: Store, identity: Identity, now: float | None = None) -> None:
     """Every request asks, whatever was remembered of its login, so an expiry needs no timer."""
     if store.accounts.is_disabled(*identity.folded_names):
-        refusal = _disabled(f"{identity.name!r} is disabled in the gateway")
-    else:
-        end = store.accounts.end_of(*identity.folded_names)
-        if end is None or end > (time.time() if now is None else now):
-            return
+        raise AccountEnded(identity, _disabled(f"{identity.name!r} is disabled in the gateway"))
+    end = store.accounts.end_of(*identity.folded_names)
+    if end is not None and end <= (time.time() if now is None else now):
         detail = f"the account {identity.name!r} expired at {write_instant(end)}"
-        refusal = Refusal(Reason.ACCOUNT_EXPIRED, "This account has expired.", detail=detail)
-    refusal.user = identity.name
-    raise refusal
+        expired = Refusal(Reason.ACCOUNT_EXPIRED, "This account has expired.", detail=detail)
+        raise AccountEnded(identity, expired)
 
 
 def from_directory(listing: Listing) -> Identity:

@@ -125,10 +125,9 @@ async def _make(cause: AuthenticatedRequest, record: Record, home: Segments) -> 
         await _check(request, home)
         # A client that makes the home itself must not be told that something is in the way.
         own = cause.method == "MKCOL" and cause.target.path == home
+        own = own and bool((await cause.access.verdict(home, CREATE)).allowed & CREATE)
         for length in range(len(mount.path) + 1, len(home) + 1 - own):
             await _make_one(request, home[:length])
-        if own:
-            return 0
     try:
         await known.add(url)
     except Refusal:
@@ -170,7 +169,8 @@ async def _make_one(request: RoutedRequest, folder: Segments) -> None:
         write = await track(request, Intent(folder, makes_folder=True))
         with await write.send(partial(make_folder, backend, folder)) as reply:
             if succeeded(reply):
-                record.status, record.detail = reply.status, record.detail or f"made {show(folder)}"
+                made = f"{record.detail}," if record.detail else "made"
+                record.status, record.detail = reply.status, f"{made} {show(folder)}"
             elif await what_is_at(backend, folder) is not Kind.FOLDER:
                 detail = f"the backend answered MKCOL of {show(folder)} with {reply.status}"
                 status = reply.status if reply.status >= 400 else None

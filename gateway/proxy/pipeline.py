@@ -11,6 +11,7 @@ from gateway.config.settings import Settings
 from gateway.dav.methods import METHODS, SAFE
 from gateway.identity.authenticator import Authenticator
 from gateway.identity.cookies import require_origin
+from gateway.identity.users import AccountEnded
 from gateway.paths import RESERVED
 from gateway.policy import Caller, Context, Doubt, Policy
 from gateway.policy.review import shadow_verdict, unlocked_hashes
@@ -187,7 +188,8 @@ def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:
         record.reason, record.detail = writer.cut_for.reason, writer.cut_for.detail
     if writer.streaming is None:
         response = refuse(request, refusal)
-        record.user = record.user or refusal.user  # only now, as a page would call them logged in
+        if isinstance(refusal, AccountEnded):  # only now, as a page would call them logged in
+            record.user = refusal.identity.name
         return response
     writer.cut()
     return writer.streaming

@@ -1,10 +1,12 @@
 """The way in for callers who have a root: from the paths that they see to canonical ones."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from multidict import CIMultiDictProxy
 
 from gateway.identity.model import Identity
+from gateway.identity.users import AccountEnded
 from gateway.paths import MAX_DEPTH, RESERVED, show
 from gateway.policy import Policy
 from gateway.proxy.request import ParsedRequest
@@ -17,7 +19,12 @@ async def identify_among_roots(request: ParsedRequest, headers: CIMultiDictProxy
     nor the browser has a root, or an upload to one's own folder could land in the link's."""
     path, client = request.target.path, request.client
     identify, root = request.services.authenticator.identify, request.services.policies.current.root
-    identity = await identify(headers, client, path)
+    try:
+        identity = await identify(headers, client, path)
+    except AccountEnded as ended:
+        with suppress(Refusal):  # for the full paths in the audit record
+            with_root(request, request.services.policies.current, ended.identity)
+        raise
     if path[:2] == SHARED:
         if identity.key is None or path[2:3] != (identity.key.id,):
             message = "This link is not open in this browser. Open the link again."

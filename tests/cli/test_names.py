@@ -1,5 +1,7 @@
 """A mistyped user or group gets a suggestion, and fails no command that used to accept it."""
 
+import json
+
 import pytest
 from click.testing import CliRunner
 
@@ -84,3 +86,26 @@ def test_a_name_that_a_provider_may_give_is_accepted_with_a_warning(davgate):
     assert (result.exit_code, result.stderr.count("warning: ")) == (0, 1)
     assert "only if a login source gives it" in result.stderr
     assert "\u202e" not in result.output
+
+
+def test_a_new_user_is_told_of_the_expiry_that_their_name_has(davgate):
+    assert davgate("user expire ben 2030-01-31").exit_code == 0
+    assert davgate("user remove ben").exit_code == 0
+    added = CliRunner().invoke(main, ["user", "add", "ben", "--generate"])
+    assert (added.exit_code, "expiry 2030-01-31T00:00:00Z" in added.stderr) == (0, True)
+    assert "warning" not in davgate("user add eve --generate").stderr
+
+
+def test_replay_knows_the_group_file_without_being_told(davgate, scratch):
+    record = {"version": 1, "time": "2026-03-01T09:00:00.000Z", "request_id": "a", "user": "ben"}
+    record |= {"method": "GET", "path": "/a", "decision": "allow", "reason": "allow_rule"}
+    record |= {"status": 200, "checks": [{"path": "/a", "needs": ["download"], "allowed": True}]}
+    (scratch / "old.jsonl").write_text(json.dumps(record) + "\n")
+    replayed = davgate("policy replay old.jsonl policy.yaml")
+    assert (replayed.exit_code, replayed.stdout) == (0, "1 request: none ends otherwise.\n")
+
+
+def test_show_says_when_it_cannot_read_the_groups(davgate, scratch):
+    davgate("user list")
+    (scratch / "groups").write_text("oops\n")
+    assert "groups is faulty" in CliRunner().invoke(main, ["user", "show", "ben"]).stderr

@@ -78,6 +78,8 @@ def test_any_request_is_a_first_use_and_later_ones_cost_nothing(fleet):
 
 def test_a_client_that_makes_its_home_itself_succeeds(fleet):
     assert fleet.one.client("di").mkcol("/people/home/di").status == 201
+    (fleet.root / "people/home/di").rmdir()
+    assert fleet.two.client("di").propfind("/people/home/di/").status == 404
 
 
 def test_a_home_that_is_gone_is_not_made_again_by_any_replica(fleet):

@@ -10,13 +10,14 @@ from tests.support.backends import serve
 from tests.support.client import XML, Client, lock_token
 from tests.support.gateway import Gateway
 from tests.support.peers import Relay
+from tests.support.processes import eventually
 from tests.support.site import Site
 from tests.support.trees import write_tree
 
 POLICY = """
 version: 1
 admins: [root]
-groups: {customers: [acme, globex]}
+groups: {customers: [acme, globex, gone]}
 roots:
   - {who: group:customers, path: "/tenants/{user}"}
   - {who: idle, path: /tenants/acme}
@@ -30,7 +31,7 @@ FILES = {
     "tenants/globex/docs/plan.txt": "globex's",
     "docs/plan.txt": "ours",
 }
-USERS = ("acme", "globex", "idle", "ana", "root")
+USERS = ("acme", "globex", "gone", "idle", "ana", "root")
 PAGE_LOAD = {"Accept": "text/html", "User-Agent": "Mozilla/5.0"}
 PATCH = (
     '<propertyupdate xmlns="DAV:"><set><prop><c xmlns="urn:x">1</c></prop></set></propertyupdate>'
@@ -255,6 +256,18 @@ def test_the_command_makes_no_key_outside_the_root(site):
     made = site.gateway.cli("key", "create", "--user", "acme", "--link", "--path", "/docs")
     assert (made.returncode, made.stdout) == (2, "")
     assert "such as /tenants/acme/docs" in made.stderr
+
+
+def test_an_ended_account_is_logged_with_its_full_paths(site):
+    place, cookie = open_link(site, "gone", "/")
+    assert site.gateway.cli("user", "expire", "gone", "now").returncode == 0
+    eventually(lambda: site.client("gone").get("/files/a").status == 401, "the expiry")
+    by_link = site.client(headers={"Cookie": cookie}).get(f"{place}a", PAGE_LOAD)
+    assert (by_link.status, "gone" in by_link.text) == (403, False)
+    for reply in (site.client("gone").delete("/files/a"), by_link):
+        record = site.gateway.record(reply)
+        assert (record["user"], record["path"]) == ("gone", "/tenants/gone/a")
+        assert record["reason"] == "account_expired"
 
 
 def test_outside_the_sub_path(site):

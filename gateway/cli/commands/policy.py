@@ -253,5 +253,9 @@ def replay(audit_log: Path, policy: Path, config: Path | None, limit: int, as_js
     The log may be compressed with gzip; - is standard input. Exits 1 if a request would, 2 if the
     log or the policy cannot be read, and otherwise 0.
     """
-    totals = replaying.run(audit_log, inputs.read_site(config).load(policy), limit, as_json)
+    site = inputs.read_site(config)
+    if config is None:  # a record holds only the groups that its login told
+        usual = Path(os.environ.get("DAVGATE_CONFIG", "davgate.yaml"))
+        site = inputs.Site(groups=inputs.configured_groups(usual))
+    totals = replaying.run(audit_log, site.load(policy), limit, as_json)
     raise SystemExit(1 if totals["allow"] or totals["deny"] else 0)

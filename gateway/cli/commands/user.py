@@ -53,6 +53,7 @@ def add(name: str, password_stdin: bool, generate: bool, config: Path, as_json: 
     editor.add_user(file, name, password)
     _echo_password(as_json, name, file, password if generate else None, f"Added {name} to {file}.")
     _log(settings.audit_log, "user_add", name)
+    warn(accounts.inherited_end(settings, name))
 
 
 @command.command()

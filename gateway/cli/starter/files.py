@@ -117,8 +117,8 @@ class Starter:
 
     def _place(self, path: Path) -> str:
         """Relative if it lies beside the configuration, so that the folder can be moved."""
-        whole = path.absolute()
-        beside = whole.parent == self.config.parent.absolute()
+        whole = path.parent.resolve() / path.name  # a link to the file stays a link
+        beside = whole.parent == self.config.parent.resolve()
         return _quoted(f"./{whole.name}" if beside else whole)
 
 

@@ -12,6 +12,7 @@ from unicodedata import normalize
 from gateway.config.auth import AuthSettings
 from gateway.config.policy import load_groups, load_policy
 from gateway.config.settings import Settings
+from gateway.dates import write_instant
 from gateway.identity import access_keys
 from gateway.identity.credentials import is_user_name, strip_domain
 from gateway.identity.htpasswd import editor
@@ -25,7 +26,9 @@ from gateway.paths import Segments, fold, show
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Refusal
 from gateway.store.access_keys import AccessKey
+from gateway.store.account_ends import ends_in
 from gateway.store.connect import Store, open_store
+from gateway.store.redis.state_dir import Snapshot, snapshot_file, store_path
 from gateway.urls import UrlMap
 
 _SEE_LIST = "see `davgate user list`"
@@ -83,6 +86,18 @@ class AccountChange:
     disabled: bool
     expires: int | None
     warning: str = ""
+
+
+def inherited_end(settings: Settings, name: str) -> str:
+    """A warning, if an earlier account of this name was disabled or given an expiry. It goes by
+    the last snapshot, since adding a user must need no store."""
+    with suppress(InvalidFile, Mistake, OSError):
+        saved = snapshot_file(store_path(settings.state_dir)).read() or Snapshot()
+        if fold(name) in saved.disabled:
+            return f"{name} is still disabled; see `davgate user enable`"
+        if (end := ends_in(saved.disabled).get(fold(name))) is not None:
+            return f"{name} still has the expiry {write_instant(end)}; see `davgate user expire`"
+    return ""
 
 
 async def states(settings: Settings) -> list[AccountState]:
