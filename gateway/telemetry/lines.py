@@ -12,6 +12,7 @@ from typing import Any
 
 import orjson
 
+from gateway.dav.methods import METHODS
 from gateway.problems import printable
 from gateway.telemetry.record import VERSION, Record
 
@@ -110,6 +111,8 @@ def as_text(fields: Mapping[str, Any]) -> str:
     for name in ("rule", "key", "hidden"):
         if value := get(name):
             notes += f" {name}={value}"
+    if (action := get("action")) and action != METHODS.get(str(get("method")), "other"):
+        notes += f" action={action}"
     if detail := get("detail"):
         notes += f" ({detail})"
     if (doubt := get("doubt")) and isinstance(doubt, Mapping) and doubt.get("unknown_groups"):

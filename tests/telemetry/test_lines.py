@@ -2,6 +2,7 @@ import json
 from dataclasses import fields
 
 import orjson
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -53,3 +54,23 @@ def test_the_readable_form_says_who_did_what_and_why():
         "2026-12-23T04:26:40.250Z 403 deny ana GET /a -> /b "
         "internal_error rule=policy.yaml:3 0.0ms - id"
     )
+
+
+@pytest.mark.parametrize(
+    ("method", "action", "note"),
+    [
+        ("CLI", "user_disable", "action=user_disable"),
+        ("CLI", "user_enable", "action=user_enable"),
+        ("MKCOL", "home_create", "action=home_create"),
+        ("DELETE", "key_revoke", "action=key_revoke"),
+        ("MOVE", "settle", "action=settle"),
+        ("GET", "list", "action=list"),
+        ("CLI", "\x1b[2J", "action=\\x1b[2J"),
+        ("GET", "download", ""),
+        ("SEARCH", "other", ""),
+        ("GET", None, ""),
+    ],
+)
+def test_the_readable_form_names_an_action_that_the_method_does_not_tell(method, action, note):
+    columns = as_text(logged(action=action, path="/a") | {"method": method}).split()
+    assert columns[4:] == [method, "/a", "internal_error", *note.split(), "0.0ms", "-", "id"]
