@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from gateway.paths import RESERVED, Segments, fold
+from gateway.paths import Segments, fold
+from gateway.telemetry.search.changes import bears_on
 
 LogEntry = dict[str, Any]
 
 ANONYMOUS = "-"
 PLACE = ("method", "action", "path", "destination")
-_CONSOLE = f"/{RESERVED}/"
 
 # What is done to a folder by these is done to all that is in it.
 _DEEP_METHODS = frozenset({"DELETE", "MOVE", "COPY"})
@@ -109,18 +109,17 @@ class Filter:
         path = text_of(entry, "path")
         if self._reaches(method, action, path, text_of(entry, "destination")):
             return True
-        # A request to the console has the console's path, and names the file in its `change`.
-        change = entry.get("change") if path.startswith(_CONSOLE) else None
-        return isinstance(change, dict) and self._reaches("", "", text_of(change, "path"), "")
+        change = entry.get("change")
+        return isinstance(change, dict) and bears_on(change, path, self.path or ())
 
     def may_concern(self, rows: Iterable[tuple[str, ...]]) -> Iterator[bool]:
-        """For each record's `PLACE`: true of all that match `path`, and of few others."""
+        """For each record's `PLACE`: true of all that match `path` by it, and of few others."""
         name = self._folded_path.removesuffix("/").rpartition("/")[2]
         for method, action, path, destination in rows:
             if destination or method in _DEEP_METHODS or action in _DEEP_ACTIONS:
-                yield self._reaches(method, action, path, destination) or _CONSOLE in path
+                yield self._reaches(method, action, path, destination)
             else:
-                yield name in (path.lower() if path.isascii() else fold(path)) or _CONSOLE in path
+                yield name in (path.lower() if path.isascii() else fold(path))
 
     def _reaches(self, method: str, action: str, path: str, destination: str) -> bool:
         """Whether a request was at or below our path, or took it along with a folder above."""

@@ -100,7 +100,11 @@ class Scan:
             numbers, heads = list(compress(numbers, passed)), list(compress(heads, passed))
         left: Iterator[int] = reversed(numbers)
         if wanted.path is not None:
-            left = compress(left, wanted.may_concern(map(self._getter(*PLACE), reversed(heads))))
+            near = wanted.may_concern(map(self._getter(*PLACE), reversed(heads)))
+            # A `change` can name any path, whatever the head says.
+            left = (
+                n for n, ok in zip(left, near, strict=True) if ok or lines[n].find(b'"change"') > 0
+            )
         return (n for n in left if b'"shadow"' in lines[n]) if wanted.shadow else left
 
     def _confirm(self, numbers: Iterable[int], lines: Sequence[bytes]) -> Iterator[_Match]:

@@ -1,5 +1,6 @@
 """What a scan must find, said as plainly as possible."""
 
+import re
 from datetime import datetime
 
 from gateway.paths import fold_path, within
@@ -18,8 +19,24 @@ def _concerns(entry, path):
     deep |= entry["action"] in ("trash_restore", "trash_purge")
     if any(within(end, ours) or (deep and within(ours, end)) for end in ends):
         return True
-    changed = (entry["path"] or "").startswith("/.davgate/") and entry.get("change", {}).get("path")
-    return bool(changed) and within(_names(changed), ours)
+    return any(
+        within(_names(place), ours) or (deep and within(ours, _names(place)))
+        for place, deep in _changed(entry.get("change", {}), entry["path"])
+        if place
+    )
+
+
+def _changed(change, path):
+    """For rules without wildcards."""
+    yield change.get("path"), False
+    if "visibility" in change:
+        yield change.get("path", path), True
+    if lock := change.get("lock_broken"):
+        yield lock["path"], lock["depth"] == "infinity"
+    if key := change.get("key_created"):
+        yield from ((each, each != "/" or key["kind"] == "link") for each in key["paths"])
+    for added in change.get("rules_added", ()):
+        yield re.sub(r"\\(.)", r"\1", added["rule"]["path"]), True
 
 
 def is_wanted(entry, wanted: Filter) -> bool:

@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from gateway.policy.language.patterns import escape
 from gateway.telemetry.lines import as_json, entry
 from gateway.telemetry.record import Record
 from gateway.telemetry.search import Filter, parse, scan, summary
@@ -24,6 +25,16 @@ def _record(rng, names):
     def path():
         return "/" + "/".join(rng.choices(names, k=rng.randrange(4)))
 
+    # No rule's path holds a control character or a byte that is not UTF-8.
+    ruled = escape(tuple(path().replace("\t", "").replace("\udce9", "").split("/")))
+    changes = (
+        {"path": path(), "user": rng.choice(names)},
+        {"visibility": "public"},
+        {"visibility": "public", "path": path()},
+        {"lock_broken": {"path": path(), "depth": rng.choice(("0", "infinity"))}},
+        {"key_created": {"paths": [path(), path()], "kind": rng.choice(("key", "link"))}},
+        {"rules_added": [{"rule": {"path": ruled}}]},
+    )
     return entry(
         Record(
             START + rng.randrange(8) / 2,
@@ -38,7 +49,7 @@ def _record(rng, names):
             reason=rng.choice(("no_rule", "admin")),
             checks=[{"path": path()}],
             shadow=rng.choice((None, {"decision": "deny"})),
-            change=rng.choice((None, {"path": path(), "user": rng.choice(names)})),
+            change=rng.choice((None, rng.choice(changes))),
         )
     )
 
@@ -55,6 +66,7 @@ def _line(rng, fields, damage):
             own.replace(b"/", b"\\/"),
             own.replace(b'"path":"/', b'"path":"//'),
             own.replace(b'"user":"a', b'"user":"\\u0061').replace(b"shadow", b"sh\\u0061dow"),
+            own.replace(b'"change"', b'"ch\\u0061nge"'),
             own.replace(b'Z"', b'+00:00"', 1),
             own.replace(b"\n", b"\r\n"),
             b"\xef\xbb\xbf" + own,
