@@ -21,6 +21,7 @@ from tests.benchmarks.report import Row, interleave, ratio, show
 
 START = 1_772_323_200  # 2026-03-01
 FILES = 4
+KINDS = ("plain", "gzip", "domain")
 WANTED = "/projects/t7/d7/report-7.docx"
 TRAFFIC = {"GET": 450, "PROPFIND": 400, "PUT": 80, "LOCK": 30, "DELETE": 20, "MOVE": 20}
 AGENTS = ("Microsoft-WebDAV-MiniRedir/10.0.19045", "WebDAVFS/3.0.0 Darwin/23.4.0", "rclone/v1.60.1")
@@ -46,6 +47,9 @@ SEARCHES = {
     "all printed": ("", False),
     "all printed as JSON": ("--json", False),
 }
+
+# These are also timed on a log in which every user is named like CORP\ben.
+IN_A_DOMAIN = ("one file", "one user's deletes")
 
 
 class Usage(NamedTuple):
@@ -93,17 +97,24 @@ def records(count: int, expected: Counter) -> Iterator[Record]:
 
 
 def write_logs(folder: Path, count: int) -> Counter:
-    """In `plain` as one file, and in `gzip` as logrotate leaves it, with every file compressed."""
+    """In `plain` as one file, and in `gzip` as logrotate leaves it, with every file compressed.
+
+    In `domain` as one file, with a backslash in each user's name.
+    """
     expected = Counter({"summary": 2, "last 20 of most": 20})
     expected.update({"all printed": count, "all printed as JSON": count})
-    for kind in ("plain", "gzip"):
+    for kind in KINDS:
         (folder / kind).mkdir()
         (folder / kind / "davgate.yaml").write_text(f"{CONFIG}audit_log: audit.jsonl\n")
     lines = (as_json(entry(record)) for record in records(count, expected))
-    with (folder / "plain/audit.jsonl").open("wb") as plain:
+    with (
+        (folder / "plain/audit.jsonl").open("wb") as plain,
+        (folder / "domain/audit.jsonl").open("wb") as domain,
+    ):
         for age in range(FILES, 0, -1):
             part = b"".join(islice(lines, count // FILES))
             plain.write(part)
+            domain.write(part.replace(b'"user":"', rb'"user":"CORP\\'))
             (folder / f"gzip/audit.jsonl.{age}.gz").write_bytes(gzip.compress(part, 6))
     return expected
 
@@ -128,10 +139,11 @@ def measure(quick: bool) -> Iterator[Row]:
         expected = write_logs(folder, count)
         baseline = [sys.executable, "-c", PARSE_ALL, folder / "plain/audit.jsonl"]
         runs = {"baseline": partial(run, folder, baseline, 0)}
-        for (work, (options, timed)), kind in product(SEARCHES.items(), ("plain", "gzip")):
-            if timed or kind == "plain":
+        for (work, (options, timed)), kind in product(SEARCHES.items(), KINDS):
+            if {"plain": True, "gzip": timed, "domain": work in IN_A_DOMAIN}[kind]:
                 config = folder / kind / "davgate.yaml"
-                command = [sys.executable, "-m", "gateway", "logs", "-c", config, *options.split()]
+                typed = options.replace("--user ", "--user CORP\\") if kind == "domain" else options
+                command = [sys.executable, "-m", "gateway", "logs", "-c", config, *typed.split()]
                 runs[work, kind] = partial(run, folder, command, expected[work])
         results = interleave(runs, rounds)
     parsing = [each.cpu for each in results.pop("baseline")]

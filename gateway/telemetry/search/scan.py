@@ -4,7 +4,8 @@ Parsing a line costs several times as much as picking out its *head*: the first 
 gateway always writes in one order. So a line whose head fails the filter is never parsed.
 
 Must keep: that shortcut loses no record. A head is put to the filter's own tests, and only where
-its text is its value, which is in a line with no escape. Every other line is parsed.
+its text is its value, which is in a line with no escape but that of a backslash, once that is
+undone. Every other line is parsed.
 """
 
 import re
@@ -42,6 +43,16 @@ def _head_pattern(fields: Collection[str]) -> re.Pattern[str]:
     return re.compile(pattern + r".*+(?:(?<=\})|(?<=\}\r))\n|.*+\n()")
 
 
+def _unescape(block: bytes) -> tuple[bytes, list[bool]]:
+    """With backslashes as in the values. If there are other escapes, which lines hold them."""
+    marked = block.replace(b"\\\\", b"\0")  # no record holds a NUL
+    others = []
+    if _ESCAPE in marked:
+        others = [_ESCAPE in line for line in BytesIO(marked)]
+        marked = marked.replace(b'\\"', b"?")  # or that head would seem cut short
+    return marked.replace(b"\0", b"\\"), others
+
+
 class Scan:
     """One search. Its counts grow with each block that it is given."""
 
@@ -76,6 +87,9 @@ class Scan:
     def _heads(self, block: bytes, lines: Sequence[bytes]) -> list[_Head]:
         """One for each line. A block in which something was cut short gets none."""
         none = ("",)
+        escaped: list[bool] = []
+        if _ESCAPE in block:
+            block, escaped = _unescape(block)
         try:
             heads: list[_Head] = self._pattern.findall(block.decode())
         except UnicodeDecodeError:
@@ -83,8 +97,8 @@ class Scan:
         # A head has run on into the next line, or a record begins in the middle of one.
         if len(heads) != len(lines) or block.count(_START) > len(list(filter(_time, heads))):
             return [none] * len(lines)
-        if _ESCAPE in block:
-            return [none if _ESCAPE in line else h for h, line in zip(heads, lines, strict=True)]
+        if escaped:
+            return [none if other else head for head, other in zip(heads, escaped, strict=True)]
         return heads
 
     def _getter(self, *fields: str) -> Callable[[_Head], Any]:

@@ -15,7 +15,7 @@ START = 1_772_323_200
 NAMES = (
     *("a", "a", "A", "ab", "k", "\u212a", "é", "É", "e\u0301", "\u0301", "ß", "SS", "ſs", "ı", "I"),
     *("Σ", "ς", "文", "😀", 'q"', "b\\", "caf\udce9", "caf\\udce9", "\u2028", "\x85", "t\tab", "}"),
-    *('","path":"/a', "null", "-", "shadow"),
+    *('","path":"/a', "null", "-", "shadow", "C\\b", "\\\\", '\\"', "\\u0061", "\\n", "change"),
 )
 ACTIONS = (None, "download", "delete", "move", "trash_restore", "settle")
 METHODS = ("GET", "GET", "PUT", "DELETE", "MOVE", "COPY", "CLI")
@@ -119,6 +119,15 @@ def test_a_line_that_the_gateway_wrote_is_parsed_only_if_it_may_match(monkeypatc
     wanted = Filter(user="b", path=("文",), reason="internal_error")
     assert len(scan.Scan(wanted).find(b"".join(lines))) == 1
     assert parsed == lines[1:]
+
+
+def test_a_backslash_costs_no_parsing_and_another_escape_only_that_of_its_line(monkeypatch):
+    users = ("CORP\\ana", "CORP\\ben", "CORP\\", 'CORP\\"', "CORP\\\\ben")
+    lines = [as_json(entry(Record(START, "id", "GET", user=user))) for user in users]
+    parsed = []
+    monkeypatch.setattr(scan, "parse", lambda line: parsed.append(line) or parse(line))
+    assert scan.Scan(Filter(user="CORP\\ben")).find(b"".join(lines)) == [parse(lines[1])]
+    assert parsed == [lines[3], lines[1]]
 
 
 def test_a_record_that_follows_half_of_another_is_counted_whatever_the_filter():
