@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from gateway.cli.log_hints import filter_hints
 from gateway.cli.policy.output import count
 from gateway.cli.progress import ProgressLine
 from gateway.dates import write_instant
@@ -101,13 +102,12 @@ class LogSearch:
 
 def _misspellings(scan: Scan) -> Iterator[str]:
     """An empty answer must not pass for proof that nobody did it."""
-    wanted = scan.wanted
-    asked = {"user": {wanted.user or ""}, "action": wanted.actions, "method": wanted.methods}
-    for field, names in () if scan.matched else scan.names.items():
+    user, names = scan.wanted.user, scan.names.get("user", set())
+    if user and not scan.matched and user not in names:
         known = {name.lower(): name for name in sorted(names) if name}
-        for word in sorted(asked[field] - names):
-            if close := get_close_matches(word.lower(), known, n=1):
-                yield f"No record has the {field} {word!r}; did you mean {known[close[0]]!r}?"
+        if close := get_close_matches(user.lower(), known, n=1):
+            yield f"No record has the user {user!r}; did you mean {known[close[0]]!r}?"
+    yield from filter_hints(scan.wanted)
 
 
 def followed(path: Path, wanted: Filter, recent: int) -> Iterator[list[LogEntry]]:

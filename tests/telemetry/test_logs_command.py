@@ -1,13 +1,19 @@
 import gzip
 import json
 import os
+import re
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
+import gateway
 from gateway.cli import main
+from gateway.dates import parse_date
+from gateway.policy.permissions import WORDS
+from gateway.telemetry.actions import ACTIONS
 from gateway.telemetry.lines import as_json, entry
 from gateway.telemetry.record import Record
 from tests.support.gateway import DAVGATE, davgate
@@ -114,9 +120,88 @@ def test_an_empty_answer_names_what_was_probably_meant(log):
     assert (result.exit_code, result.stdout) == (0, "")
     assert result.stderr.splitlines()[1:] == [
         "No record has the user 'Ben'; did you mean 'ben'?",
-        "No record has the method 'GTE'; did you mean 'GET'?",
+        "'GTE' is not a method that the gateway serves; did you mean 'GET'?",
     ]
     assert "did you mean" not in logs(log, "--user", "ana", "--decision", "deny").stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "hint"),
+    [
+        ("--action delete,mvoe", "'mvoe' is not an action; did you mean 'move'?"),
+        ("--action delete,rename", "did you mean 'move'?"),
+        ("--action delete,modify", "did you mean 'upload,set_properties'?"),
+        ("--action delete,create", "did you mean 'upload,mkdir'?"),
+        ("--action delete,PUT", "did you mean 'upload'?"),
+        ("--action delete,key", "did you mean 'key_create,key_revoke'?"),
+        ("--action delete,cli", "did you mean --method CLI?"),
+        ("--action delete,zzz", "use one of: options, download,"),
+        ("--action delete,\x1b[2J", "'\\x1b[2j' is not an action"),
+        ("--method delete,mvoe", "did you mean 'MOVE'?"),
+        ("--method delete,upload", "did you mean --action upload?"),
+        ("--method delete,search", "'SEARCH' is not a method that the gateway serves"),
+        ("--path /hr/my%20file.txt", "did you mean '/hr/my file.txt'?"),
+        ("--path /hr/caf%E9%1B", "did you mean '/hr/caf\\udce9\\x1b'?"),
+    ],
+)
+def test_a_mistake_gets_its_hint_though_something_matches(log, options, hint):
+    log.write_bytes(as_json(entry(Record(0, "id", "DELETE", action="delete", path="/hr"))))
+    result = logs(log, "--json", *options.split())
+    assert (result.exit_code, ids(result.stdout)) == (0, "id")
+    assert hint in result.stderr.splitlines()[1]
+
+
+@pytest.mark.parametrize("options", ["--action unlock", "--method put,cli", "--path /100%"])
+def test_what_is_right_but_absent_gets_no_hint(log, options):
+    log.write_bytes(as_json(entry(Record(0, "id", "LOCK", action="lock"))))
+    assert logs(log, *options.split()).stderr.splitlines()[1:] == []
+
+
+def test_following_gives_its_hints_first(tmp_path):
+    result = logs(tmp_path / "missing", "--follow", "--action", "mvoe")
+    assert result.stderr.startswith("'mvoe' is not an action; did you mean 'move'?\n")
+
+
+def test_each_word_of_the_policy_leads_to_actions(log):
+    for word in WORDS.keys() - {"all", *ACTIONS}:
+        [meant] = re.findall("did you mean '(.*)'", logs(log, "--action", word).stderr)
+        assert set(meant.split(",")) <= set(ACTIONS), word
+
+
+def test_every_action_that_the_gateway_logs_is_known():
+    source = "".join(map(Path.read_text, Path(gateway.__file__).parent.rglob("*.py")))
+    before = r'record\.action(?:, [\w.]+)* = |\n +action=(?="\w+",\n +path)|ACTION = |audit_log, '
+    logged = set(re.findall(f'(?:{before})"(\\w+)"', source))
+    assert {"home_create", "settle", "lock_break", "user_enable"} <= logged <= set(ACTIONS)
+
+
+@pytest.mark.parametrize("option", ["--since", "--until"])
+@pytest.mark.parametrize(
+    ("number", "meant"),
+    [
+        (20300131, "2030-01-31"),
+        (202603, "2026-03-01"),
+        (2026, "2026-01-01"),
+        (1772323200, "2026-03-01T00:00:00Z"),
+        (3600, None),
+        (604800, None),
+        (31536000, None),
+    ],
+)
+def test_a_bare_number_is_seconds_and_the_instant_is_shown(log, option, number, meant):
+    said = logs(log, option, number).stderr
+    shown = re.match(rf"{option} {number} is (\S+)\.\n", said)[1]
+    assert parse_date(shown).timestamp() == pytest.approx(time.time() - number, abs=60)
+    hints = re.findall(r"an age in seconds; did you mean (.*)\?", said)
+    assert hints == ([meant] if meant else [])
+
+
+def test_both_ends_of_the_period_are_shown_in_utc(log):
+    result = logs(log, "--since", "2001-01-01", "--until", "2002-01-01T00:00+01:00")
+    assert result.stderr.splitlines()[:2] == [
+        "--since 2001-01-01 is 2001-01-01T00:00:00Z.",
+        "--until 2002-01-01T00:00+01:00 is 2001-12-31T23:00:00Z.",
+    ]
 
 
 def test_the_summary_ranks_causes_and_leaves_out_challenges(log):
@@ -171,6 +256,8 @@ def test_the_configured_log_is_the_default(log):
         ("--action delete,", "give one name"),
         ("--follow --until 1h", "no --summary or --until"),
         ("--path hr", "does not start with /"),
+        ("--path https://files.example/hr/a%20b?x", "did you mean '/hr/a b'?"),
+        ("--until 20300131090000", "did you mean 2030-01-31T09:00:00Z?"),
         ("--follow --summary", "--follow takes one file"),
         ("missing.jsonl", "cannot read missing.jsonl: No such file"),
     ],

@@ -10,12 +10,13 @@ from typing import Any
 import click
 
 from gateway.cli import dates
+from gateway.cli.log_hints import date_hint, filter_hints, url_hint
 from gateway.cli.log_search import LogSearch, followed
 from gateway.cli.options import config_option, json_option
 from gateway.cli.progress import ProgressLine
 from gateway.cli.tables import echo_table
 from gateway.paths import Segments, parse_path
-from gateway.problems import Mistake, suggest
+from gateway.problems import Mistake, printable, suggest
 from gateway.refusals import Reason
 from gateway.telemetry.lines import as_json, as_text
 from gateway.telemetry.search import Filter, LogEntry
@@ -30,7 +31,8 @@ def _path(_context: click.Context, _option: object, text: str | None) -> Segment
     try:
         return None if text is None else parse_path(text)
     except ValueError as error:
-        raise click.BadParameter(str(error)) from None
+        hint = url_hint(text or "")
+        raise click.BadParameter(printable(f"{error}; {hint}" if hint else str(error))) from None
 
 
 def _reason(_context: click.Context, _option: object, code: str | None) -> str | None:
@@ -47,11 +49,18 @@ def _words(_context: click.Context, option: click.Parameter, texts: list[str]) -
     return frozenset(map(str.upper if option.name == "methods" else str.lower, words))
 
 
-def _moment(_context: click.Context, _option: object, text: str | None) -> float | None:
+def _moment(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
+    if text is None or context.resilient_parsing:  # completion must print nothing
+        return None
+    hint = date_hint(text)
     try:
-        return None if text is None else dates.ago(text, bare_seconds=True)
+        moment = dates.ago(text, bare_seconds=True)
     except Mistake as mistake:
-        raise click.BadParameter(f"{mistake.message}; {mistake.hint}") from None
+        raise click.BadParameter(f"{mistake.message}; {hint or mistake.hint}") from None
+    dates.echo_understood(f"--{option.name}", text, moment)
+    if hint:
+        click.echo(f"  hint: {hint}", err=True)
+    return moment
 
 
 @click.command("logs")
@@ -62,7 +71,7 @@ def _moment(_context: click.Context, _option: object, text: str | None) -> float
     "--path",
     "-p",
     callback=_path,
-    help="Only this path, what is below it, and deletes, moves and copies of a folder above it.",
+    help="Only this path, what is below it, and deletes, moves, copies and sharing above it.",
 )
 @click.option(
     "--action",
@@ -108,6 +117,9 @@ def command(
     if summary and not wanted.shadow:  # so that no other record needs parsing
         wanted = replace(wanted, decision=wanted.decision or "deny")
     progress = ProgressLine(quiet=follow)
+    if follow:  # which may never come to its report
+        for hint in filter_hints(wanted):
+            click.echo(printable(hint), err=True)
     if follow and files != (STDIN,):
         log = files[0] if files else _configured_log(config)
         _print_entries(

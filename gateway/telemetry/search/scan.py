@@ -22,7 +22,7 @@ _ESCAPE = ord("\\")
 # After `time`.
 _HEAD = "request_id user key client_ip user_agent method action path destination decision reason"
 # Fields whose values no list can give, so that only the log can tell a misspelling.
-_NAMED = ("user", "action", "method")
+_NAMED = ("user",)
 _MOST_NAMES = 20_000
 
 # The `time`, and the other fields that the search needs. All are empty if a line has no head.

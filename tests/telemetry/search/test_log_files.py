@@ -114,7 +114,9 @@ def test_whatever_is_left_out_is_said():
     put({".3": day(1), ".1": day(2, 2), ".1.gz": gzip.compress(day(2, 2))[:-20], ".bak": day(9)})
     found, said = logs("--since", "2026-02-01")
     assert found == "1 2 2"
-    assert said.splitlines()[1:] == [
+    assert said.splitlines() == [
+        "--since 2026-02-01 is 2026-02-01T00:00:00Z.",
+        "Searched 3 records from 2026-03-01T00:00:00Z to 2026-03-02T00:00:01Z, in 2 files.",
         "These files do not reach back to --since, which is 2026-02-01T00:00:00Z.",
         "audit.jsonl.1.gz was not read: it is a copy of audit.jsonl.1.",
         "Rotation 2 of audit.jsonl is missing.",
