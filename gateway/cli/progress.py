@@ -16,7 +16,8 @@ class ProgressLine:
     """On standard error, and only if that is a terminal."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self._due = time.monotonic() + _PATIENCE if sys.stderr.isatty() and not quiet else None
+        watched = sys.stderr is not None and sys.stderr.isatty()
+        self._due = time.monotonic() + _PATIENCE if watched and not quiet else None
         self._shown = False
 
     @property

@@ -238,6 +238,31 @@ def test_standard_input():
     assert ids(davgate("logs", "-", "--json", "-u", "ana", stdin=LOG.decode()).stdout) == "a1"
 
 
+FULL = "Error: cannot write to standard output: No space left on device\n"
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize(
+    ("rest", "status", "said"),
+    [
+        ("audit.jsonl >/dev/full", 2, FULL),
+        ("audit.jsonl --summary --json >/dev/full", 2, FULL),
+        ("audit.jsonl >&-", 2, "Error: cannot write to standard output: it is closed\n"),
+        ("- <&-", 2, "Error: cannot read -: standard input is closed\n"),
+        ("audit.jsonl 2>&-", 0, ""),
+    ],
+)
+def test_a_full_or_closed_stream_ends_in_no_traceback(log, rest, status, said):
+    command = ["sh", "-c", f'exec "$@" logs {rest}', "sh", *DAVGATE]
+    result = subprocess.run(command, cwd=log.parent, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (status, said)
+
+
+def test_a_name_that_the_locale_lacks_is_spelled_out(log):
+    log.write_bytes(line("id", "ana", "/文"))
+    assert "/\\u6587" in CliRunner(charset="latin-1").invoke(main, ["logs", str(log)]).stdout
+
+
 def test_the_configured_log_is_the_default(log):
     config = log.with_name("davgate.yaml")
     config.write_text("version: 1\npolicy: p\nmounts: [{path: /, backend: 'http://127.0.0.1:1'}]\n")

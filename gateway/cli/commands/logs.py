@@ -1,8 +1,9 @@
+import os
 import sys
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
-from io import BytesIO
+from io import BytesIO, TextIOWrapper
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,8 @@ def command(
     Reads the configured `audit_log` and its rotated files, or else just FILES, the oldest first.
     They may be compressed; - is standard input. A time without an offset is in UTC.
 
-    Standard error says what period was searched. Exits 2 if a file could not be read.
+    Standard error says what period was searched. Exits 2 if a file could not be read, or the
+    output could not be written.
     """
     wanted = Filter(**criteria)
     if follow and (summary or len(files) > 1 or wanted.until is not None):
@@ -116,6 +118,10 @@ def command(
         raise click.UsageError("--since must be before --until. A date alone is that day's start.")
     if summary and not wanted.shadow:  # so that no other record needs parsing
         wanted = replace(wanted, decision=wanted.decision or "deny")
+    if sys.stdout is None:
+        raise Mistake("cannot write to standard output: it is closed")
+    if isinstance(sys.stdout, TextIOWrapper):  # the locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     progress = ProgressLine(quiet=follow)
     if follow:  # which may never come to its report
         for hint in filter_hints(wanted):
@@ -134,7 +140,9 @@ def command(
             rank = top_differences if wanted.shadow else top_refusals
             causes = rank(chain.from_iterable(search.every()))
             progress.clear()
-            _print_summary(causes[: _CAUSES if limit is None else limit], wanted.shadow, as_json)
+            shown = causes[: _CAUSES if limit is None else limit]
+            with _writing():
+                _print_summary(shown, wanted.shadow, as_json)
         else:
             batches = search.every() if limit is None or follow else search.last(limit)
             _print_entries(batches, as_json, progress)
@@ -151,17 +159,31 @@ def _configured_log(config: Path) -> Path:
     return path
 
 
+@contextmanager
+def _writing() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:  # a reader such as `head` has had enough, and click ends quietly
+        raise
+    except OSError as error:
+        # Python would try the buffered rest again as it exits, and change the exit status.
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        raise Mistake(f"cannot write to standard output: {error.strerror or error}") from None
+
+
 def _print_entries(batches: Iterable[list[LogEntry]], json: bool, progress: ProgressLine) -> None:
     shares_terminal = sys.stdout.isatty()
     for entries in filter(None, batches):
         if shares_terminal:
             progress.clear()
-        if json:
-            # One by one, as orjson leaves each line in a buffer of many times its size.
-            (lines := BytesIO()).writelines(map(as_json, entries))
-            click.echo(lines.getvalue(), nl=False)
-        else:
-            click.echo("\n".join(map(as_text, entries)))
+        with _writing():
+            if json:
+                # One by one, as orjson leaves each line in a buffer of many times its size.
+                (lines := BytesIO()).writelines(map(as_json, entries))
+                click.echo(lines.getvalue(), nl=False)
+            else:
+                click.echo("\n".join(map(as_text, entries)))
 
 
 def _print_summary(causes: list[Cause], shadow: bool, json: bool) -> None:

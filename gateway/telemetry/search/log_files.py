@@ -176,6 +176,8 @@ def _open_all(paths: Sequence[Path], stack: ExitStack, rotated: bool = False) ->
 
 
 def _open(path: Path, stack: ExitStack, rotated: bool) -> LogFile:
+    if path == STDIN and sys.stdin is None:
+        raise UnreadableLog("standard input is closed")
     source = os.dup(sys.stdin.fileno()) if path == STDIN else path
     stream = stack.enter_context(open(source, "rb"))  # noqa: SIM115, PTH123
     status = os.fstat(stream.fileno())
