@@ -27,6 +27,8 @@ PROTECTED = frozenset(
     | {DAV + "quota-used-bytes", DAV + "quota-available-bytes"}
 )
 
+# As it is, a parser reads each of these in an attribute as a space.
+_WHITE_SPACE = str.maketrans({each: f"&#{ord(each)};" for each in "\t\n\r"})
 _XML = "http://www.w3.org/XML/1998/namespace"
 _LANGUAGE = f"{{{_XML}}}lang"
 _COMPUTED = (
@@ -156,7 +158,8 @@ def empty_element(name: str, dav_prefix: str) -> str:
         return f"<{dav_prefix}{local}/>"
     if namespace == _XML:  # which no other prefix may be bound to
         return f"<xml:{local}/>"
-    return f'<N:{local} xmlns:N="{escape(namespace)}"/>' if namespace else f'<{local} xmlns=""/>'
+    written = escape(namespace).translate(_WHITE_SPACE)
+    return f'<N:{local} xmlns:N="{written}"/>' if namespace else f'<{local} xmlns=""/>'
 
 
 def propstat(status: int, markup: str, prefix: str = "D:", condition: str = "") -> str:

@@ -1,6 +1,7 @@
 import pytest
 
 from gateway.dav.bodies import check_xml, requested_mark, with_portable_owner
+from gateway.dav.properties import parse_propfind, write_propfind
 from gateway.refusals import Refusal
 
 MARK = '<visibility xmlns="urn:davgate">{}</visibility>'
@@ -66,3 +67,8 @@ def test_a_locks_owner_has_few_parts():
     assert with_portable_owner(body(16)).count(b'<href xmlns="DAV:"/>') == 16
     with pytest.raises(Refusal, match="at most 32"):
         with_portable_owner(body(17))
+
+
+def test_white_space_in_a_namespace_survives_being_asked_for():
+    names = ("{a\tb}c", "{a\r\nb}c", "{a b}c")
+    assert parse_propfind(write_propfind(names)).names == names
