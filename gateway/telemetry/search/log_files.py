@@ -26,7 +26,6 @@ _SAMPLE = 50  # records at the start of a file. One alone may be a request that 
 _SAMPLE_BLOCKS = 4
 _CLOCK_SKEW = 3600  # between a gateway and the file server that dates its log
 _ATTEMPTS = 3
-_OTHER_DESCRIPTORS = 64
 
 
 @dataclass(frozen=True)
@@ -157,9 +156,12 @@ def _age(file: LogFile) -> float:
 def _make_room(files: int) -> None:
     """A year of hourly files is beyond the usual soft limit of descriptors."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= soft < files + _OTHER_DESCRIPTORS:
+    if soft >= 0:
+        wanted = soft + files  # since any number below the limit may be open already
         with suppress(OSError, ValueError):  # each file that is too many is then reported
-            resource.setrlimit(resource.RLIMIT_NOFILE, (files + _OTHER_DESCRIPTORS, hard))
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard)
+            )
 
 
 def _open_all(paths: Sequence[Path], stack: ExitStack, rotated: bool = False) -> LogSet:
