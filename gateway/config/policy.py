@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gateway.config.document import Document, parse_document
 from gateway.config.policy_schema import policy_schema
@@ -12,7 +13,17 @@ from gateway.policy.language.group_file import NO_GROUPS, GroupFile, parse_group
 from gateway.policy.loader import PolicySource, read_policy
 from gateway.problems import InvalidFile, Problem
 
-__all__ = ["load_groups", "load_policy", "load_source", "policy_files", "policy_schema"]
+if TYPE_CHECKING:
+    from gateway.config.settings import Settings
+
+__all__ = [
+    "load_groups",
+    "load_policy",
+    "load_site_policy",
+    "load_source",
+    "policy_files",
+    "policy_schema",
+]
 
 
 def load_groups(path: Path | None) -> GroupFile:
@@ -34,6 +45,11 @@ def load_policy(
             for each in failures
         )
     return source.policy
+
+
+def load_site_policy(settings: "Settings") -> Policy:
+    """With the configured group file, as a gateway would load it. Raises InvalidFile."""
+    return load_policy(settings.policy, load_groups(settings.auth.htgroup))
 
 
 def load_source(path: Path, groups: GroupFile = NO_GROUPS) -> PolicySource:

@@ -146,14 +146,14 @@ def _plain(value: object) -> object:
 def _with_book(
     config: Path, action: str, job: Callable[["RuleBook", "Settings", "Policy"], Awaitable[T]]
 ) -> T:
-    from gateway.config.policy import load_groups, load_policy
+    from gateway.config.policy import load_site_policy
     from gateway.config.settings import load_settings
     from gateway.sharing import OPERATOR, ActivePolicies, RuleBook
     from gateway.store.connect import open_store
     from gateway.telemetry.audit import operator, record_change
 
     settings = load_settings(config)
-    policy = load_policy(settings.policy, load_groups(settings.auth.htgroup))
+    policy = load_site_policy(settings)
 
     def audit(change: dict[str, Any]) -> None:
         record_change(settings.audit_log, action, change)

@@ -69,7 +69,7 @@ def _what(fields: dict[str, Any]) -> str:
 @json_option
 def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
     """Put an entry back where it was, as private as it was. Nothing is ever replaced."""
-    from gateway.config.policy import load_groups, load_policy
+    from gateway.config.policy import load_site_policy
     from gateway.config.settings import load_settings
     from gateway.paths import show
     from gateway.sharing import OPERATOR, ActivePolicies, RuleBook
@@ -77,7 +77,7 @@ def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
     from gateway.trash import restoring
 
     settings = load_settings(config)
-    policy = load_policy(settings.policy, load_groups(settings.auth.htgroup))
+    policy = load_site_policy(settings)
     change = dict[str, Any](trash_restored=entry_id)
 
     async def run() -> dict[str, Any]:

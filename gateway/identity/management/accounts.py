@@ -10,7 +10,7 @@ from typing import Literal
 from unicodedata import normalize
 
 from gateway.config.auth import AuthSettings
-from gateway.config.policy import load_groups, load_policy
+from gateway.config.policy import load_site_policy
 from gateway.config.settings import Settings
 from gateway.dates import write_instant
 from gateway.identity import access_keys
@@ -219,7 +219,7 @@ async def create_key(
 
 def _check_reachable(settings: Settings, user: Identity, paths: Sequence[Segments]) -> None:
     try:
-        root = load_policy(settings.policy, load_groups(settings.auth.htgroup)).root(user.caller)
+        root = load_site_policy(settings).root(user.caller)
     except (InvalidFile, Refusal):  # `check` and the key's first use report these
         return
     for path in paths:
