@@ -45,9 +45,9 @@ async def enable_user(store: Store, name: str) -> bool:
     return await store.accounts.enable(fold(name))
 
 
-async def expire_user(store: Store, name: str, at: float | None) -> bool:
-    """In every letter case, too. None lifts it. False if the account had no other expiry."""
-    return await store.accounts.set_end(fold(name), at)
+async def expire_user(store: Store, name: str, at: float | None) -> None:
+    """In every letter case, too. None lifts it."""
+    await store.accounts.set_end(fold(name), at)
 
 
 class AccountEnded(Refusal):

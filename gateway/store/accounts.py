@@ -24,14 +24,14 @@ _SET = guarded("touch('snapshot') return redis.call(ARGV[1], disabled, ARGV[2])"
 _SET_END = guarded(
     """
 touch('snapshot')
-local start, new, removed = ARGV[1], ARGV[2], 0
+local start, new = ARGV[1], ARGV[2]
 if new ~= '' then redis.call('SADD', disabled, new) end
 for _, member in ipairs(redis.call('SMEMBERS', disabled)) do
   if member ~= new and member:sub(1, #start) == start then
-    removed = removed + redis.call('SREM', disabled, member)
+    redis.call('SREM', disabled, member)
   end
 end
-return removed
+return 1
 """
 )
 # The next login writes this again, so it does not count as durable state.
@@ -119,11 +119,11 @@ class Accounts:
         ends = self.ends
         return min((ends[name] for name in names if name in ends), default=None) if ends else None
 
-    async def set_end(self, name: str, at: float | None) -> bool:
-        """None lifts it. Returns whether this took the place of another."""
+    async def set_end(self, name: str, at: float | None) -> None:
+        """None lifts it."""
         serialization.dump(name)
         new = "" if at is None else AccountEnd(name, int(at)).encode()
-        return bool(await self._durable.write(_SET_END, name + SEPARATOR, new))
+        await self._durable.write(_SET_END, name + SEPARATOR, new)
 
     async def remember(
         self, new: LastLogin, merged: Callable[[LastLogin], LastLogin] | None = None
