@@ -126,7 +126,8 @@ async def _make(cause: AuthenticatedRequest, record: Record, home: Segments) -> 
         # A client that makes the home itself must not be told that something is in the way.
         own = cause.method == "MKCOL" and cause.target.path == home
         own = own and bool((await cause.access.verdict(home, CREATE)).allowed & CREATE)
-        for length in range(len(mount.path) + 1, len(home) + 1 - own):
+        deepest = home[:-1] if own else home
+        for length in range(len(mount.path) + 1, len(deepest) + 1):
             await _make_one(request, home[:length])
     try:
         await known.add(url)
