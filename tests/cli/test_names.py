@@ -96,7 +96,10 @@ def test_a_new_user_is_told_of_the_expiry_that_their_name_has(davgate):
     assert "warning" not in davgate("user add eve --generate").stderr
 
 
-def test_replay_knows_the_group_file_without_being_told(davgate, scratch):
+@pytest.mark.parametrize("variable", [{}, {"DAVGATE_CONFIG": ""}])
+def test_replay_knows_the_group_file_without_being_told(davgate, scratch, monkeypatch, variable):
+    for name, value in variable.items():
+        monkeypatch.setenv(name, value)
     record = {"version": 1, "time": "2026-03-01T09:00:00.000Z", "request_id": "a", "user": "ben"}
     record |= {"method": "GET", "path": "/a", "decision": "allow", "reason": "allow_rule"}
     record |= {"status": 200, "checks": [{"path": "/a", "needs": ["download"], "allowed": True}]}

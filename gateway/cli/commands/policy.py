@@ -70,11 +70,15 @@ _group_option = _together(
 _csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV, for a spreadsheet.")
 
 
+def _usual_config() -> Path:
+    return Path(os.environ.get("DAVGATE_CONFIG") or "davgate.yaml")
+
+
 def _open(
     file: Path | None, config: Path | None, about: Segments | None = None
 ) -> tuple[Policy, inputs.Site]:
     if file is None and config is None:
-        config = Path(os.environ.get("DAVGATE_CONFIG") or "davgate.yaml")
+        config = _usual_config()
         if not config.exists():
             raise Mistake(f"there is no {config}", "give --policy FILE, or --config FILE")
     site = inputs.read_site(config, about)
@@ -255,7 +259,6 @@ def replay(audit_log: Path, policy: Path, config: Path | None, limit: int, as_js
     """
     site = inputs.read_site(config)
     if config is None:  # a record holds only the groups that its login told
-        usual = Path(os.environ.get("DAVGATE_CONFIG", "davgate.yaml"))
-        site = inputs.Site(groups=inputs.configured_groups(usual))
+        site = inputs.Site(groups=inputs.configured_groups(_usual_config()))
     totals = replaying.run(audit_log, site.load(policy), limit, as_json)
     raise SystemExit(1 if totals["allow"] or totals["deny"] else 0)
