@@ -16,6 +16,9 @@ from gateway.paths import RESERVED, Segments, Target, encode, show, within
 # Where a policy has roots, one URL is another file to each caller. So each share link is opened
 # below this, under its id, where it can be taken neither for another nor for its holder's files.
 SHARED = (RESERVED, "shared")
+# The file page of a URL is at FILES and that URL, or for one below SHARED at SHARED_FILES.
+FILES = (RESERVED, "files")
+SHARED_FILES = (RESERVED, "shared-files")
 
 
 class UrlMap(NamedTuple):
@@ -57,6 +60,11 @@ class UrlMap(NamedTuple):
         seen = self.seen(path)
         return encode(self.base + self.link + seen, slash or not seen)
 
+    def page(self, path: Segments, slash: bool = False) -> str:
+        """The URL of the file page that shows `path`."""
+        seen, prefix = self.seen(path), SHARED_FILES + self.link[2:] if self.link else FILES
+        return encode(self.base + prefix + seen, slash or not seen)
+
     def show(self, path: Segments) -> str:
         """The path in a message or a page for this caller."""
         return show(self.seen(path))
@@ -72,3 +80,11 @@ class UrlMap(NamedTuple):
 
 
 UNMAPPED = UrlMap()
+
+
+def shown_by(page: Target) -> Target | None:
+    """The target that a file page is about, both below `base_path`. None if it is no such page."""
+    prefix, rest = page.path[:2], page.path[2:]
+    if prefix == SHARED_FILES and rest:
+        return page._replace(path=SHARED + rest)
+    return page._replace(path=rest) if prefix == FILES and rest[:1] != (RESERVED,) else None

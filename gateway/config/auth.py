@@ -292,6 +292,14 @@ class AuthSettings(Section):
     realm: Annotated[str, AfterValidator(_realm)] = "davgate"
     throttle: ThrottleSettings = ThrottleSettings()
     keys_after_last_login: Duration = 30 * 86400
+    session_lifetime: Annotated[Duration, Field(ge=1)] = 8 * 3600
+    """How long a login by the form lasts. Use does not extend it."""
+    password_change: bool = True
+    """Users of the password file may change their own password, if the file is writable."""
+
+    @property
+    def has_passwords(self) -> bool:
+        return bool(self.htpasswd or self.ldap)
 
     @property
     def vouching(self) -> dict[str, VouchingSettings]:

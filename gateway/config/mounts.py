@@ -238,6 +238,8 @@ class MountSettings(Section):
     max_upload: Size | None = None
     sandbox: bool = True
     """Keep uploaded pages from scripting against the gateway's origin."""
+    browser_view: Annotated[Literal["index", "files"], Keyword] = "index"
+    """What a browser gets for a folder: the backend's index, or the gateway's file page."""
     timeouts: Timeouts = Timeouts()
     complete: Annotated[Completion, _OrFlag()] = Completion()
     trash: Annotated[float | None, PlainValidator(_retention), _TEXT_OR_FLAG] = None

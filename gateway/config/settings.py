@@ -145,6 +145,14 @@ class Settings(Section):
     anonymous_propfind: bool | None = None
     """Answer PROPFIND without a login. Default: where a login would show no more."""
 
+    @property
+    def leads_to_file_page(self) -> bool:
+        return any(mount.browser_view == "files" for mount in self.mounts)
+
+    @property
+    def has_file_page(self) -> bool:
+        return self.console or self.leads_to_file_page
+
     @field_validator(
         "admin_listen", "tls", "shadow_policy", "redis", "audit_log", "cors", mode="before"
     )

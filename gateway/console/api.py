@@ -28,6 +28,7 @@ class _KeyBody(Body):
     expires: str | None = None
     label: str = ""
     link: bool = False
+    password: str | None = None
 
 
 class _Mark(Body):
@@ -87,7 +88,9 @@ async def _keys(request: ConsoleRequest, query: Fields) -> Answer:
 async def _make_key(request: ConsoleRequest, _: Fields) -> Answer:
     body = await read_as(request, _KeyBody)
     paths, allow = _listed("paths", body.paths), _listed("allow", body.allow)
-    wanted = KeyRequest.parse(paths, allow, body.expires, body.label, link=body.link)
+    wanted = KeyRequest.parse(
+        paths, allow, body.expires, body.label, link=body.link, password=body.password
+    )
     return await changes.make_key(request, wanted)
 
 

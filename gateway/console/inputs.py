@@ -16,6 +16,8 @@ from gateway.refusals import Reason, Refusal
 Fields = Mapping[str, str]
 
 _MAX_BODY = 64 * 1024
+_MAX_SELECTION = 1024 * 1024
+_FORM = "application/x-www-form-urlencoded"
 
 
 class Body(BaseModel):
@@ -39,7 +41,13 @@ def read_query(request: ParsedRequest, known: Collection[str] | None = None) -> 
 
 
 async def read_form(request: ParsedRequest) -> Fields:
-    return _filled(_fields(await _body(request, "application/x-www-form-urlencoded")))
+    return _filled(_fields(await _body(request, _FORM)))
+
+
+async def read_repeated(request: ParsedRequest, name: str) -> list[str]:
+    """The values of a form's checkboxes."""
+    body = await _body(request, _FORM, _MAX_SELECTION)
+    return [value for key, value in parse_qsl(body.decode("latin-1")) if key == name]
 
 
 async def read_object(request: ParsedRequest) -> dict[str, Any]:
@@ -96,11 +104,11 @@ def as_refusal(error: Mistake | Refusal) -> Refusal:
     return Refusal(Reason.BAD_REQUEST, text[:1].upper() + text[1:] + "." * (text[-1:] not in ".?"))
 
 
-async def _body(request: ParsedRequest, media_type: str) -> bytes:
+async def _body(request: ParsedRequest, media_type: str, limit: int = _MAX_BODY) -> bytes:
     sent = (request.header("Content-Type") or "").partition(";")[0].strip().lower()
     if sent != media_type:
         raise Refusal(Reason.BAD_HEADER, f"Send Content-Type: {media_type}.", status=415)
-    return await read_body(request, _MAX_BODY)
+    return await read_body(request, limit)
 
 
 def _filled(fields: Fields) -> Fields:

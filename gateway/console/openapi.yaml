@@ -164,6 +164,7 @@ paths:
                 expires: {type: string, default: 90d, description: &ends "Such as 30d, an ISO 8601 date or time (UTC by default), or never."}
                 label: *text
                 link: {type: boolean, default: false}
+                password: {type: string, description: For a link. Its holder must type this to open it.}
             example: {label: backup, paths: [/projects], allow: [read], expires: 30d}
       responses:
         "201":
@@ -478,7 +479,7 @@ components:
 
     Key:
       type: object
-      required: [id, user, kind, label, paths, allow, created, expires]
+      required: [id, user, kind, label, paths, allow, created, expires, has_password]
       properties:
         id: *text
         user: *text
@@ -488,6 +489,7 @@ components:
         allow: {$ref: "#/components/schemas/Permissions"}
         created: *time
         expires: *expiry
+        has_password: {type: boolean}
 
     Lock:
       type: object

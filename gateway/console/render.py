@@ -22,6 +22,10 @@ _POLICY = (
     "default-src 'none'; style-src 'nonce-{0}'; script-src 'nonce-{0}'; img-src 'self'; "
     "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
+# The file page also sends WebDAV requests, and shows uploads. Their own answers sandbox them.
+_FILES_POLICY = _POLICY.replace("img-src 'self'", "img-src 'self' data:") + (
+    "; connect-src 'self'; media-src 'self'; frame-src 'self'"
+)
 # Control characters, and those that reverse text so that `gpj.exe` reads as `exe.jpg`.
 _UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -34,7 +38,7 @@ def url(urls: UrlMap, page: str = "", /, **query: object) -> str:
 
 
 def _file_url(request: ConsoleRequest, shown: str) -> str:
-    return request.urls.href(request.paths_as.root + tuple(filter(None, shown.split("/"))))
+    return request.urls.page(request.paths_as.root + tuple(filter(None, shown.split("/"))))
 
 
 def _showable(text: object) -> str:
@@ -67,10 +71,14 @@ async def render(
 ) -> web.StreamResponse:
     nonce = secrets.token_urlsafe(16)
     frame = {"page": page, "nonce": nonce, "me": request.me, "admin": request.admin}
+    frame["files_url"] = request.urls.page(request.urls.root)
+    frame["has_console"] = request.services.settings.console
+    frame["changes_password"] = request.services.authenticator.may_change_password(request.me)
     template = _templates(request.urls.base).get_template(f"{page or 'overview'}.html")
     html = template.render(values, **frame, file_url=partial(_file_url, request))
     headers = own_headers(HTML)
-    headers["Content-Security-Policy"] = _POLICY.format(nonce)
+    policy = _FILES_POLICY if page.startswith("files/") else _POLICY
+    headers["Content-Security-Policy"] = policy.format(nonce)
     # No window that opens one of these pages may reach into it.
     headers["Cross-Origin-Opener-Policy"] = "same-origin"
     # With `no-referrer` a browser would send our own forms with `Origin: null`.

@@ -1,8 +1,8 @@
-"""One logged-in caller's request to the API or a page, and the checks of their rights."""
+"""One caller's request to the API or a page, and the checks of their rights."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from typing import Final, TypeVar
+from typing import Final, Self, TypeVar
 
 from gateway.console import backend_lookup
 from gateway.console.analyst import SECONDS, Analyst
@@ -28,10 +28,15 @@ MetricsSource = Callable[[], Iterable[Sample]]
 
 @dataclass(slots=True)
 class ConsoleRequest(AuthenticatedRequest):
-    """Made by `admit`. The `analyst` is shared by all requests to this worker."""
+    """The `analyst` is shared by all requests to this worker."""
 
     samples: Final[MetricsSource]
     analyst: Final[Analyst]
+
+    @classmethod
+    def of(cls, request: AuthenticatedRequest, samples: MetricsSource, analyst: Analyst) -> Self:
+        known = {field.name: getattr(request, field.name) for field in fields(request)}
+        return cls(**known, samples=samples, analyst=analyst)
 
     @property
     def me(self) -> Identity:
@@ -105,10 +110,21 @@ class ConsoleRequest(AuthenticatedRequest):
             record.decision, record.reason = "allow", Reason.ADMIN if self.admin else Reason.OPEN
 
 
-async def admit(parsed: ParsedRequest, samples: MetricsSource, analyst: Analyst) -> ConsoleRequest:
-    # Our pages run no script that fetches, so a browser that does is running someone else's.
-    if parsed.headers.get("Sec-Fetch-Dest", "document") != "document":
+def require_page_load(request: ParsedRequest) -> None:
+    """No script of ours fetches these, so a browser that does is running someone else's."""
+    if request.headers.get("Sec-Fetch-Dest", "document") != "document":
         raise Refusal(Reason.FOREIGN_ORIGIN, "A web page may not call or embed the console.")
+
+
+def require_own_form(request: ParsedRequest) -> None:
+    """A browser adds a remembered password to a form from anywhere."""
+    if request.header("Origin") is None:
+        raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
+
+
+async def admit(parsed: ParsedRequest) -> AuthenticatedRequest:
+    """To the console and the API, which are for those who have logged in."""
+    require_page_load(parsed)
     request = await authenticate(parsed)
     me = request.access.identity
     if me.name is None:
@@ -117,5 +133,4 @@ async def admit(parsed: ParsedRequest, samples: MetricsSource, analyst: Analyst)
         raise Refusal(Reason.KEY_SCOPE, "A share link opens files, and nothing else.")
     if request.method not in SAFE:
         require_origin(me, request.headers)
-    known = {field.name: getattr(request, field.name) for field in fields(request)}
-    return ConsoleRequest(**known, samples=samples, analyst=analyst)
+    return request

@@ -50,13 +50,14 @@ def run_demo(host: str, port: int, show: Callable[[str], None]) -> None:
 
 def _gateway_files(listen: str, backend: str, secret: str) -> dict[str, str]:
     login = {"user": _BACKEND_USER, "password_file": "backend.password"}
+    mount = {"path": "/", "backend": backend, "login": login}
     settings = {
         "version": 1,
         "listen": listen,
         "shutdown_grace": 1,
         "policy": "policy.yaml",
         "auth": {"htpasswd": "users.htpasswd"},
-        "mounts": [{"path": "/", "backend": backend, "login": login}],
+        "mounts": [mount | {"browser_view": "files", "trash": "1d"}],
     }
     hashed = hash_password(PASSWORD)
     return {

@@ -3,18 +3,23 @@
 - A key names its user, and is worth what that user is worth at the moment it is used.
 - A key made with another key is no wider, lasts no longer, and is revoked with it.
 - The secret is returned once. It is random, so a fast digest is enough to store.
+- A link with a password has two secrets. The one that is handed out opens nothing; the one that
+  works is derived from it and the password. So no release and no route can skip the password.
 """
 
+import asyncio
 import hmac
 import re
 import secrets
 import time
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from hashlib import sha256
+from hashlib import scrypt, sha256
 from typing import Any, Literal, Self
 
 from gateway.dates import parse_expiry, write_instant
+from gateway.identity.credentials import MAX_PASSWORD, has_no_controls
 from gateway.identity.model import Identity
 from gateway.paths import RESERVED, Segments, composed, fold, parse_path, show, within
 from gateway.policy import permissions
@@ -43,6 +48,7 @@ class KeyRequest:
     expires: float | None
     label: str = ""
     kind: Literal["key", "link"] = "key"
+    password: str | None = field(default=None, repr=False)
 
     @classmethod
     def parse(
@@ -53,6 +59,7 @@ class KeyRequest:
         label: str = "",
         *,
         link: bool = False,
+        password: str | None = None,
     ) -> Self:
         """From what a person typed. Raises Mistake."""
         try:
@@ -64,7 +71,7 @@ class KeyRequest:
         words = [word for item in allow for word in item.split(",")]
         mask = permissions.parse(words or (["read"] if link else ["read", "write"]))
         ends = parse_expiry(DEFAULT_EXPIRY if expires is None else expires, time.time())
-        return cls(parsed or ((),), mask, ends, label, "link" if link else "key")
+        return cls(parsed or ((),), mask, ends, label, "link" if link else "key", password)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +82,13 @@ class NewKey:
     def link(self, origin: str, urls: UrlMap) -> str:
         """A browser sends the fragment to no server, so it reaches no log and no Referer."""
         return origin + urls.own(f"link#{self.secret}")
+
+
+class PasswordNeeded(Refusal):
+    def __init__(self, key: AccessKey) -> None:
+        message = "This link has a password. Open it in a browser."
+        super().__init__(Reason.BAD_KEY, message, detail=f"link {key.id} needs its password")
+        self.key = key
 
 
 def is_secret(text: str) -> bool:
@@ -108,11 +122,14 @@ async def create_key(store: Store, user: Identity, request: KeyRequest) -> NewKe
     _validate(request, paths, now)
     key_id = (f"{by.id}-" if by else "") + secrets.token_hex(6)
     secret = f"dgk_{key_id}_{secrets.token_hex(24)}"
+    digests = [_digest(secret)]
+    if request.password is not None:
+        digests.insert(0, _digest(await asyncio.to_thread(unlock, secret, request.password)))
     key = AccessKey(
         id=key_id,
         user=user.name,
         source=by.source if by else user.source,  # A key has the doubts of its source.
-        digest=_digest(secret),
+        digest=" ".join(digests),
         paths=paths,
         permissions=request.permissions,
         expires=request.expires,
@@ -152,6 +169,11 @@ def _validate(request: KeyRequest, paths: tuple[Segments, ...], now: float) -> N
         raise Mistake(f"/{RESERVED} holds the gateway's own pages, not files")
     if request.kind == "link" and request.permissions & permissions.MANAGE:
         raise Mistake("a link cannot allow manage", "allow read, write or parts of them")
+    if (password := request.password) is not None:
+        if request.kind != "link":
+            raise Mistake("only a link can have a password", "a key is one itself")
+        if not (0 < len(password) <= MAX_PASSWORD and has_no_controls(password)):
+            raise Mistake(f"a link's password must be one line of 1 to {MAX_PASSWORD} characters")
 
 
 def _check_narrower(key: AccessKey, parent: AccessKey) -> None:
@@ -194,14 +216,29 @@ async def verify_key(store: Store, secret: str) -> AccessKey:
     """The live key with this secret. Whether its user still exists is the caller's question."""
     found = _SECRET.fullmatch(secret)
     key = await store.keys.get(found[1]) if found else None
-    if key is None or not hmac.compare_digest(key.digest, _digest(secret)):
+    working, _, handed_out = key.digest.partition(" ") if key else ("", "", "")
+    locked = hmac.compare_digest(handed_out, sent := _digest(secret))
+    if key is None or not (locked or hmac.compare_digest(working, sent)):
         raise bad_key("no such key")
     if _expired(key):
         raise bad_key(f"key {key.id} has expired")
     # `revoke_key` removes these too, but may be cut short or race with their making.
     if (parent := _parent_id(key)) and await store.keys.get(parent) is None:
         raise bad_key(f"key {key.id} was made with a revoked key")
+    if locked:
+        raise PasswordNeeded(key)
     return key
+
+
+def unlock(secret: str, password: str) -> str:
+    """The secret that works, if the password is right. Slow on purpose."""
+    typed = unicodedata.normalize("NFC", password).encode(errors="replace")
+    derived = scrypt(typed, salt=secret.encode(), n=2**14, r=8, p=1, dklen=24)
+    return f"dgk_{find_id(secret)}_{derived.hex()}"
+
+
+def is_secret_of(key: AccessKey, secret: str) -> bool:
+    return hmac.compare_digest(key.digest.partition(" ")[0], _digest(secret))
 
 
 def describe(key: AccessKey) -> dict[str, Any]:
@@ -215,6 +252,7 @@ def describe(key: AccessKey) -> dict[str, Any]:
         "allow": list(permissions.names(key.permissions)),
         "created": write_instant(key.created),
         "expires": None if key.expires is None else write_instant(key.expires),
+        "has_password": " " in key.digest,
     }
 
 

@@ -4,6 +4,8 @@ In order: a live share link that the browser has opened, within its paths; a tru
 Authorization; a browser session. Whichever is used, a disabled or expired account is refused.
 """
 
+import asyncio
+import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,18 +22,22 @@ from gateway.identity.credentials import (
     header_passwords,
     parse_authorization,
     strip_domain,
+    write_basic,
 )
+from gateway.identity.htpasswd import editor
 from gateway.identity.login_cache import LoginCache
 from gateway.identity.model import ANONYMOUS, Identity
 from gateway.identity.oidc.code_flow import CodeFlow
 from gateway.identity.oidc.sessions import Sessions
-from gateway.identity.password_login import AccountPasswords, FolderPasswords
+from gateway.identity.password_login import AccountPasswords, FolderPasswords, LinkPasswords
+from gateway.identity.password_sessions import PasswordSessions
 from gateway.identity.passwords.hashes import Hasher
 from gateway.identity.passwords.throttle import Throttle
 from gateway.identity.proxy_header import read_proxy_user
 from gateway.identity.sources import SourceLoader, Sources
 from gateway.identity.users import Users, check_enabled, listable_users
 from gateway.paths import RESERVED, Segments, fold
+from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store
@@ -40,6 +46,8 @@ from gateway.urls import SHARED
 _AUTHORIZATION = istr("Authorization")
 _COOKIE = istr("Cookie")
 _FOLDER_PASSWORD = istr("X-Folder-Password")
+# Seconds in which a session's new password may not have reached every worker.
+_SPREADING = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,8 +68,10 @@ class Authenticator:
         self._hasher = Hasher()
         self._throttle = Throttle(settings.throttle, store, self._hasher)
         self._folders = FolderPasswords(self._hasher, self._throttle)
+        self._links = LinkPasswords(self._hasher, self._throttle)
         self._flights: SingleFlight[Identity] = SingleFlight()
         self.sessions = Sessions(store)
+        self.password_sessions = PasswordSessions(store, settings.session_lifetime)
         self.files = self._loader.files
         self.challenge = f'Basic realm="{settings.realm}", charset="UTF-8"'
         proxy = (settings.proxy.user_header, settings.proxy.groups_header) if settings.proxy else ()
@@ -125,6 +135,8 @@ class Authenticator:
             if identity is None:
                 identity = await self._from_authorization(values[0], client)
         if identity is None:
+            identity = await self._from_password_session(headers, client)
+        if identity is None:
             identity = await self._from_session(headers, client) or ANONYMOUS
         check_enabled(self._store, identity)
         if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_passwords:
@@ -142,6 +154,41 @@ class Authenticator:
         identity = await self._state.users.admit_login(claimed)
         check_enabled(self._store, identity)
         return identity
+
+    async def log_in(self, name: str, password: str, client: Client) -> Identity:
+        """For a form. A key is for one app, and must not become a session."""
+        value = write_basic(name, password)
+        identity = await self._from_authorization(value, client)
+        if identity is None or identity.key or not password:
+            detail = "a key was typed into the form" if identity and identity.key else "empty"
+            raise Refusal(Reason.BAD_CREDENTIALS, "Wrong user name or password.", detail=detail)
+        check_enabled(self._store, identity)
+        return replace(identity, session_login=value)
+
+    def may_change_password(self, user: Identity) -> bool:
+        file, own = self._settings.htpasswd, user.source == "htpasswd" and user.key is None
+        return bool(own and self._settings.password_change and file and editor.is_writable(file))
+
+    async def change_password(self, name: str, old: str, new: str, client: Client) -> Identity:
+        """Returns the login with the new one. Raises Mistake if that is not fit to be one."""
+        path, file = self._settings.htpasswd, self._state.sources.htpasswd
+        editor.check_password(new)
+        if access_keys.is_secret(new):
+            raise Mistake("a password may not look like an access key")
+        user = await self.log_in(name, old, client)
+        if not (path and file and self.may_change_password(user)):
+            raise Refusal(Reason.NOT_PERMITTED, "This password cannot be changed here.")
+        try:
+            await asyncio.to_thread(editor.set_password, path, name, new, file.hashes.get(name, ""))
+        except (Mistake, InvalidFile) as error:
+            message = "Your password could not be saved, and is as it was."
+            raise Refusal(Reason.IDENTITY_UNAVAILABLE, message, detail=str(error)) from None
+        with suppress(InvalidFile):  # another source's file, of which the watcher tells
+            await asyncio.to_thread(self.reload)
+        return replace(user, session_login=write_basic(name, new))
+
+    async def unlock_link(self, key: AccessKey, secret: str, password: str, client: Client) -> str:
+        return await self._links.unlock(key, secret, password, client.ip)
 
     async def open_link(self, secret: str) -> tuple[Identity, AccessKey]:
         """Only a link may become a cookie: an app password is not meant to be passed around."""
@@ -179,8 +226,8 @@ class Authenticator:
         if path[:1] == (RESERVED,) and not by_id:
             return None
         cookie = cookies.read(headers, cookies.LINKS, client)
-        for secret in cookies.links(cookie):
-            if by_id and path[2:3] != (access_keys.find_id(secret),):
+        for secret, confined in cookies.links(cookie):
+            if path[2:3] != (access_keys.find_id(secret),) if by_id else confined:
                 continue
             try:
                 identity = await self.use_key(secret)
@@ -194,6 +241,26 @@ class Authenticator:
                     refusal.status, refusal.message = 403, "This link has ended."
                     raise
         return None
+
+    async def _from_password_session(
+        self, headers: CIMultiDictProxy[str], client: Client
+    ) -> Identity | None:
+        """One whose password no longer fits is ended, before it locks a directory account."""
+        cookie = cookies.read(headers, cookies.PASSWORD_SESSION, client)
+        session = await self.password_sessions.resume(cookie) if cookie else None
+        if session is None:
+            return None
+        value = session.authorization
+        try:
+            identity = self._state.logins.recall(value, client.ip)
+            identity = identity or await self._from_authorization(value, client)
+        except Refusal as refusal:
+            if refusal.status != 401:
+                raise
+            if time.time() > session.began + _SPREADING:
+                await self.password_sessions.end(cookie)
+            return None
+        return identity and replace(identity, cookie=True, session_login=value)
 
     async def _from_session(
         self, headers: CIMultiDictProxy[str], client: Client

@@ -8,7 +8,7 @@ import secrets
 import time
 import zlib
 from base64 import urlsafe_b64encode
-from typing import Any
+from typing import Any, NamedTuple
 
 from cryptography.fernet import Fernet, InvalidToken
 from multidict import CIMultiDictProxy
@@ -19,11 +19,13 @@ from gateway.paths import encode
 from gateway.refusals import Reason, Refusal
 
 SESSION = "davgate_session"
+PASSWORD_SESSION = "davgate_user"
 BROWSER = "davgate_login"
 LINKS = "davgate_links"
 
 MAX_LINKS = 8
 _VERSION = 1
+_CONFINED = "own-"
 _VISITOR = re.compile(r"visitor-[0-9a-f]{32}").fullmatch
 _VALUE = re.compile(r"[\w.-]+", re.ASCII).fullmatch
 
@@ -64,9 +66,17 @@ def require_origin(identity: Identity, headers: CIMultiDictProxy[str]) -> None:
         raise Refusal(Reason.FOREIGN_ORIGIN, "A write by cookie needs an Origin header.")
 
 
-def links(cookie: str) -> list[str]:
-    """The secrets of the share links that a browser has opened, the latest first."""
-    return [part for part in cookie.split(".") if part and not _VISITOR(part)][:MAX_LINKS]
+class HeldLink(NamedTuple):
+    """A `confined` link counts only under its own address, and so hides no file of the user's."""
+
+    secret: str
+    confined: bool = False
+
+
+def links(cookie: str) -> list[HeldLink]:
+    """The share links that a browser has opened, the latest first."""
+    parts = [part for part in cookie.split(".") if part and not _VISITOR(part)][:MAX_LINKS]
+    return [HeldLink(part.removeprefix(_CONFINED), part.startswith(_CONFINED)) for part in parts]
 
 
 def visitor(cookie: str) -> str:
@@ -74,9 +84,17 @@ def visitor(cookie: str) -> str:
     return last if _VISITOR(last := cookie.rpartition(".")[2]) else ""
 
 
-def add_link(cookie: str, secret: str) -> str:
-    held = [*dict.fromkeys([secret, *links(cookie)])][:MAX_LINKS]
-    return ".".join([*held, visitor(cookie) or f"visitor-{secrets.token_hex(16)}"])
+def add_link(cookie: str, link: HeldLink) -> str:
+    return _holding(cookie, [link, *(each for each in links(cookie) if each.secret != link.secret)])
+
+
+def confine_links(cookie: str) -> str:
+    return _holding(cookie, [each._replace(confined=True) for each in links(cookie)])
+
+
+def _holding(cookie: str, held: list[HeldLink]) -> str:
+    parts = [_CONFINED * confined + secret for secret, confined in held[:MAX_LINKS]]
+    return ".".join([*parts, visitor(cookie) or f"visitor-{secrets.token_hex(16)}"])
 
 
 class Seal:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from base64 import b64decode
+from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -51,6 +51,13 @@ def parse_authorization(value: str) -> Basic | Bearer | None:
         case "bearer", _:
             raise Refusal(Reason.BAD_TOKEN, "The token is malformed.")
     raise Refusal(Reason.BAD_CREDENTIALS, "Log in with Basic or Bearer.", detail="unknown scheme")
+
+
+def write_basic(name: str, password: str) -> str:
+    """The value of Authorization for what was typed into a form."""
+    if ":" in name:
+        raise _unreadable("A user name holds no colon.")
+    return "Basic " + b64encode(f"{name}:{password}".encode(errors="replace")).decode()
 
 
 def _basic(encoded: str) -> Basic | None:

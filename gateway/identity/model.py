@@ -32,6 +32,8 @@ class Identity:
     folder_passwords: tuple[str, ...] = field(default=(), repr=False)
     # Set only if the caller was known by the password in this request.
     checked_login: CheckedLogin | None = field(default=None, compare=False)
+    # That login, as a value of Authorization, if it came in a session and not in the header.
+    session_login: str = field(default="", repr=False, compare=False)
     doubt: Doubt = NO_DOUBT
     # As the policy, the audit log and the list of disabled accounts know them. Made once, since a
     # remembered login serves many requests.

@@ -1,11 +1,13 @@
-"""Checks the passwords of accounts and of folders, behind the throttle."""
+"""Checks the passwords of accounts, folders and share links, behind the throttle."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 from typing import NamedTuple
 
 from gateway.config.auth import AuthSettings
+from gateway.identity.access_keys import is_secret_of, unlock
 from gateway.identity.caching import SingleFlight, TtlCache, keyed_digest
 from gateway.identity.credentials import Basic, strip_domain
 from gateway.identity.ldap.causes import FINAL, WRONG_PASSWORD
@@ -17,6 +19,7 @@ from gateway.identity.sources import Sources
 from gateway.identity.users import Users, from_directory
 from gateway.paths import fold
 from gateway.refusals import Reason, Refusal
+from gateway.store.access_keys import AccessKey
 
 REMEMBER_SECONDS = 60
 # A change to the password file forgets every login, so these need asking about less often.
@@ -167,6 +170,23 @@ class FolderPasswords:
                     raise _wrong("wrong folder password")
                 return frozenset()
         return frozenset([stored for stored in near if await _fits(hasher, passwords, stored)])
+
+
+class LinkPasswords:
+    def __init__(self, hasher: Hasher, throttle: Throttle) -> None:
+        self._hasher = hasher
+        self._throttle = throttle
+
+    async def unlock(self, key: AccessKey, secret: str, password: str, ip: str | None) -> str:
+        """The secret that works, from the one that was handed out."""
+        async with self._throttle.attempt(ip, f"\0\0{key.id}") as attempt:
+            working = await self._hasher.derive(partial(unlock, secret, password))
+            if is_secret_of(key, working):
+                await self._throttle.succeeded(attempt)
+                return working
+            await self._throttle.failed(attempt, password)
+        detail = f"wrong password for link {key.id}"
+        raise Refusal(Reason.BAD_CREDENTIALS, "Wrong password.", detail=detail)
 
 
 def _passwords(readings: Sequence[Basic], name: str) -> list[str]:

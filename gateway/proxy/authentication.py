@@ -38,6 +38,8 @@ async def authenticate(
     policy = policies.current
     if shared or policy.roots or not path:
         request = with_root(request, policy, identity)
+    if identity.cookie:  # or the browser's cache would still show the file after a logout
+        request.response.add_header("Vary", "Cookie")
     services.occupancy.enter(record, identity)
     services.cutoff.enter(request.response, identity, record.time)
     if len(record.user_agent or "") > LONGEST_SEARCHED and "user_agent" in policy.condition_keys:
@@ -74,7 +76,7 @@ def _own_login(request: ParsedRequest, identity: Identity) -> Credentials | None
     if identity.checked_login is None:
         return None
     account, reading = identity.checked_login
-    sent = parse_authorization(request.headers["Authorization"])
+    sent = parse_authorization(identity.session_login or request.headers["Authorization"])
     assert isinstance(sent, Basic)
     return Credentials(account, sent.readings[reading].password)
 

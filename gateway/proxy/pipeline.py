@@ -15,17 +15,18 @@ from gateway.identity.users import AccountEnded
 from gateway.paths import RESERVED
 from gateway.policy import Caller, Context, Doubt, Policy
 from gateway.policy.review import shadow_verdict, unlocked_hashes
-from gateway.proxy import cors
+from gateway.proxy import browsers, cors
 from gateway.proxy.authentication import authenticate
 from gateway.proxy.authorization.decision_cache import DecisionCache
 from gateway.proxy.cutoff import Cutoff
 from gateway.proxy.homes import Homes, homes_of
 from gateway.proxy.occupancy import Occupancy
 from gateway.proxy.parsing import parse
-from gateway.proxy.request import ParsedRequest, Request, Services
+from gateway.proxy.request import AuthenticatedRequest, ParsedRequest, Request, Services
 from gateway.proxy.response import ResponseWriter
 from gateway.proxy.routing import dispatch, route, serve_outside_mounts
 from gateway.proxy.transfer.error_pages import refuse
+from gateway.proxy.transfer.own_responses import redirect
 from gateway.refusals import Reason, Refusal
 from gateway.sharing import ActivePolicies
 from gateway.store.connect import Store
@@ -40,13 +41,6 @@ log = logging.getLogger(__name__)
 
 # Serves the reserved prefix. It calls `authenticate` itself, as logging in lives there too.
 ConsoleHandler = Callable[[ParsedRequest], Awaitable[web.StreamResponse]]
-
-# After these the decision stands in the record: the request was allowed, and then went wrong.
-_MISHAPS = frozenset(
-    {Reason.BACKEND_UNREACHABLE, Reason.BACKEND_BROKEN, Reason.BACKEND_LOGIN, Reason.NOT_FOUND}
-    | {Reason.BACKEND_TIMEOUT, Reason.CLIENT_GONE, Reason.CLIENT_TIMEOUT, Reason.SPOOL_FULL}
-    | {Reason.TRANSFER_FAILED, Reason.TRASH_FAILED}
-)
 
 
 class Gateway:
@@ -84,6 +78,7 @@ class Gateway:
             self.backlog,
             UrlMap(settings.base_path),
             self.cutoff,
+            self._log,
         )
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
@@ -143,6 +138,10 @@ class Gateway:
             cors.check_vouched(parsed, authenticated.access.identity)
         if writes:
             require_origin(authenticated.access.identity, request.headers)
+        if browsers.PAGE_CALLER in request.http.headers:
+            browsers.check_page_caller(authenticated)
+        if parsed.target.slash and browsers.opens_file_page(authenticated):
+            return _to_file_page(authenticated)
         if homes := homes_of(authenticated):
             await self._homes.provide(authenticated, homes)
 
@@ -172,18 +171,24 @@ class Gateway:
         record.duration_ms = duration = (time.perf_counter() - started) * 1000
         if record.backend_ms > duration:  # answers that were open together each count
             record.backend_ms = duration
+        self._log(record)
+
+    def _log(self, record: Record) -> None:
         shadow = self._services.policies.shadow
         if shadow is not None and record.checks:
             _try_shadow(shadow, record)
         self._emit(record)
 
 
+def _to_file_page(request: AuthenticatedRequest) -> web.Response:
+    record = request.record
+    record.action, record.decision, record.reason = "console", "allow", Reason.OPEN
+    return redirect(request, 302, request.urls.page(request.target.path, slash=True))
+
+
 def _refused(request: Request, refusal: Refusal) -> web.StreamResponse:
     record, writer = request.record, request.response
-    if refusal.reason not in _MISHAPS:
-        record.decision, record.rule = "deny", refusal.rule
-    record.reason = refusal.reason
-    record.detail = refusal.detail or record.detail or refusal.message or None
+    record.note_refusal(refusal)
     if writer.cut_for and refusal.reason is Reason.CLIENT_GONE:
         record.reason, record.detail = writer.cut_for.reason, writer.cut_for.detail
     if writer.streaming is None:

@@ -5,6 +5,7 @@ how far a request must have come, and mypy holds its callers to that. The fields
 than frozen because a frozen dataclass takes several times as long to make.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Final
 
@@ -51,6 +52,7 @@ class Services:
     backlog: Backlog
     urls: UrlMap  # for a caller who has no root
     cutoff: Cutoff
+    emit: Callable[[Record], None]  # for a record beside the request's own
 
 
 @dataclass(slots=True)

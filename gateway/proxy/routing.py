@@ -82,6 +82,15 @@ async def dispatch(request: RoutedRequest, again: bool = True) -> web.StreamResp
         record.backend_ms = backend.seconds * 1000
 
 
+async def prepare(request: RoutedRequest) -> None:
+    """What `dispatch` does before a PROPFIND's handler."""
+    backend = request.backend
+    await keep_current(backend)
+    if not backend.mount.profile.dav:
+        await look_for_dav(backend)
+    await check_spelling(request, backend, request.target.path, LOOKUP)
+
+
 def _handler(request: RoutedRequest, mount: Mount) -> MethodHandler:
     if access_file.is_named(request):
         return access_file.serve

@@ -76,7 +76,7 @@ class Service:
         await self._run(mounts.start, mounts.close)
         homes = Homes(self._audit.emit)
         stack.push_async_callback(homes.close)
-        console = Console(authenticator, self.samples, homes)
+        console = Console(self.samples, homes)
         self._gateway = gateway = Gateway(
             settings,
             self._policies,

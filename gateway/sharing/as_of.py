@@ -1,11 +1,11 @@
-"""The runtime rules at some other time than now, for `explain`. No I/O, and no clock."""
+"""The runtime rules at another time, for `explain` and the trash. No I/O, and no clock."""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from gateway.policy import Policy, Rule
-from gateway.sharing.in_force import take_in
+from gateway.sharing.in_force import RulesInForce, take_in
 from gateway.store.rule_records import RuleRecord
 
 
@@ -31,3 +31,13 @@ def rules_as_of(policy: Policy, records: Iterable[RuleRecord], time: float) -> R
     if added or removed:
         policy = policy.edited(added, removed, "supposed")
     return RulesAsOf(policy, expired)
+
+
+def as_when_deleted(
+    rules: RulesInForce, newer_shares: Iterable[str], refusals: Iterable[RuleRecord]
+) -> Policy:
+    """Without the shares that were made since, and with the refusals that there were. Its
+    decisions are not for the shared cache."""
+    policy = rules.without(newer_shares).policy
+    added = [rule for record in refusals if (rule := take_in(policy, record).rule)]
+    return policy.edited(added, (), "supposed") if added else policy

@@ -1,4 +1,4 @@
-"""The part of a browser's session that its cookie has no room for. Losing it ends the session."""
+"""The part of a browser's session that is not in its cookie. Losing it ends the session."""
 
 import math
 

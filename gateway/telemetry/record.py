@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gateway.refusals import Reason
+from gateway.refusals import Reason, Refusal
 
 BY_COMMAND = "os:"  # starts the `user` of a command, who is also the author of its rules
 
@@ -17,6 +17,12 @@ LOGIN_FAILURES = (
     Reason.NAME_CONFLICT,
     Reason.NOT_IN_DIRECTORY,
     Reason.THROTTLED,
+)
+# After these the decision stands in the record: the request was allowed, and then went wrong.
+_MISHAPS = frozenset(
+    {Reason.BACKEND_UNREACHABLE, Reason.BACKEND_BROKEN, Reason.BACKEND_LOGIN, Reason.NOT_FOUND}
+    | {Reason.BACKEND_TIMEOUT, Reason.CLIENT_GONE, Reason.CLIENT_TIMEOUT, Reason.SPOOL_FULL}
+    | {Reason.TRANSFER_FAILED, Reason.TRASH_FAILED}
 )
 
 
@@ -70,3 +76,9 @@ class Record:
     shadow: dict[str, Any] | None = None
     # What a request to the API, or a command, changed.
     change: dict[str, Any] | None = None
+
+    def note_refusal(self, refusal: Refusal) -> None:
+        if refusal.reason not in _MISHAPS:
+            self.decision, self.rule = "deny", refusal.rule
+        self.reason = refusal.reason
+        self.detail = refusal.detail or self.detail or refusal.message or None

@@ -56,27 +56,33 @@ def _instant(seconds: float) -> str:
     return write_instant(min(seconds, LATEST))
 
 
-async def trashes_of(mount: Mount, mounts: Mounts, store: Store) -> list[TrashFolder]:
-    backend = BackendSession(mount)
+async def trashes_of(
+    mount: Mount, mounts: Mounts, store: Store, backend: BackendSession | None = None
+) -> list[TrashFolder]:
+    """Without a caller's `backend`, as the gateway itself."""
+    backend = backend or BackendSession(mount)
     if not mount.surveyed and (fault := await survey(backend)):
         raise fault
     further = [path[:-1] for path in await store.trashes.all() if mounts.find(path) is mount]
     return [TrashFolder(backend, parent) for parent in dict.fromkeys((mount.path, *further))]
 
 
+def belongs_to(own: Mount, found: Description | None, mounts: Iterable[Mount]) -> bool:
+    """Two mounts of one backend folder have one trash. Each gets what was deleted through it, and
+    the first what a mount that is gone has left."""
+    sharing = [m.label for m in mounts if m.settings.backend == own.settings.backend]
+    return own.label == (found.mount if found and found.mount in sharing else sharing[0])
+
+
 async def described(
     folder: TrashFolder, entries: Sequence[TrashEntry], mounts: Iterable[Mount]
 ) -> list[TrashItem]:
-    """Two mounts of one backend folder have one trash. Each gets what was deleted through it, and
-    the first what a mount that is gone has left."""
-    own = folder.backend.mount
-    sharing = [m.label for m in mounts if m.settings.backend == own.settings.backend]
     items = []
     for start in range(0, len(entries), AT_ONCE):
         some = entries[start : start + AT_ONCE]
         descriptions = await asyncio.gather(*map(folder.description, some))
         for entry, found in zip(some, descriptions, strict=True):
-            if own.label == (found.mount if found and found.mount in sharing else sharing[0]):
+            if belongs_to(folder.backend.mount, found, mounts):
                 items.append(TrashItem(folder, entry, found))
     return items
 

@@ -58,8 +58,8 @@ async def restore(
             raise Mistake(
                 printable(message), "see `davgate rule list`, or add --wider to accept that"
             )
-        top = await _highest_missing(backend, path)
-        if await book.restore(list(_refusals(state, top))):
+        top = await highest_missing(backend, path)
+        if await book.restore(list(refusals(state, top))):
             await asyncio.sleep(SPREAD)
         await store.leases.close_window(top)
         await _bring_back(store, item, path, top, state, spelling)
@@ -68,7 +68,7 @@ async def restore(
     return path
 
 
-async def _highest_missing(backend: BackendSession, path: Segments) -> Segments:
+async def highest_missing(backend: BackendSession, path: Segments) -> Segments:
     for length in range(len(backend.mount.path) + 1, len(path)):
         if (kind := await what_is_at(backend, path[:length])) is Kind.MISSING:
             return path[:length]
@@ -85,13 +85,15 @@ async def _require_free(backend: BackendSession, path: Segments) -> None:
         raise Refusal(Reason.CONFLICT, message)
 
 
-def _refusals(state: SavedState, path: Segments) -> Iterator[tuple[StoredRule, StoredRule]]:
+def saved_refusals(state: SavedState) -> Iterator[RuleRecord]:
+    records = (RuleRecord.decode("", orjson.dumps(fields)) for fields in state.refusals)
+    return (record for record in records if not record.allows and record.end > time.time())
+
+
+def refusals(state: SavedState, path: Segments) -> Iterator[tuple[StoredRule, StoredRule]]:
     """Each rule as it was, and what is to stand in for it if it is gone. One that closed a whole
     folder above may have been removed on purpose, so it comes back for `path` alone."""
-    for fields in state.refusals:
-        record = RuleRecord.decode("", orjson.dumps(fields))
-        if record.allows or record.end <= time.time():
-            continue
+    for record in saved_refusals(state):
         rule = narrowed = record.rule
         is_above = not within(fold_path(record.anchor), fold_path(path))
         if is_above and record.path == escape(record.anchor) and rule.part("depth") is None:

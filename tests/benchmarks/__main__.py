@@ -10,7 +10,17 @@ from tests.benchmarks import chart
 from tests.benchmarks.report import Row, show
 from tests.benchmarks.rig import run_gateway, run_rig
 
-SUITES = ("small", "transfers", "listings", "crowd", "reload", "sharing", "policy", "logs")
+SUITES = (
+    "small",
+    "transfers",
+    "listings",
+    "file_page",
+    "crowd",
+    "reload",
+    "sharing",
+    "policy",
+    "logs",
+)
 WITHOUT_GATEWAY = ("policy", "logs")
 
 

@@ -31,7 +31,7 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     content, pid = source.read_bytes(), gateway.process.pid
     received = bytearray(size)  # compared after the clock stops, so that the client is no limit
     down = partial(_download, expected=content, into=received)
-    up = partial(_upload, source=source, stored=rig.root / _UPLOADED, checksum=_checksum(source))
+    up = partial(_upload, source=source, stored=rig.root / _UPLOADED, expected=checksum(source))
     with peers.caddy(rig) as caddy:
         urls = {"ours": gateway.url, "caddy": caddy.url}
         for name, transfer in (("download", down), ("upload", up)):
@@ -65,7 +65,7 @@ def _between_backends(rig: Rig, source: Path, size: int) -> Iterator[Row]:
             started = time.perf_counter()
             assert client.copy(f"/{_SOURCE}", "/open/copy.bin").status == 201
             detail = f"{size / (time.perf_counter() - started) / 1e6:,.0f} MB/s, read back too"
-    assert _checksum(copy) == _checksum(source)
+    assert checksum(copy) == checksum(source)
     copy.unlink()
     work = "1 GiB COPY between backends: extra memory"
     yield Row(work, memory[1] - memory[0], "MB", at_most=20, detail=detail)
@@ -108,20 +108,20 @@ def _download(url: str, expected: bytes, into: bytearray, dawdle: float = 0) -> 
     return len(expected) / seconds / 1e6
 
 
-def _upload(url: str, source: Path, stored: Path, checksum: int) -> float:
+def _upload(url: str, source: Path, stored: Path, expected: int) -> float:
     size, started = source.stat().st_size, time.perf_counter()
     with _request(url, "PUT", _UPLOADED, size) as connection, source.open("rb") as file:
         connection.sendfile(file)
         assert _status(connection) == 201
     seconds = time.perf_counter() - started
-    assert _checksum(stored) == checksum
+    assert checksum(stored) == expected
     stored.unlink()
     return size / seconds / 1e6
 
 
-def _checksum(path: Path) -> int:
-    checksum = 0
+def checksum(path: Path) -> int:
+    crc = 0
     with path.open("rb") as file:
         while block := file.read(_MIB):
-            checksum = zlib.crc32(block, checksum)
-    return checksum
+            crc = zlib.crc32(block, crc)
+    return crc

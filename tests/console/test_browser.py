@@ -168,8 +168,8 @@ async def test_a_share_link_opens_and_stops_at_revocation(site, visit):
     link = await page.inner_text("#secret")
 
     guest = await visit(None, link)
-    await click(guest, "link", "plan.txt")
-    assert await guest.inner_text("body") == "the plan"
+    await guest.get_by_role("link", name="plan.txt", exact=True).click()
+    assert await guest.inner_text("pre") == "the plan"
     for elsewhere in ("/projects/roadmap.txt", f"{ROOT}/api/me"):
         assert (await guest.request.get(elsewhere)).status == 401
 

@@ -14,6 +14,7 @@ from selectolax.lexbor import LexborHTMLParser
 
 from tests.support.backends import DAV_KINDS, KINDS
 from tests.support.client import LOCK_BODY, XML, Client
+from tests.support.file_page import FILES, rows, texts, unzipped
 from tests.support.site import Site, run_site
 from tests.support.trees import write_tree
 
@@ -340,3 +341,29 @@ def test_an_error_does_not_name_a_hidden_child(site, ana, base):
     assert NAME in direct.text
     assert ana.lock(f"{base}/locked/", "infinity").status == direct.status
     assert ana.delete(f"{base}/locked/").status == 403
+
+
+def test_the_file_page_and_its_archives(site, ana, base):
+    page = f"{site.top}{FILES}{base.removeprefix(site.top)}"
+    assert set(rows(ana.get(f"{page}/docs/"))) == SHOWN
+    assert ana.get(f"{page}/docs/?view=folders").json()["folders"][0]["name"] == "sub"
+    assert rows(ana.get(f"{page}/docs/?q=.key")) == {}
+    for name in ODD:
+        assert texts(ana.get(f"{page}/docs/{quote(name)}"), "pre") == ["open"]
+    for path in (f"docs/{NAME}.txt", f"docs/{NAME}/", "docs/listed.txt/x", "docs/listed.txt/x/"):
+        assert ana.get(f"{page}/{path}").status == 404
+    for path in (
+        "docs/listed.txt",
+        "closed-html/",
+        "closed-html/index.html",
+        "inlined/",
+        "awkward/",
+    ):
+        assert ana.get(f"{page}/{path}").status in (200, 403, 502)
+    # Nothing in a ZIP is compressed, so it is searched like any other answer.
+    found = unzipped(ana.get(f"{page}/?view=zip").body)
+    docs = {name.partition("/docs/")[2] for name in found} - {""}
+    assert docs == {name.replace(":", "_") for name in SHOWN - {"sub", "listed.txt"}} | {
+        "sub/",
+        "sub/inner.txt",
+    }

@@ -99,9 +99,9 @@ async def test_login_console_link_and_logout_in_a_browser(published):
         await page.get_by_text("You have been logged out.").wait_for()
         assert "session" not in str(await page.context.cookies())
         await page.goto(link)
-        await page.get_by_role("link", name="a.txt").click()
+        await page.get_by_role("link", name="a.txt", exact=True).click()
         await page.get_by_text("shared", exact=True).wait_for()
-        assert page.url == f"{url}/team/out/a.txt"
+        assert page.url == f"{url}/.davgate/files/team/out/a.txt"
     ours = [each for each in asked if each.url.startswith(front) and "favicon" not in each.url]
     assert [each.url for each in ours if each.status >= 400 or not each.url.startswith(url)] == []
 

@@ -202,3 +202,8 @@ async def test_without_the_store_a_key_is_503_and_a_password_works(gate, redis):
         assert await gate.outcome("ana", "one") == "ana"
     finally:
         redis.start()
+
+
+def test_links_that_were_given_a_password_go_on_opening():
+    derived = access_keys.unlock(f"dgk_{'0' * 12}_{'0' * 48}", "größer")
+    assert derived == f"dgk_{'0' * 12}_ca137151792c230aceac233a266e1e3d06a7e4f880f45b30"

@@ -65,7 +65,7 @@ async def test_in_a_browser(site, origins):
 
         # The browser now holds a cookie that could write, and a remembered password.
         await page.goto(new_key(site, link=True, paths="/", allow=["read", "write"])["url"])
-        await page.get_by_role("link", name="vault.kdbx").wait_for()
+        await page.get_by_role("link", name="vault.kdbx", exact=True).wait_for()
         await page.goto(url.replace("//", f"//ana:{password('ana')}@") + "/.davgate/")
 
         await page.goto(origins.app)

@@ -1,5 +1,6 @@
 import asyncio
 import re
+from dataclasses import replace
 from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import click
 from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
 from gateway.cli.output import echo_result, warn
+from gateway.cli.passwords import read_password
 from gateway.cli.tables import echo_table
 from gateway.dates import write_instant
 from gateway.paths import encode
@@ -44,6 +46,12 @@ def command() -> None:
 @click.option("--expires", metavar="TIME", help=f"{dates.EXPIRY_HELP}  [default: 90d]")
 @click.option("--label", default="", help="What the key is for.")
 @click.option("--link", is_flag=True, help="Make a share link, which opens in a browser.")
+@click.option(
+    "--password",
+    "has_password",
+    is_flag=True,
+    help="Give the link a password, which is asked for, or read from standard input.",
+)
 @click.option("--url", help="The gateway's public address, for a link.  [default: from `listen`]")
 @config_option
 @json_option
@@ -54,6 +62,7 @@ def create(
     expires: str | None,
     label: str,
     link: bool,
+    has_password: bool,
     url: str | None,
     config: Path,
     as_json: bool,
@@ -68,10 +77,12 @@ def create(
     from gateway.telemetry.audit import record_change
 
     settings = load_settings(config)
-    if url and not link:
-        raise click.UsageError("--url is only for --link.")
+    if (url or has_password) and not link:
+        raise click.UsageError(f"{'--url' if url else '--password'} is only for --link.")
     origin = _origin(settings, url)
     request = access_keys.KeyRequest.parse(paths, allow, expires, label, link=link)
+    if has_password:
+        request = replace(request, password=read_password("Password for the link"))
     new, account_ends = asyncio.run(accounts.create_key(settings, user, request))
     secret = {"id": new.key.id, "secret": new.secret} | (
         {"link": new.link(origin, UrlMap(settings.base_path))} if link else {}
@@ -84,7 +95,7 @@ def create(
         click.echo(dumps(shown, indent=2))
         return
     for name, value in _in_words(shown).items():
-        if value and name not in ("kind", "created"):
+        if value and name not in ("kind", "created", "has_password"):
             click.echo(printable(f"{name + ':':9}{value}"))
 
 
@@ -141,6 +152,7 @@ def _in_words(key: dict[str, Any]) -> dict[str, str]:
     from gateway.policy import permissions
 
     return key | {
+        "kind": key["kind"] + "+password" * key["has_password"],
         "allow": ",".join(permissions.summary(permissions.parse(key["allow"]))),
         "paths": ", ".join(key["paths"]),
         "expires": key["expires"] or "never",

@@ -1,6 +1,5 @@
 import asyncio
 import secrets
-import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -11,9 +10,9 @@ import click
 from gateway.cli import dates
 from gateway.cli.options import config_option, json_option
 from gateway.cli.output import echo_result, warn
+from gateway.cli.passwords import read_password
 from gateway.cli.tables import echo_table
 from gateway.dates import write_instant
-from gateway.problems import Mistake
 
 if TYPE_CHECKING:
     from gateway.identity.management.accounts import AccountChange
@@ -226,17 +225,9 @@ def _log(audit_log: Path | None, action: str, name: str, **more: object) -> None
 
 
 def _password(name: str, from_stdin: bool, generate: bool) -> str:
-    """Never from an argument, which other users of the machine can see."""
     if generate and from_stdin:
         raise click.UsageError("--generate and --password-stdin exclude each other.")
     if generate:
         return secrets.token_hex(12)
-    if sys.stdin and sys.stdin.isatty() and not from_stdin:
-        question = f"Password for {name}"
-        return str(click.prompt(question, hide_input=True, confirmation_prompt=True, err=True))
-    data = sys.stdin.buffer.readline() if sys.stdin else b""
-    line = data.decode("utf-8-sig", "surrogateescape").rstrip("\r\n")
-    if not line:
-        hint = "send it as the first line, or use --generate"
-        raise Mistake("there is no password on standard input", hint)
-    return line
+    question = f"Password for {name}"
+    return read_password(question, from_stdin=from_stdin, or_else=", or use --generate")

@@ -23,6 +23,8 @@ mounts:
     # How long `davgate trash restore` can bring back what was deleted or replaced. It is kept in
     # the folder .davgate-trash on the server, which no client can see.
     trash: 30d
+    # A browser that opens a folder gets the gateway's file page. `index` gives it the server's own.
+    browser_view: files
     #max_upload: 10GiB
 
 # Who may do what. The file is read again whenever it changes.

@@ -12,7 +12,7 @@ from aiohttp import web
 from gateway.console.inputs import Fields, as_refusal, read_form, read_query
 from gateway.console.pages import admins, everyone
 from gateway.console.render import render, url
-from gateway.console.request import ConsoleRequest
+from gateway.console.request import ConsoleRequest, require_own_form
 from gateway.paths import Segments
 from gateway.problems import Mistake
 from gateway.proxy.transfer.own_responses import redirect
@@ -87,9 +87,7 @@ async def _form(request: ConsoleRequest, page: Page) -> Fields:
     if request.method != "POST" or not page.actions:
         allowed = "GET, HEAD, POST" if page.actions else "GET, HEAD"
         raise Refusal(Reason.METHOD_NOT_ALLOWED, headers={"Allow": allowed})
-    # A browser adds a remembered password to a form from anywhere.
-    if request.header("Origin") is None:
-        raise Refusal(Reason.FOREIGN_ORIGIN, "This form must be sent from its own page.")
+    require_own_form(request)
     form = await read_form(request)
     if form.get("do") not in page.actions:
         raise Mistake("this page has no such form")

@@ -34,7 +34,8 @@ async def make_link(request: ConsoleRequest, form: Fields) -> dict[str, Any]:
 
 def _key_request(form: Fields, *, link: bool) -> KeyRequest:
     paths, allow = [form["path"]] if "path" in form else [], words(form.get("allow", ""))
-    return KeyRequest.parse(paths, allow, form.get("expires"), form.get("label", ""), link=link)
+    expires, label, password = form.get("expires"), form.get("label", ""), form.get("password")
+    return KeyRequest.parse(paths, allow, expires, label, link=link, password=password)
 
 
 async def revoke(request: ConsoleRequest, form: Fields) -> None:

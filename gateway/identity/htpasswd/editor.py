@@ -33,10 +33,13 @@ def add_user(path: Path, name: str, password: str) -> None:
         lines.append(f"{name}:{stored}")
 
 
-def set_password(path: Path, name: str, password: str) -> None:
+def set_password(path: Path, name: str, password: str, instead_of: str | None = None) -> None:
+    """With `instead_of`, only if that is still the hash: a lock or a reset must not be undone."""
     stored = _hash(password)
     with _editing(path) as (lines, entries):
         entry = _entry(path, entries, name)
+        if instead_of not in (None, entry.hash):
+            raise Mistake(f"the password of {name!r} has just been changed in {path}")
         user, _, rest = lines[entry.line - 1].partition(":")
         lines[entry.line - 1] = f"{user}:{rest.replace(entry.hash, stored, 1)}"
 
@@ -59,14 +62,32 @@ def _entry(path: Path, entries: dict[str, HtpasswdEntry], name: str) -> Htpasswd
     return entry
 
 
+def is_writable(path: Path) -> bool:
+    """Whether this process could replace it. One that is marked read-only is left alone by root."""
+    target = Path(os.path.realpath(path))
+    try:
+        found = target.stat()
+    except OSError:
+        return False
+    keeps_owner = os.geteuid() == 0 or (
+        os.geteuid() == found.st_uid and found.st_gid in (os.getegid(), *os.getgroups())
+    )
+    allowed = all(os.access(each, os.W_OK) for each in (target, target.parent))
+    return keeps_owner and allowed and bool(found.st_mode & stat.S_IWUSR)
+
+
 def _hash(password: str) -> str:
+    check_password(password)
+    return hash_password(password)
+
+
+def check_password(password: str) -> None:
     if not password:
         raise Mistake("the password is empty")
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in password):
         raise Mistake("the password holds a control character, or is not UTF-8")
     if len(unicodedata.normalize("NFC", password).encode()) > BCRYPT_BYTES:
         raise Mistake(f"the password is longer than the {BCRYPT_BYTES} bytes that bcrypt reads")
-    return hash_password(password)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from hashlib import pbkdf2_hmac
 
@@ -95,6 +96,10 @@ class Hasher:
             lambda: pbkdf2_hmac("sha256", password.encode(), salt.encode(), 20_000, 4)
         )
         return digest.hex()
+
+    async def derive(self, work: Callable[[], str]) -> str:
+        """For another slow function of a password."""
+        return await self._threads.run(work)
 
     async def close(self) -> None:
         await self._flights.cancel()

@@ -1,15 +1,16 @@
 """The one place where a caller's rights are judged: direct access, listings and the API."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import asyncio
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 
 from gateway.identity.model import Identity
 from gateway.paths import Segments
 from gateway.policy import NO_FACTS, Decision, FileFacts, View
-from gateway.policy.permissions import BITS, COPY, CREATE, DOWNLOAD, LIST, MODIFY, READ
+from gateway.policy.permissions import ALL, BITS, COPY, CREATE, DOWNLOAD, LIST, MODIFY, READ
 from gateway.proxy.authorization.decision_cache import DecisionCache
 from gateway.proxy.authorization.key_scope import KeyScope
 from gateway.proxy.authorization.readings import Readings, is_ordinary, readings_of
-from gateway.proxy.authorization.sidecars import is_folder_sidecar, subject_of
+from gateway.proxy.authorization.sidecars import is_folder_sidecar, is_sidecar, subject_of
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.refusals import Reason, Refusal
 from gateway.store.connect import Store
@@ -22,6 +23,7 @@ from gateway.upstream.mounts import Mounts
 from gateway.upstream.probes import Kind, kind_of
 from gateway.upstream.session import BackendSession
 
+_BATCH = 250
 _LONGEST_LOOK = 1024 * 1024  # bytes of a listing that is read to learn that it hides nothing
 
 
@@ -120,6 +122,29 @@ class Rights:
         if as_written or is_ordinary(path):
             return verdict
         return await self._under_every_reading(path, asked, verdict)
+
+    async def verdicts_in(
+        self, folder: Segments, children: Mapping[str, bool], asked: int = ALL
+    ) -> list[Verdict]:
+        """`verdict` for names that were just listed (name: is it a folder), by the batch."""
+        names, verdicts = list(children), list[Verdict]()
+        for start in range(0, len(names), _BATCH):
+            await asyncio.sleep(0)
+            some = names[start : start + _BATCH]
+            judged = [self.judge((*folder, name), (NO_FACTS,)) for name in some]
+            if any(each.decisions[0].varies & asked for each in judged):
+                judged = [
+                    self.judge((*folder, name), unowned(files) if children[name] else files)
+                    for name, files in zip(some, await self.facts_in(folder, some), strict=True)
+                ]
+            own: Collection[str] = ()
+            if any(each.window_would_add & asked for each in judged):
+                own = await self.store.leases.windows(folder, self.creator)
+            misread = self.misread(folder, some)
+            for name, verdict in zip(some, judged, strict=True):
+                exact = name in misread or name in own or is_sidecar(name)
+                verdicts.append(await self.verdict((*folder, name), asked) if exact else verdict)
+        return verdicts
 
     async def _under_every_reading(self, path: Segments, asked: int, verdict: Verdict) -> Verdict:
         try:

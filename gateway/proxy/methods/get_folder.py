@@ -19,6 +19,7 @@ from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.methods.get import fetch, sees_whole_mount
+from gateway.proxy.methods.visible import with_mounts
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import HTML, own_headers
@@ -191,12 +192,8 @@ async def own_page(
     request: AuthenticatedRequest, entries: Sequence[Child] = ()
 ) -> web.StreamResponse:
     """Our page of `entries` and of the mounts in the folder."""
-    path = request.target.path
-    mounted = (Child(name, True) for name in request.services.mounts.children(path))
-    children = {child.name: child for child in (*entries, *mounted)}
-    keep = await EntryFilter(request.access, path).names(path, list(children))
-    request.record.hidden = keep.count(False)
-    render = partial(render_page, path, compress(children.values(), keep), request.urls)
+    children = await with_mounts(request, entries)
+    render = partial(render_page, request.target.path, children, request.urls)
     page = await _without_stalling(len(children) * ROW_SIZE, render)
     return await request.response.send(200, own_headers(HTML), page)
 

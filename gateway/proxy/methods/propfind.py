@@ -12,6 +12,7 @@ from gateway.listings.completion import NEEDED
 from gateway.listings.errors import unfilterable
 from gateway.policy.permissions import LIST
 from gateway.proxy.authorization.entry_filter import EntryFilter
+from gateway.proxy.browsers import PAGE_CALLER
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.existence import refuse_if_missing
 from gateway.proxy.checks.if_header import if_header
@@ -86,7 +87,7 @@ async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None, 
 def _should_log_in(request: AuthenticatedRequest) -> bool:
     """davfs2 and others never send their password if the first request works without it."""
     identity = request.access.identity
-    if identity.name is not None or identity.folder_passwords:
+    if identity.name is not None or identity.folder_passwords or PAGE_CALLER in request.headers:
         return False
     answered = request.services.settings.anonymous_propfind
     if answered is None:

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
-from itertools import compress
 
 from aiohttp import web
 
@@ -12,7 +11,7 @@ from gateway.listings import synthetic
 from gateway.listings.completion import Completer, Terms
 from gateway.listings.model import Child
 from gateway.paths import Segments
-from gateway.proxy.authorization.entry_filter import EntryFilter
+from gateway.proxy.methods.visible import with_mounts
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.response import GrowingResponse
 from gateway.proxy.transfer.own_responses import XML, own_headers
@@ -35,11 +34,12 @@ async def propfind_from_index(
         raise request.access.missing(path)
     if found.is_folder and depth == "infinity":
         return request.response.whole(403, own_headers(XML), synthetic.FINITE_DEPTH)
-    children = await _visible(request, is_folder) if found.is_folder and depth == "1" else []
+    listed = found.is_folder and depth == "1"
+    children = await visible_in_index(request, on_backend=is_folder) if listed else []
     return await _answer(request, wanted, found, children)
 
 
-async def _visible(request: RoutedRequest, on_backend: bool) -> list[Child]:
+async def visible_in_index(request: RoutedRequest, *, on_backend: bool) -> list[Child]:
     """Nothing after this sees a hidden entry, so no request, limit or error can depend on one."""
     path, services = request.target.path, request.services
     mounted = [Child(name, True) for name in services.mounts.children(path)]
@@ -51,10 +51,7 @@ async def _visible(request: RoutedRequest, on_backend: bool) -> list[Child]:
     if index is not None:
         is_long = len(index.names) > _PER_TURN
         listed = await asyncio.to_thread(index.described) if is_long else index.described()
-    children = {child.name: child for child in (*listed, *mounted)}
-    keep = await EntryFilter(request.access, path).names(path, list(children))
-    request.record.hidden = keep.count(False)
-    visible = list(compress(children.values(), keep))
+    visible = await with_mounts(request, listed)
     if index is not None and index.may_list_by_script and set(visible) <= set(mounted):
         raise unlistable("the folder's page has a script, and no link to a visible entry")
     return visible

@@ -1,5 +1,6 @@
 """PUT."""
 
+import re
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, suppress
@@ -14,6 +15,7 @@ from gateway.dav.validators import parse_date, parse_time
 from gateway.paths import show
 from gateway.policy.permissions import CREATE, MODIFY
 from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.browsers import PAGE_CALLER
 from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.parents import check_parents, explain_failure
@@ -25,6 +27,7 @@ from gateway.proxy.response import SMALL
 from gateway.proxy.sharing_actions import refuse_widening
 from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
+from gateway.proxy.transfer.own_responses import own_headers
 from gateway.proxy.transfer.request_body import before_last_block, upload, whole_if_small
 from gateway.refusals import Reason, Refusal
 from gateway.store.properties import PropertyRecord
@@ -36,12 +39,14 @@ from gateway.upstream.session import READABLE
 from gateway.upstream.versions import see
 
 _IS_FOLDER = "A folder cannot be replaced by an upload."
+_NO_PART = re.compile(r"bytes \*/([0-9]{1,19})").fullmatch
 _RANGES = ("Content-Range", "Range", "X-Update-Range")
 
 
 async def put(request: RoutedRequest) -> web.StreamResponse:
     backend, path = request.backend, request.target.path
-    mark, span = _check_request(request)
+    announced = _announced_size(request)
+    mark, span = _check_request(request) if announced is None else (None, None)
     verdict = await may_write(request, path)
     window = wants_window(request, verdict)
     if path == backend.mount.path or request.services.mounts.below(path):
@@ -55,9 +60,11 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
     may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
 
     async with AsyncExitStack() as stack:
-        ask = window or may_stray or span is not None
+        ask = window or may_stray or span is not None or announced is not None
         reserved = await stack.enter_async_context(reserve(request, backend, path, ask=ask))
         intent = await _intent(request, reserved, mark, span)
+        if announced is not None:
+            return await _would_accept(request, announced, reserved, conditions)
         write = await track(request, intent)
         if span is not None:
             await _check_no_gap(request, span)
@@ -73,6 +80,31 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
             await _note_success(request, reply, intent, reserved, window)
         await explain_failure(request, reply)
         return await relay.outcome(request, reply)
+
+
+def _announced_size(request: RoutedRequest) -> int | None:
+    """A browser cannot send Expect, and reads no refusal until it has sent the whole file. So the
+    file page asks first, by a PUT with no body that any other server would refuse."""
+    if PAGE_CALLER not in request.headers or request.http.body_exists or request.target.slash:
+        return None
+    found = _NO_PART(request.headers.get("Content-Range", ""))
+    return int(found[1]) if found else None
+
+
+async def _would_accept(
+    request: RoutedRequest, size: int, reserved: Reservation, conditions: Conditions
+) -> web.Response:
+    """204 if the name is free, and 200 if the upload would replace a file."""
+    _check_size(request, size)
+    await conditions.check()
+    request.record.action, request.record.detail = "console", "asked whether it may upload"
+    return request.response.whole(200 if reserved.kind is Kind.FILE else 204, own_headers())
+
+
+def _check_size(request: RoutedRequest, size: int) -> None:
+    limit = request.backend.mount.settings.max_upload
+    if limit is not None and size > limit:
+        raise Refusal(Reason.TOO_LARGE, f"The file is larger than the limit of {limit:,} bytes.")
 
 
 def _check_request(request: RoutedRequest) -> tuple[str | None, Span | None]:
@@ -93,9 +125,8 @@ def _check_request(request: RoutedRequest) -> tuple[str | None, Span | None]:
         raise Refusal(Reason.BAD_HEADER, message, detail=detail)
     if mark is not None:
         raise Refusal(Reason.BAD_HEADER, "A PUT of a part of a file cannot set its visibility.")
-    span, limit = parse_span(request.header(ranges[0]) or ""), mount.settings.max_upload
-    if limit is not None and max(span.end, span.total or 0) > limit:
-        raise Refusal(Reason.TOO_LARGE, f"The file is larger than the limit of {limit:,} bytes.")
+    span = parse_span(request.header(ranges[0]) or "")
+    _check_size(request, max(span.end, span.total or 0))
     return None, span
 
 

@@ -2,19 +2,17 @@
 
 from html import escape
 from http import HTTPStatus
-from urllib.parse import quote
 
 import orjson
 from aiohttp import web
 
 from gateway.listings.xmltext import DECLARATION
-from gateway.paths import Segments, encode, parse_target
+from gateway.proxy.browsers import PAGE_CALLER, is_page_load, login_url, may_challenge
 from gateway.proxy.request import Request
 from gateway.proxy.transfer.own_responses import HTML, XML, own_headers, redirect
-from gateway.refusals import Reason, Refusal
+from gateway.refusals import Refusal
 from gateway.urls import UNMAPPED
 
-_NOT_LOGGED_IN = (Reason.LOGIN_REQUIRED, Reason.NOT_FOUND)
 _DEFAULT_MESSAGES = {
     401: "Log in to go on.",
     404: "There is nothing at this address that you can see.",
@@ -58,18 +56,14 @@ _PAGE = """<!doctype html>
 def refuse(request: Request, refusal: Refusal) -> web.Response:
     """The body never gives the reason code: that would tell a hidden path from a missing one."""
     authenticator, status = request.services.authenticator, refusal.status
-    wants_login = refusal.reason in _NOT_LOGGED_IN or refusal.reason.status == 403
-    if status == 401 and wants_login and authenticator.oidc and _is_page_load(request.http):
-        target = parse_target(request.http.raw_path)  # it was read before any login was asked for
-        query = f"?{target.query}" if target.query else ""
-        here = encode(_stripped(request) + target.path, target.slash) + query
-        return redirect(request, 302, request.services.urls.own(f"login?next={quote(here)}"))
-    if refusal.condition:
+    if status == 401 and (url := login_url(request, refusal)):
+        return redirect(request, 302, url)
+    if refusal.condition and PAGE_CALLER not in request.headers:
         body = f'{DECLARATION}<D:error xmlns:D="DAV:">{refusal.condition}</D:error>'
         return request.response.whole(status, own_headers(XML), body.encode())
     response = error_response(request, status, refusal.message)
     response.headers.update(refusal.headers)
-    if status == 401:
+    if status == 401 and may_challenge(request):
         response.headers.setdefault("WWW-Authenticate", authenticator.challenge)
     elif status == 503:
         response.headers.setdefault("Retry-After", "2")
@@ -77,14 +71,14 @@ def refuse(request: Request, refusal: Refusal) -> web.Response:
 
 
 def error_response(request: Request, status: int, message: str = "") -> web.Response:
-    """A status in words: JSON for the API, a page for a browser, a line for the rest."""
+    """A status in words: JSON for the API and the file page, a page for a browser, else a line."""
     http, request_id = request.http, request.record.request_id
     message = message or _DEFAULT_MESSAGES.get(status, "")
     phrase = HTTPStatus(status).phrase if status in tuple(HTTPStatus) else "Error"
-    if _is_for_api(request):
+    if _is_for_api(request) or PAGE_CALLER in http.headers:
         fields = {"error": _text(message or phrase), "status": status, "request_id": request_id}
         return request.response.whole(status, own_headers("application/json"), orjson.dumps(fields))
-    if _is_page_load(http):
+    if is_page_load(http):
         page = _page(request, status, phrase, message)
         return request.response.whole(status, own_headers(HTML), page.encode(errors="replace"))
     line = f"{status} {phrase}. {_text(message)}".rstrip() + "\n"
@@ -109,30 +103,11 @@ def _page(request: Request, status: int, phrase: str, message: str) -> str:
     )
 
 
-def _stripped(request: Request) -> Segments:
-    """What the front proxy has removed from the target."""
-    settings = request.services.settings
-    return settings.base_path if settings.base_path_stripped else ()
-
-
 def _is_for_api(request: Request) -> bool:
     """By the target as it came, which may not have been readable."""
-    urls = UNMAPPED if _stripped(request) else request.services.urls
+    urls = UNMAPPED if request.services.settings.base_path_stripped else request.services.urls
     return request.http.raw_path.startswith(urls.own("api/"))
 
 
 def _text(message: str) -> str:
     return message.encode(errors="replace").decode()
-
-
-def _is_page_load(http: web.BaseRequest) -> bool:
-    """WebDAV clients and Office cannot follow a login page, whatever they accept."""
-    headers = http.headers
-    agent = headers.get("User-Agent", "").lower()
-    return (
-        http.method == "GET"
-        and "text/html" in headers.get("Accept", "")
-        and "Translate" not in headers
-        and agent.startswith("mozilla/")
-        and "office" not in agent
-    )

@@ -153,10 +153,9 @@ async def test_a_share_link_opens_leaves_no_trace_and_stops(site, elsewhere):
     link, url = new_link(site, "--path", "/team/out"), site.gateway.url
     async with open_page() as page:
         await page.goto(link.link)
-        await page.wait_for_url(f"{url}/team/out/")
-        await page.get_by_role("link", name="a.txt").click()
-        await page.wait_for_url(f"{url}/team/out/a.txt")
-        assert await page.inner_text("body") == "shared"
+        await page.wait_for_url(f"{url}/.davgate/files/team/out/")
+        await page.get_by_role("link", name="a.txt", exact=True).click()
+        assert await page.inner_text("pre") == "shared"
         assert site.gateway.record(path="/team/out/a.txt", status=200)["key"] == link.id
 
         await page.goto(f"{url}/team/out/page.html")
@@ -170,7 +169,7 @@ async def test_a_share_link_opens_leaves_no_trace_and_stops(site, elsewhere):
         assert put.status == 403
 
         await page.goto(link.link.replace("#", "%23"))  # as some mail programs pass it on
-        await page.wait_for_url(f"{url}/team/out/")
+        await page.wait_for_url(f"{url}/.davgate/files/team/out/")
 
         site.gateway.cli("key", "revoke", link.id)
         eventually(

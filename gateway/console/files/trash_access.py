@@ -1,0 +1,158 @@
+"""Who may see an entry of the trash, and who may restore it.
+
+Invariant: an entry is judged by today's policy file, with the owner, the marks and the runtime
+refusals that it had, and without any share that was made since. So a deletion shows nobody a name.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+from gateway.console.request import ConsoleRequest
+from gateway.dav.locks import Touch
+from gateway.paths import Segments, Target, fold_path, within
+from gateway.policy import NO_FACTS, FileFacts, View
+from gateway.policy.permissions import CREATE, DOWNLOAD, LIST, MANAGE
+from gateway.proxy.authorization.access import Access
+from gateway.proxy.authorization.sidecars import is_sidecar
+from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.checks.conditions import Conditions
+from gateway.proxy.checks.subtree import Need, require_listed
+from gateway.proxy.subrequests import access_for
+from gateway.refusals import Reason
+from gateway.sharing.as_of import as_when_deleted
+from gateway.sharing.in_force import RulesInForce
+from gateway.store.rule_records import RuleRecord
+from gateway.trash import restoring
+from gateway.trash.catalogue import TrashItem
+from gateway.trash.manifest import SavedState, read_state
+from gateway.upstream.probes import Kind
+
+
+class SeenItem(NamedTuple):
+    item: TrashItem
+    path: Segments
+    state: SavedState
+    verdict: Verdict
+
+    @property
+    def is_folder(self) -> bool:
+        return self.item.entry.kind is Kind.FOLDER
+
+
+class TrashAccess:
+    """For the entries below the request's folder."""
+
+    def __init__(self, request: ConsoleRequest, rules: RulesInForce) -> None:
+        self._request, self._rules = request, rules
+        self._views: dict[Hashable, View] = {}
+        self.writer = access_for(request, "PUT")
+
+    async def see(self, item: TrashItem) -> SeenItem | None:
+        """None unless the caller's listings would have shown it."""
+        request, access, path = self._request, self._request.access, item.path
+        if path is None or not self._may_concern(item, path):
+            return None
+        try:
+            state = read_state(await item.folder.manifest(item.entry))
+        except ValueError:
+            return None
+        then = self._as_it_was(item, path, state)
+        verdict = then.judge(path, await self._facts(item, path, state))
+        if not verdict.visible:
+            return None
+        inherited = tuple(FileFacts(None, mark or "unset") for mark in state.inherited)
+        for length in range(len(request.target.path) + 1, len(path)):
+            was = then.judge(path[:length], inherited or (NO_FACTS,))
+            if not (was.visible and (await access.verdict(path[:length], LIST)).visible):
+                return None
+        if access.misread(path[:-1], path[-1:]) and not (await access.verdict(path, LIST)).visible:
+            return None
+        return SeenItem(item, path, state, verdict)
+
+    def _may_concern(self, item: TrashItem, path: Segments) -> bool:
+        """What can be told without its manifest. A sidecar would name the file that it is about."""
+        request, mount, found = self._request, item.folder.backend.mount, item.description
+        folder = request.target.path
+        if found is None or found.cause == "moved" or is_sidecar(path[-1]):
+            return False
+        if (
+            path == folder
+            or not within(path, folder)
+            or request.services.mounts.find(path) is not mount
+        ):
+            return False
+        if mount.settings.pass_login and found.user != request.me.name:
+            return False  # the backend's own permissions may have hidden it
+        decision = request.access.view.decide(path)
+        return decision.visible or bool(decision.varies & LIST)
+
+    def _as_it_was(self, item: TrashItem, path: Segments, state: SavedState) -> Access:
+        request = self._request
+        near = self._rules.table.near(path)
+        known = {r.rule.id for r in near if r.rule.created <= item.time}.intersection(state.shares)
+        newer = frozenset(r.rule.id for r in near if r.allows and r.rule.id not in known)
+        refusals = tuple(restoring.saved_refusals(state))
+        key = newer, tuple(record.text for record in refusals)
+        if key not in self._views:
+            policy = as_when_deleted(self._rules, newer, refusals)
+            self._views[key] = policy.view(request.me.caller, request.context)
+        services = request.services
+        return Access(self._views[key], request.me, services.store, services.cache, request.record)
+
+    async def _facts(
+        self, item: TrashItem, path: Segments, state: SavedState
+    ) -> tuple[FileFacts, ...]:
+        """All that may be true of it. A folder above that has been closed since counts too."""
+        access = self._request.access
+        if not self._request.policy.uses_files:
+            return (NO_FACTS,)
+        if not state.owners:  # nothing was saved, and so nothing was taken from the store
+            return (NO_FACTS, *await access.facts(path))
+        owners = {each.value for each in state.owners if not each.inner}
+        if item.entry.kind is Kind.FOLDER:
+            owners = {None}
+        own = [each for each in state.marks if not each.inner]
+        marks = {each.value for each in own if each.value}
+        if not own or not all(each.value and each.settled for each in own):
+            marks |= {mark or "unset" for mark in state.inherited or (None,)}
+            above = {each.visibility for each in await access.facts(path[:-1])}
+            marks |= above - {"unset"}
+        return tuple(FileFacts(owner, mark) for owner in owners or {None} for mark in marks)
+
+    async def may_restore(self, seen: SeenItem) -> bool:
+        now = await self.writer.verdict(seen.path, CREATE)
+        return bool(now.allowed & CREATE)
+
+    async def may_widen(self, seen: SeenItem) -> bool:
+        """One who could have copied it there, or could share it, gives nothing new away."""
+        access = self._request.access
+        reads = seen.verdict.allowed & DOWNLOAD and (
+            not seen.is_folder or access.proves(seen.path, DOWNLOAD)
+        )
+        return bool(reads or (await access.verdict(seen.path, MANAGE)).allowed & MANAGE)
+
+    async def require_restore(self, seen: SeenItem) -> None:
+        """As for an upload of all that it holds, and of the folders that have to be made for it."""
+        writer, path, folder = self.writer, seen.path, seen.item.folder
+        await writer.require(path, CREATE)
+        top = await restoring.highest_missing(folder.backend, path)
+        for length in range(len(top), len(path)):
+            await writer.require(path[:length], CREATE)
+        request = replace(self._request, access=writer, target=Target(path))
+        if seen.is_folder:  # what the backend does not list goes back under the rules that it had
+            content = folder.content(seen.item.entry, path)
+            await require_listed(request, folder.backend, content, Need(path, CREATE))
+        await Conditions(request.routed(folder.backend), Touch(top, deep=True)).check()
+        if not writer.admin and self._revives_wider_rule(seen.state, top):
+            message = "Only an admin can restore this, as a rule would come back with it."
+            raise writer.refusal(Reason.NOT_PERMITTED, message)
+
+    def _revives_wider_rule(self, state: SavedState, top: Segments) -> bool:
+        table = self._rules.table
+        for was, stand_in in restoring.refusals(state, top):
+            anchor = RuleRecord(stand_in).anchor
+            in_force = any(each.rule.body == was.body for each in table.about(anchor))
+            if not in_force and not within(fold_path(anchor), fold_path(top)):
+                return True
+        return False
