@@ -55,6 +55,9 @@ async def kind_of(backend: BackendSession, path: Segments) -> Kind:
             return Kind.MISSING
         if adds_slash(reply, path):
             return Kind.FOLDER
+    # Apache answers so for a folder that has an index file.
+    if reply.status == 405 and adds_slash(await head(backend, path), path):
+        return Kind.FOLDER
     # Below a file, lighttpd answers 403 and others 400 or 409.
     if reply.status in (400, 403, 409) and await kind_of(backend, path[:-1]) is not Kind.FOLDER:
         return Kind.MISSING
@@ -71,6 +74,14 @@ async def is_missing(backend: BackendSession, path: Segments) -> bool:
     """Whether the backend says clearly that nothing is there."""
     try:
         return await kind_of(backend, path) is Kind.MISSING
+    except Refusal:
+        return False
+
+
+async def is_there(backend: BackendSession, path: Segments) -> bool:
+    """Whether the backend says clearly that something is."""
+    try:
+        return await kind_of(backend, path) is not Kind.MISSING
     except Refusal:
         return False
 

@@ -37,10 +37,12 @@ from gateway.proxy.tracked_write import Intent, track, tracks_files
 from gateway.proxy.transfer import relay
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Reply
-from gateway.upstream.probes import Kind
+from gateway.upstream.probes import REDIRECTS, Kind, is_there
 from gateway.upstream.relocation import make_folder, succeeded
 from gateway.upstream.session import BackendSession
 from gateway.upstream.survey import keep_current
+
+_MAY_MEAN_TAKEN = REDIRECTS | {400, 404}
 
 
 class Destination(NamedTuple):
@@ -133,7 +135,16 @@ async def carry_out(request: RoutedRequest, plan: Plan, kind: Kind | None) -> As
                     await _mend_copy(request, plan)
                 if reserved.kind is not None and (crossing or mount.settings.complete.statuses):
                     reply.status = 201 if reserved.kind is Kind.MISSING else 204
+            elif not overwrite and reply.status in _MAY_MEAN_TAKEN:
+                await _check_free(request, plan)
             yield reply
+
+
+async def _check_free(request: RoutedRequest, plan: Plan) -> None:
+    """Apache answers by the slashes when a file meets a folder, with a redirect to the source."""
+    source, target = request.paths
+    if await is_there(plan.at_destination, target) and await is_there(request.backend, source):
+        raise Refusal(Reason.PRECONDITION_FAILED, "Something is already at that path.")
 
 
 async def _mend_copy(request: RoutedRequest, plan: Plan) -> None:

@@ -1,7 +1,7 @@
 """A folder's visible entries as values, for the file page: PROPFIND's answer without the XML."""
 
 from collections.abc import Sequence
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 
 from gateway.dav.validators import parse_date, write_date
 from gateway.listings.model import Child
@@ -61,8 +61,11 @@ async def _in_folder(request: RoutedRequest) -> list[Child]:
     except Refusal as refusal:
         # One link that leads nowhere fails nginx's PROPFIND, but not its page.
         if refusal.reason in UNLISTABLE:
-            with suppress(Refusal):
+            try:
                 return await visible_in_index(request, on_backend=True)
+            except Refusal as of_page:
+                if of_page.reason is Reason.UNFILTERABLE:  # such as for an index file
+                    raise
         raise
     return await _with_set_times(request, await with_mounts(request, listed))
 

@@ -11,6 +11,7 @@ from tests.support.backends import serve
 from tests.support.file_page import BROWSER, FILES, post, rows, texts
 from tests.support.gateway import Gateway
 from tests.support.peers import Relay
+from tests.support.site import run_site
 from tests.support.trees import write_tree
 
 POLICY = """
@@ -242,6 +243,11 @@ def test_a_folder_with_an_index_file_leads_to_that(site):
     ana = site.client("ana", BROWSER)
     assert 'href="/index/site/?view=index"' in ana.get(f"{FILES}/index/site/").text
     assert ana.get("/index/site/?view=index").text == "<p>a site"
+
+
+def test_so_does_one_whose_propfind_apache_refuses(scratch):
+    with run_site(scratch, "apache-dav", {"site/index.html": "<p>a site"}, POLICY) as site:
+        assert 'href="/site/?view=index"' in site.client("root").get(f"{FILES}/site/").text
 
 
 def test_only_a_browser_is_sent_to_the_page_and_only_where_the_mount_says_so(site):

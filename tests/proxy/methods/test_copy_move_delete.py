@@ -175,6 +175,13 @@ def test_overwrite_f_writes_nothing_into_a_folder(site, line):
     assert site.files() == FILES
 
 
+@pytest.mark.parametrize("method", ["COPY", "MOVE"])
+@pytest.mark.parametrize("ends", ["/free.txt /team", "/free/ /free.txt/"])
+def test_a_name_is_taken_by_a_file_and_by_a_folder_alike(site, method, ends):
+    assert send(site, f"{method} {ends}", "root", {"Overwrite": "F"}).status in (409, 412)
+    assert site.files() == FILES
+
+
 def test_moving_nothing_onto_a_file_does_not_delete_it(site):
     """rclone clears the destination first, so a repeated MOVE would lose the file."""
     assert send(site, "MOVE /none.txt /inbox/old.txt").status == 404
