@@ -1,15 +1,18 @@
 """What the store knows of content that goes to the trash, and how that is put back."""
 
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import orjson
 
 from gateway.dav.reserved import holds_reserved
 from gateway.dav.validators import SetTime
 from gateway.paths import Segments
+from gateway.policy import FileFacts
 from gateway.refusals import Refusal
 from gateway.store.connect import Store
 from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, Value
@@ -100,6 +103,32 @@ async def widenings(
         recorded = (await store.files.along([path]))[0]
         found += ["a `public` folder"] * ("public" in _from_above(recorded, path, spelling))
     return found
+
+
+class Restored(NamedTuple):
+    inner: Segments
+    files: tuple[FileFacts, ...]
+    opened: bool  # by a mark that comes back with the entry
+
+
+def restored_facts(state: SavedState) -> Iterator[Restored]:
+    """For each path in the entry that has an owner or a mark."""
+    owners: dict[Segments, set[Value]] = {}
+    marks: dict[Segments, set[Value]] = {}
+    for by_path, facts in ((owners, state.owners), (marks, state.marks)):
+        for fact in facts:
+            by_path.setdefault(fact.inner, set()).add(fact.value)
+
+    def nearest(by_path: dict[Segments, set[Value]], inner: Segments) -> set[Value]:
+        above = (inner[:length] for length in range(len(inner), -1, -1))
+        return next((by_path[each] for each in above if each in by_path), {None})
+
+    marks = {inner: values for inner, values in marks.items() if any(values)}
+    for inner in dict.fromkeys((*owners, *marks)):
+        own = nearest(marks, inner)
+        pairs = product(nearest(owners, inner), own if any(own) else state.inherited or own)
+        files = tuple(FileFacts(name, mark or "unset") for name, mark in pairs)
+        yield Restored(unescape_path(inner), files, not own <= {None, "unset", "private"})
 
 
 async def _with_below(

@@ -149,12 +149,11 @@ async def _accepts_wider(
 async def _entries(request: ConsoleRequest) -> list[tuple[TrashFolder, TrashEntry]]:
     """Of the mounts that reach into the folder, newest first."""
     mounts, folder, found = request.services.mounts, request.target.path, []
-    for mount in filter(None, (mounts.find(folder), *mounts.below(folder))):
-        if mount.settings.trash:
-            backend = request.access.backend(mount)
-            for trash in await catalogue.trashes_of(mount, mounts, request.store, backend):
-                whole = (each for each in await trash.entries() if each.kind is not Kind.MISSING)
-                found += [(trash, entry) for entry in whole if not entry.remainder]
+    for mount in Offers(request, folder).trash:
+        backend = request.access.backend(mount)
+        for trash in await catalogue.trashes_of(mount, mounts, request.store, backend):
+            whole = (each for each in await trash.entries() if each.kind is not Kind.MISSING)
+            found += [(trash, entry) for entry in whole if not entry.remainder]
     return sorted(found, key=lambda pair: pair[1].id, reverse=True)
 
 

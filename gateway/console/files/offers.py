@@ -12,6 +12,7 @@ from gateway.policy.language.rules import Effect
 from gateway.policy.permissions import COPY, CREATE, DELETE, DOWNLOAD, LIST, MOVE, RENAME
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.subrequests import access_for
+from gateway.upstream.mount import Mount
 
 _MOST_SAMPLES = 64
 
@@ -35,11 +36,17 @@ class Offers:
         return request.services.settings.console and bool(request.me.name and not request.me.key)
 
     @property
-    def trash(self) -> bool:
-        me, mounts = self._request.me, self._request.services.mounts
-        near = filter(None, (self._mount, *mounts.below(self._folder)))
-        is_user = me.name is not None and not (me.key and me.key.kind == "link")
-        return is_user and any(mount.settings.trash for mount in near)
+    def trash(self) -> list[Mount]:
+        """The mounts whose deleted files may be looked for. A hidden one is as good as none."""
+        request, me = self._request, self._request.me
+        if me.name is None or (me.key and me.key.kind == "link"):
+            return []
+        near = filter(None, (self._mount, *request.services.mounts.below(self._folder)))
+        return [mount for mount in near if mount.settings.trash and self._leads_to(mount.path)]
+
+    def _leads_to(self, path: Segments) -> bool:
+        way = (path[:length] for length in range(len(self._folder) + 1, len(path) + 1))
+        return all(self._request.access.judge(each, (NO_FACTS,)).visible for each in way)
 
     def of_itself(self, verdict: Verdict) -> list[str]:
         """For the path that the page is about."""

@@ -49,6 +49,10 @@ class FilePages:
             require_page_load(request)
         if request.method == "POST":
             require_own_form(request)
+        if request.method != "GET":  # what a form's page shows, a rule for GET may hide
+            context = request.context._replace(method="GET")
+            access = subrequests.access_for(request, "GET")
+            request = replace(request, context=context, access=access)
         return await view(request, query)
 
 

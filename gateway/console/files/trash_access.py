@@ -8,11 +8,13 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
+from gateway.console import backend_lookup
 from gateway.console.request import ConsoleRequest
 from gateway.dav.locks import Touch
-from gateway.paths import Segments, Target, fold_path, within
+from gateway.paths import Segments, Target, fold_path, show, within
 from gateway.policy import NO_FACTS, FileFacts, View
-from gateway.policy.permissions import CREATE, DOWNLOAD, LIST, MANAGE
+from gateway.policy.decision import MARKS
+from gateway.policy.permissions import CREATE, DOWNLOAD, LIST, MANAGE, MODIFY, names
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.sidecars import is_sidecar
 from gateway.proxy.authorization.verdict import Verdict
@@ -26,7 +28,10 @@ from gateway.store.rule_records import RuleRecord
 from gateway.trash import restoring
 from gateway.trash.catalogue import TrashItem
 from gateway.trash.manifest import SavedState, read_state
+from gateway.trash.state import restored_facts
 from gateway.upstream.probes import Kind
+
+_ANY_MARK = tuple(FileFacts(None, mark) for mark in MARKS)
 
 
 class SeenItem(NamedTuple):
@@ -46,7 +51,8 @@ class TrashAccess:
     def __init__(self, request: ConsoleRequest, rules: RulesInForce) -> None:
         self._request, self._rules = request, rules
         self._views: dict[Hashable, View] = {}
-        self.writer = access_for(request, "PUT")
+        self._kinds: dict[Segments, Kind] = {}
+        self._uploads, self._makes = access_for(request, "PUT"), access_for(request, "MKCOL")
 
     async def see(self, item: TrashItem) -> SeenItem | None:
         """None unless the caller's listings would have shown it."""
@@ -61,14 +67,25 @@ class TrashAccess:
         verdict = then.judge(path, await self._facts(item, path, state))
         if not verdict.visible:
             return None
-        inherited = tuple(FileFacts(None, mark or "unset") for mark in state.inherited)
         for length in range(len(request.target.path) + 1, len(path)):
-            was = then.judge(path[:length], inherited or (NO_FACTS,))
-            if not (was.visible and (await access.verdict(path[:length], LIST)).visible):
+            if not await self._shows_folder(then, path[:length], state):
                 return None
         if access.misread(path[:-1], path[-1:]) and not (await access.verdict(path, LIST)).visible:
             return None
         return SeenItem(item, path, state, verdict)
+
+    async def _shows_folder(self, then: Access, folder: Segments, state: SavedState) -> bool:
+        """One above the entry. Only the nearest mark was saved, behind which it may have had any
+        other. Where that matters, it must be in today's listing."""
+        inherited = tuple(FileFacts(None, mark or "unset") for mark in state.inherited)
+        was = then.judge(folder, inherited or (NO_FACTS,))
+        if not (was.visible and (await self._request.access.verdict(folder, LIST)).visible):
+            return False
+        if not any(state.inherited) or then.judge(folder, _ANY_MARK).visible:
+            return True
+        if folder not in self._kinds:
+            self._kinds[folder] = await backend_lookup.kind(self._request, folder)
+        return self._kinds[folder] is Kind.FOLDER
 
     def _may_concern(self, item: TrashItem, path: Segments) -> bool:
         """What can be told without its manifest. A sidecar would name the file that it is about."""
@@ -121,8 +138,9 @@ class TrashAccess:
         return tuple(FileFacts(owner, mark) for owner in owners or {None} for mark in marks)
 
     async def may_restore(self, seen: SeenItem) -> bool:
-        now = await self.writer.verdict(seen.path, CREATE)
-        return bool(now.allowed & CREATE)
+        writer = self._makes if seen.is_folder else self._uploads
+        now = await writer.verdict(seen.path, CREATE)
+        return bool(now.allowed & CREATE) and _obstacle(writer, seen) is None
 
     async def may_widen(self, seen: SeenItem) -> bool:
         """One who could have copied it there, or could share it, gives nothing new away."""
@@ -134,15 +152,20 @@ class TrashAccess:
 
     async def require_restore(self, seen: SeenItem) -> None:
         """As for an upload of all that it holds, and of the folders that have to be made for it."""
-        writer, path, folder = self.writer, seen.path, seen.item.folder
+        path, folder = seen.path, seen.item.folder
+        writer = self._makes if seen.is_folder else self._uploads
         await writer.require(path, CREATE)
         top = await restoring.highest_missing(folder.backend, path)
         for length in range(len(top), len(path)):
-            await writer.require(path[:length], CREATE)
-        request = replace(self._request, access=writer, target=Target(path))
-        if seen.is_folder:  # what the backend does not list goes back under the rules that it had
-            content = folder.content(seen.item.entry, path)
-            await require_listed(request, folder.backend, content, Need(path, CREATE))
+            await self._makes.require(path[:length], CREATE)
+        for each in {w.view: w for w in (self._uploads, writer)}.values():
+            request = replace(self._request, access=each, target=Target(path))
+            if detail := _obstacle(each, seen):
+                message = "This would bring back something that you may not put there or publish."
+                raise each.refusal(Reason.PROTECTED_CONTENT, message, detail)
+            if seen.is_folder:  # what the backend does not list goes back under its old rules
+                content = folder.content(seen.item.entry, path)
+                await require_listed(request, folder.backend, content, Need(path, CREATE))
         await Conditions(request.routed(folder.backend), Touch(top, deep=True)).check()
         if not writer.admin and self._revives_wider_rule(seen.state, top):
             message = "Only an admin can restore this, as a rule would come back with it."
@@ -156,3 +179,14 @@ class TrashAccess:
             if not in_force and not within(fold_path(anchor), fold_path(top)):
                 return True
         return False
+
+
+def _obstacle(writer: Access, seen: SeenItem) -> str | None:
+    """Owners and marks come back too. A mark that may open a file needs `modify`, as in a PUT."""
+    if writer.proves(seen.path, CREATE | MODIFY):
+        return None
+    for inner, files, opened in restored_facts(seen.state):
+        path = seen.path + inner
+        if lacking := (CREATE | MODIFY * opened) & ~writer.judge(path, files).allowed:
+            return f"lacks {' and '.join(names(lacking))} on {show(path)} as it would come back"
+    return None

@@ -6,6 +6,8 @@ from selectolax.lexbor import LexborHTMLParser
 from gateway.console.files.deleted import PER_PAGE
 from tests.console.office import Api, clear
 from tests.support.file_page import FILES, post, texts
+from tests.support.gateway import Gateway
+from tests.support.processes import free_port
 from tests.support.site import run_site
 
 POLICY = """
@@ -21,6 +23,9 @@ rules:
   - {path: /team/mixed/canary.txt, who: ben, deny: all}
   - {path: /team/fixed, who: ben, deny: create, depth: 0}
   - {path: /team, who: everyone, except: [owner, ana], deny: all, when: {visibility: private}}
+  - {path: /team, who: fay, allow: [read, create]}
+  - {path: /team, who: fay, deny: create, when: {method: MKCOL}}
+  - {path: /team/hr, who: fay, deny: all, when: {method: [GET, HEAD, PROPFIND]}}
   - {path: "/**/*.key", who: everyone, forbid: all}
 """
 TREE = {
@@ -42,7 +47,7 @@ TEAM = f"{FILES}/team/?view=deleted"
 def shared_site(request, module_scratch):
     settings = {
         "mounts": [{"path": "/", "trash": "30d"}],
-        "users": ("root", "ana", "ben", "cy", "dan", "eve"),
+        "users": ("root", "ana", "ben", "cy", "dan", "eve", "fay"),
     }
     with run_site(module_scratch, request.param, TREE, POLICY, **settings) as site:
         yield site
@@ -68,6 +73,11 @@ def deleted(site, user, target=TEAM):
 def delete(site, *paths, user="root"):
     for path in paths:
         assert site.client(user).delete(path).status == 204
+
+
+def mark(site, path, visibility):
+    body = {"path": path, "visibility": visibility}
+    assert Api(site.client("root")).call("PUT", "visibility", body).status == 204
 
 
 def test_each_sees_what_they_could_see(site):
@@ -138,15 +148,11 @@ def test_a_private_file_stays_its_owners(site):
 
 @pytest.mark.parametrize("marked", ["before", "after"])
 def test_a_private_folder_hides_what_was_deleted_in_it(site, marked):
-    def mark(visibility):
-        body = {"path": "/team/deep", "visibility": visibility}
-        assert Api(site.client("root")).call("PUT", "visibility", body).status == 204
-
-    mark("private" if marked == "before" else "unset")
+    mark(site, "/team/deep", "private" if marked == "before" else "unset")
     delete(site, "/team/deep/er/a.txt")
-    mark("unset" if marked == "before" else "private")
+    mark(site, "/team/deep", "unset" if marked == "before" else "private")
     assert (set(deleted(site, "ana")), deleted(site, "eve")) == ({"a.txt"}, {})
-    mark("unset")
+    mark(site, "/team/deep", "unset")
 
 
 def test_a_runtime_deny_still_hides_and_a_later_share_does_not_show(site):
@@ -213,3 +219,53 @@ def test_older_entries_are_on_further_pages(site):
         .attributes["href"]
     )
     assert sorted([*deleted(site, "eve"), *deleted(site, "eve", older)]) == sorted(names)
+
+
+def test_a_mark_further_down_does_not_give_away_a_private_folder(site):
+    mark(site, "/team/deep", "private")
+    mark(site, "/team/deep/er", "protected")
+    delete(site, "/team/deep/er/a.txt")
+    assert deleted(site, "eve") == {}
+    delete(site, "/team/deep/")
+    assert (deleted(site, "eve"), set(deleted(site, "ana"))) == ({}, {"deep", "a.txt"})
+
+
+def test_a_file_of_a_marked_folder_is_shown_while_the_folder_is(site):
+    mark(site, "/team/deep", "protected")
+    delete(site, "/team/deep/er/a.txt")
+    assert set(deleted(site, "eve")) == {"a.txt"}
+    mark(site, "/team/deep", "unset")
+
+
+def test_a_form_reads_as_get_does_and_makes_folders_as_mkcol_does(site):
+    delete(site, "/team/hr/canary.txt", "/team/deep/")
+    fay = site.client("fay")
+    assert "canary" not in post(fay, TEAM).text
+    assert post(fay, f"{FILES}/team/?view=zip", name="hr").status == 404
+    assert post(fay, f"{FILES}/team/?view=zip", name="plan.txt").status == 200
+    assert post(fay, f"{FILES}/team/hr/?view=share").status == 404
+    assert deleted(site, "fay") == {"deep": None}
+    assert post(fay, TEAM, id=deleted(site, "ana")["deep"]).status == 403
+
+
+def test_a_restore_neither_publishes_nor_makes_what_the_caller_could_not(site):
+    ana = site.client("ana")
+    assert ana.put("/team/told.txt", "x", {"X-Visibility": "public"}).status == 201
+    assert ana.put("/team/deep/hers.txt", "x", {"X-Visibility": "private"}).status == 201
+    delete(site, "/team/told.txt", "/team/deep/", "/team/plan.txt")
+    ids = deleted(site, "ana")
+    assert deleted(site, "fay")["told.txt"] is None
+    assert post(site.client("fay"), TEAM, id=ids["told.txt"]).status == 403
+    assert post(site.client("fay"), TEAM, id=ids["plan.txt"]).status == 200
+    reply = post(site.client("ben"), TEAM, id=ids["deep"])
+    assert (reply.status, "hers" in reply.text) == (403, False)
+    assert [post(ana, TEAM, id=ids[name]).status for name in ("told.txt", "deep")] == [200, 200]
+    delete(site, "/team/told.txt", "/team/deep/hers.txt")
+
+
+def test_a_hidden_mount_is_not_asked(scratch, site):
+    hidden = {"path": "/team/hr", "backend": f"http://127.0.0.1:{free_port()}", "trash": "1d"}
+    mounts = [{"path": "/", "backend": site.relay.url}, hidden]
+    with Gateway(scratch, POLICY, mounts=mounts) as gateway:
+        assert "Deleted files" not in gateway.client("ben").get(f"{FILES}/team/").text
+        assert [gateway.client(user).get(TEAM).status for user in ("ben", "ana")] == [404, 502]
