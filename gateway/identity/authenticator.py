@@ -26,7 +26,7 @@ from gateway.identity.credentials import (
 )
 from gateway.identity.htpasswd import editor
 from gateway.identity.login_cache import LoginCache
-from gateway.identity.model import ANONYMOUS, Identity
+from gateway.identity.model import ANONYMOUS, LOGGED_OUT, Identity
 from gateway.identity.oidc.code_flow import CodeFlow
 from gateway.identity.oidc.sessions import Sessions
 from gateway.identity.password_login import AccountPasswords, FolderPasswords, LinkPasswords
@@ -46,8 +46,9 @@ from gateway.urls import SHARED
 _AUTHORIZATION = istr("Authorization")
 _COOKIE = istr("Cookie")
 _FOLDER_PASSWORD = istr("X-Folder-Password")
-# Seconds in which a session's new password may not have reached every worker.
+# Seconds in which a session's new password may not have reached every replica.
 _SPREADING = 5
+_CLOCK_TICK = 0.02  # by which a file's time may lag
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,7 @@ class _Loaded:
     sources: Sources
     users: Users
     logins: LoginCache
+    time: float  # before they were read
 
 
 class Authenticator:
@@ -90,11 +92,11 @@ class Authenticator:
 
     def reload(self) -> None:
         """Safe in a thread. Raises InvalidFile, and then changes nothing."""
-        sources = self._loader.load()
+        began, sources = time.time(), self._loader.load()
         users = Users(self._settings, sources, self._store)
         passwords = AccountPasswords(self._settings, sources, users, self._hasher, self._throttle)
         logins = LoginCache(passwords, sources.jwt, users, self._throttle, self._flights)
-        self._state = _Loaded(sources, users, logins)
+        self._state = _Loaded(sources, users, logins, began)
 
     @property
     def oidc(self) -> CodeFlow | None:
@@ -137,7 +139,11 @@ class Authenticator:
         if identity is None:
             identity = await self._from_password_session(headers, client)
         if identity is None:
-            identity = await self._from_session(headers, client) or ANONYMOUS
+            identity = await self._from_session(headers, client)
+        if identity is None:
+            names = (cookies.PASSWORD_SESSION, cookies.SESSION) if _COOKIE in headers else ()
+            ended = any(cookies.read(headers, name, client) for name in names)
+            identity = LOGGED_OUT if ended else ANONYMOUS
         check_enabled(self._store, identity)
         if (password := headers.get(_FOLDER_PASSWORD)) and not identity.folder_passwords:
             return replace(identity, folder_passwords=header_passwords(password))
@@ -253,6 +259,8 @@ class Authenticator:
         value = session.authorization
         try:
             identity = self._state.logins.recall(value, client.ip)
+            if identity is None and session.began > self._state.time:
+                await self._catch_up()
             identity = identity or await self._from_authorization(value, client)
         except Refusal as refusal:
             if refusal.status != 401:
@@ -261,6 +269,13 @@ class Authenticator:
                 await self.password_sessions.end(cookie)
             return None
         return identity and replace(identity, cookie=True, session_login=value)
+
+    async def _catch_up(self) -> None:
+        """Another worker may have changed a password, which the watcher has yet to see."""
+        file = self._settings.htpasswd
+        with suppress(OSError, InvalidFile):
+            if file and self._state.time - _CLOCK_TICK < file.stat().st_mtime < time.time():
+                await asyncio.to_thread(self.reload)
 
     async def _from_session(
         self, headers: CIMultiDictProxy[str], client: Client

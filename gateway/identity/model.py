@@ -55,3 +55,5 @@ class Identity:
 
 
 ANONYMOUS = Identity(None)
+# As anonymous, but the audit log says that a session has ended.
+LOGGED_OUT = Identity(None, source="ended session")

@@ -1,5 +1,8 @@
 """The second step: who is calling, what their URLs mean, and the policy as it applies to them."""
 
+import time
+from dataclasses import replace
+
 from multidict import CIMultiDictProxy
 
 from gateway.identity.credentials import Basic, parse_authorization
@@ -69,6 +72,27 @@ async def authenticate(
         context,
         access,
     )
+
+
+async def renew(request: AuthenticatedRequest) -> AuthenticatedRequest:
+    """The request as if it came now, for one that goes on to read more. Its login must still be
+    good, and its URLs mean the same."""
+    services, was, now = request.services, request.access.identity, time.time()
+    path = (request.urls.link or request.target.path) if was.by_link else None
+    identity = await services.authenticator.identify(request.headers, request.client, path)
+    if now >= services.policies.good_until:
+        await services.policies.latest()
+    policy = services.policies.current
+    before = was.name, was.key and was.key.id, was.folder_passwords, request.policy.root(was.caller)
+    key = identity.key and identity.key.id
+    if (identity.name, key, identity.folder_passwords, policy.root(identity.caller)) != before:
+        raise Refusal(Reason.LOGIN_REQUIRED, detail="the login ended during the request")
+    context = request.context._replace(time=now)
+    view, login = policy.view(identity.caller, context), request.access.login
+    access = Access(
+        view, identity, services.store, services.cache, request.record, services.mounts, login
+    )
+    return replace(request, policy=policy, context=context, access=access)
 
 
 def _own_login(request: ParsedRequest, identity: Identity) -> Credentials | None:

@@ -70,7 +70,7 @@ def may_challenge(request: Request) -> bool:
         return True
     if PAGE_CALLER in headers:
         return headers[PAGE_CALLER].startswith(_BY_BASIC)
-    return not _has_had_session(request)
+    return not has_had_session(request)
 
 
 def login_url(request: Request, refusal: Refusal) -> str | None:
@@ -84,14 +84,14 @@ def login_url(request: Request, refusal: Refusal) -> str | None:
         target = target._replace(path=services.urls.base + target.path)
     here = quote(encode(target.path, target.slash) + (f"?{target.query}" if target.query else ""))
     if services.settings.auth.has_passwords and hdrs.AUTHORIZATION not in request.headers:  # noqa: SIM102
-        if _has_had_session(request) or (wants_login and _is_of_file_page(request, target)):
+        if has_had_session(request) or (wants_login and _is_of_file_page(request, target)):
             return services.urls.own(f"login?with=form&next={here}")
     if wants_login and services.authenticator.oidc:
         return services.urls.own(f"login?next={here}")
     return None
 
 
-def _has_had_session(request: Request) -> bool:
+def has_had_session(request: Request) -> bool:
     return f"{cookies.PASSWORD_SESSION}=" in request.headers.get(hdrs.COOKIE, "")
 
 

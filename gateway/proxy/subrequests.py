@@ -75,9 +75,11 @@ def _at(request: AuthenticatedRequest, method: str, path: Segments) -> Authentic
     """With a record of its own."""
     cause = request.record
     record = Record(time.time(), cause.request_id, method, cause.user, cause.key, cause.client_ip)
-    record.user_agent, record.policy, record.path = cause.user_agent, cause.policy, show(path)
-    record.groups, record.doubt, record.protocol = cause.groups, cause.doubt, cause.protocol
-    record.unlocked = cause.unlocked
+    me = request.access.identity
+    record.policy = request.policy.revision
+    record.groups, record.doubt = tuple(sorted(me.groups)), me.logged_doubt
+    record.user_agent, record.protocol = cause.user_agent, cause.protocol
+    record.path, record.unlocked = show(path), cause.unlocked
     access = access_for(request, method, record)
     return replace(request, record=record, target=Target(path), access=access)
 

@@ -162,7 +162,9 @@ def test_changing_a_password(site):
     reply = post(here, CHANGE, current=old, new=new, again=new)
     record = site.one.record(reply)
     assert (record["action"], record["change"]) == ("user_passwd", {"account": "eve"})
-    assert holding(here, reply).get(PLAN).text == "the plan"
+    for gateway in (site.two, site.one):
+        assert at(gateway, holding(here, reply)).get(PLAN).text == "the plan"
+    assert "session has ended" in site.one.record(here.get(PLAN))["detail"]
     assert site.one.client().get(PLAN, {"Authorization": basic("eve", new)}).status == 200
     assert site.one.client("eve").get(PLAN).status == 401
     for gateway in (site.one, site.two):
@@ -205,7 +207,10 @@ def test_without_the_store_no_session_counts_and_no_logout_pretends(scratch, sit
     ):
         browser = logged_in(gateway, "ana")
         redis.stop()
-        assert browser.get(PLAN).status == 503
+        reply = browser.get(PLAN)
+        assert (reply.status, texts(reply, "a")) == (503, ["Log in with the browser's prompt"])
+        assert "WWW-Authenticate" in browser.get(f"{LOGIN_URL}?with=password").headers
+        assert browser.get(PLAN, {"Authorization": basic("ana", password("ana"))}).status == 200
         assert texts(post(browser, LOGOUT), "h1") == ["The logout is incomplete"]
         reply = post(gateway.client(), LOGIN_URL, user="ana", password=password("ana"))
         assert (reply.status, texts(reply, "a")) == (503, ["Use the browser's prompt"])
@@ -239,6 +244,12 @@ def test_a_links_password_cannot_be_skipped(site):
     assert "größer" not in str(site.one.records() + site.two.records())
     assert site.one.cli("key", "revoke", link["url"]).returncode == 0
     eventually(lambda: at(site.two, holder).get(shared).status == 401)
+
+
+def test_the_longest_password_opens_its_link(site):
+    longest = "\N{KEY}" * 512
+    secret = new_link(site, password=longest)["secret"]
+    assert post(site.one.client(), OPEN, secret=secret, password=longest).status == 303
 
 
 def test_guessing_a_links_password_is_throttled(site):

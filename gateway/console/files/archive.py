@@ -23,6 +23,7 @@ from gateway.paths import MAX_DEPTH, Segments, decode_name
 from gateway.policy.permissions import DOWNLOAD
 from gateway.problems import Mistake, printable
 from gateway.proxy import subrequests
+from gateway.proxy.authentication import renew
 from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Reason, Refusal
 
@@ -56,8 +57,7 @@ async def serve(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
     archive = _Archive(request, () if posted else (name,))
     members = await archive.gather(children)
     if not members:
-        verdict = await subrequests.access_for(request, "GET").verdict(folder, DOWNLOAD)
-        request.access.demand(folder, DOWNLOAD, verdict)
+        await request.access.require(folder, DOWNLOAD)
         members = [] if posted else [_Member(folder, Child(name, True))]
     headers = own_headers("application/zip")
     headers["Content-Disposition"] = _attachment(f"{name}.zip")
@@ -85,7 +85,7 @@ class _Archive(subrequests.Receiver):
     async def gather(self, children: Sequence[Child]) -> list[_Member]:
         """Before the first byte, so that a tree that is too large gets a status."""
         request, members, seen = self._request, list[_Member](), 0
-        access, limit = subrequests.access_for(request, "GET"), request.services.settings.limits
+        access, limit = request.access, request.services.settings.limits
         pending: list[tuple[Segments, Sequence[Child] | None]] = [(request.target.path, children)]
         while pending:
             folder, listed = pending.pop()
@@ -129,8 +129,9 @@ class _Archive(subrequests.Receiver):
 
     async def _add_file(self, member: _Member) -> None:
         self._current, self.status = member, 0
+        request = await renew(self._request)  # a slow reader may take days to get here
         try:
-            await subrequests.read(self._request, "GET", member.path, self)
+            await subrequests.read(request, "GET", member.path, self)
         except Refusal as refusal:
             if self.status:  # a part of it has been sent
                 raise

@@ -12,6 +12,7 @@ from gateway.paths import Segments
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f\\:\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _FIRST, _LAST = 315_532_800, 4_354_819_198  # the times that the format has
 _DOS_FOLDER = 0x10
+_LEVEL = "compress_level" if hasattr(zipfile.ZipInfo, "compress_level") else "_compresslevel"
 
 
 class _Output:
@@ -52,6 +53,9 @@ class ZipWriter:
     def begin_file(self, path: Segments, modified: float, size: int | None) -> None:
         info = self._info(self._name(path), modified, stat.S_IFREG | 0o644)
         info.file_size = size or 0
+        # A reader that cannot seek, such as Java's, finds an entry's end only in a deflate stream.
+        info.compress_type = zipfile.ZIP_DEFLATED
+        setattr(info, _LEVEL, 0)
         self._entry = self._zip.open(info, "w", force_zip64=size is None)
 
     def write(self, block: bytes | memoryview) -> None:

@@ -13,7 +13,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.urls import UrlMap
 
 _MAX_NEXT = 2000
-_MAX_FORM = 4096
+_MAX_FORM = 8192  # the longest password of a link, at twelve bytes a character
 _FORM_SECONDS = 10
 
 

@@ -7,6 +7,7 @@ from aiohttp import web
 from gateway.console.login import forms, link, pages, password, provider
 from gateway.identity import access_keys, cookies
 from gateway.identity.credentials import Basic, parse_authorization
+from gateway.identity.model import ANONYMOUS
 from gateway.paths import RESERVED, Segments
 from gateway.proxy.browsers import is_page_load
 from gateway.proxy.request import ParsedRequest
@@ -19,7 +20,12 @@ async def _log_in(login: ParsedRequest) -> web.Response:
         return await password.login_form(login)
     if authenticator.oidc and way != "password":
         return await provider.set_out(login, authenticator.oidc)
-    identity = await authenticator.identify(login.headers, login.client)
+    try:
+        identity = await authenticator.identify(login.headers, login.client)
+    except Refusal as refusal:
+        if refusal.reason is not Reason.STORE_UNAVAILABLE or "Authorization" in login.headers:
+            raise
+        identity = ANONYMOUS  # a session needs the store, and a password does not
     if identity.name is not None or identity.folder_passwords:
         login.record.user = identity.name
         return forms.redirect(forms.next_url(login))

@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
+from gateway.identity.model import LOGGED_OUT
 from gateway.paths import Segments, show
 from gateway.policy import FileFacts
 from gateway.policy.permissions import ALL, LIST, READ, names
@@ -11,6 +12,7 @@ from gateway.proxy.authorization.verdict import Verdict
 from gateway.refusals import Reason, Refusal
 
 _LEVELS = 16  # at which an open tree may begin. Each takes a decision
+_SESSION_ENDED = "the browser's session has ended (a logout, its lifetime or a new password)"
 _names = lru_cache(maxsize=ALL + 1)(names)
 
 
@@ -51,13 +53,19 @@ class Access(Rights):
     ) -> Refusal:
         """The policy's no. One who has not logged in is asked to."""
         if self.identity.name is None:
-            return Refusal(reason, detail=detail, rule=rule, status=401)
+            return self._login_wanted(reason, detail, rule)
         return Refusal(reason, message, detail=detail, rule=rule, status=403)
 
     def absence(self, reason: Reason, detail: str | None, rule: str | None = None) -> Refusal:
         """What is hidden gets the same answer as what is missing."""
-        status = 401 if self.identity.name is None else 404
-        return Refusal(reason, detail=detail, rule=rule, status=status)
+        if self.identity.name is None:
+            return self._login_wanted(reason, detail, rule)
+        return Refusal(reason, detail=detail, rule=rule, status=404)
+
+    def _login_wanted(self, reason: Reason, detail: str | None, rule: str | None) -> Refusal:
+        if self.identity.source == LOGGED_OUT.source:
+            detail = "; ".join(filter(None, (_SESSION_ENDED, detail)))
+        return Refusal(reason, detail=detail, rule=rule, status=401)
 
     def hidden(self, verdict: Verdict, permission: int, detail: str) -> Refusal:
         """For want of `permission`, the caller is told that nothing is there."""

@@ -7,10 +7,16 @@ import orjson
 from aiohttp import web
 
 from gateway.listings.xmltext import DECLARATION
-from gateway.proxy.browsers import PAGE_CALLER, is_page_load, login_url, may_challenge
+from gateway.proxy.browsers import (
+    PAGE_CALLER,
+    has_had_session,
+    is_page_load,
+    login_url,
+    may_challenge,
+)
 from gateway.proxy.request import Request
 from gateway.proxy.transfer.own_responses import HTML, XML, own_headers, redirect
-from gateway.refusals import Refusal
+from gateway.refusals import Reason, Refusal
 from gateway.urls import UNMAPPED
 
 _DEFAULT_MESSAGES = {
@@ -47,7 +53,7 @@ _PAGE = """<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>{status}</title><style>{style}</style>
 <main><small>{status}</small><h1>{title}</h1><p>{message}</p>{caller}
-<p><a href="{files}">Files</a>{console}</p>
+<p>{links}</p>
 <footer><small>If this should have worked, give your administrator the request id</small>
 <code>{request_id}</code></footer></main></html>
 """
@@ -90,15 +96,20 @@ def _page(request: Request, status: int, phrase: str, message: str) -> str:
     record, urls = request.record, request.services.urls
     # A share link acts as its maker, of whom its holder is told nothing.
     user = record.user if record.key is None else None
-    has_console = user and request.services.settings.console
+    links, title = {"Files": urls.top}, _TITLES.get(status, phrase)
+    if user and request.services.settings.console:
+        links["What you can reach"] = urls.own()
+    elif record.reason is Reason.STORE_UNAVAILABLE and not user and has_had_session(request):
+        links = {"Log in with the browser's prompt": urls.own("login?with=password")}
+    elif record.reason is Reason.BAD_KEY and status == 403:  # its holder may have no login
+        links, title = {}, "This link does not open"
     return _PAGE.format(
         style=_STYLE,
         status=f"{status} {escape(phrase)}",
-        title=escape(_TITLES.get(status, phrase)),
+        title=escape(title),
         message=escape(message),
         caller=f"<p>You are logged in as <b><bdi>{escape(user)}</bdi></b>.</p>" if user else "",
-        files=urls.top,
-        console=f' <a href="{urls.own()}">What you can reach</a>' if has_console else "",
+        links=" ".join(f'<a href="{url}">{label}</a>' for label, url in links.items()),
         request_id=escape(record.request_id),
     )
 

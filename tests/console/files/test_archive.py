@@ -1,6 +1,10 @@
 """A ZIP holds what its caller may download, and is whole or says that it is not."""
 
+import struct
 import subprocess
+import threading
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 from http.client import IncompleteRead
 from pathlib import PureWindowsPath
 from urllib.parse import quote
@@ -12,7 +16,8 @@ from hypothesis import strategies as st
 from gateway.console.files.archive import MISSING
 from gateway.console.files.zip_format import ZipWriter
 from gateway.paths import is_segment
-from tests.support.file_page import FILES, post, unzipped
+from tests.console.office import Api
+from tests.support.file_page import FILES, logged_in, post, unzipped
 from tests.support.gateway import Gateway
 from tests.support.peers import Scripted, multistatus, response
 from tests.support.programs import require
@@ -123,6 +128,56 @@ def test_a_file_that_breaks_off_leaves_no_archive_that_opens(scratch):
             with pytest.raises((IncompleteRead, ConnectionError)):
                 gateway.client("ana").get(f"{FILES}/?view=zip")
             assert gateway.record(path="/a.bin")["reason"] == "backend_broken"
+
+
+@pytest.mark.parametrize("change", ["revoke", "logout", "deny"])
+def test_each_file_is_judged_when_its_turn_comes(scratch, change):
+    reached, go_on = threading.Event(), threading.Event()
+
+    def slow(_, connection):
+        reached.set()
+        go_on.wait(20)
+        connection.send(response(200, b"first", {"ETag": '"a"'}))
+
+    policy = "version: 1\nadmins: [ben]\nrules: [{path: /, who: ana, allow: read}]"
+    with Scripted() as backend, ThreadPoolExecutor(1) as pool:
+        backend.on("PROPFIND", "/", multistatus("/", "/a.bin", "/b.bin"))
+        for name in ("/a.bin", "/b.bin"):
+            backend.on("PROPFIND", name, multistatus(name))
+        backend.on("GET", "/a.bin", slow)
+        with Gateway(scratch, policy, backend=backend.url) as gateway:
+            api = Api(gateway.client("ana"))
+            key = api.make("keys", {})
+            by_key = gateway.client(headers={"Authorization": f"Bearer {key['secret']}"})
+            reader = by_key if change == "revoke" else logged_in(gateway, "ana")
+            download = pool.submit(reader.get, f"{FILES}/?view=zip")
+            assert reached.wait(20)
+            if change == "revoke":
+                api.call("DELETE", f"keys/{key['id']}")
+            elif change == "logout":
+                post(gateway.client(headers=reader.headers), "/.davgate/logout")
+            else:
+                rule = {"path": "/b.bin", "who": "ana", "deny": "all"}
+                Api(gateway.client("ben")).make("rules", rule)
+            go_on.set()
+            if change == "deny":
+                assert set(unzipped(download.result().body)) == {"files/a.bin", MISSING}
+            else:
+                assert isinstance(download.exception(), IncompleteRead | ConnectionError)
+        assert "/b.bin" not in [each.target for each in backend.received("GET")]
+
+
+def test_a_reader_that_cannot_seek_finds_each_end():
+    writer = ZipWriter()
+    writer.begin_file(("a",), 0, len(LARGE))
+    writer.write(LARGE)
+    writer.close()
+    whole = writer.take()
+    method, name, extra = struct.unpack_from("<8xH16xHH", whole)
+    inflater = zlib.decompressobj(-15)
+    assert (method, inflater.decompress(whole[30 + name + extra :])) == (8, LARGE)
+    assert inflater.unused_data.startswith(b"PK\x07\x08")
+    assert len(whole) > len(LARGE)  # no time went into compressing
 
 
 NAMES = st.text(st.sampled_from("a._ :\\é\n(2)\udcff\u202e"), min_size=1, max_size=3).filter(
