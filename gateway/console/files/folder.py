@@ -15,9 +15,10 @@ from gateway.console.files.order import PER_PAGE, Order
 from gateway.console.files.preview import kind_by_name, versioned
 from gateway.console.inputs import Fields, count_of
 from gateway.console.request import ConsoleRequest
+from gateway.dav.traits import Trait
 from gateway.listings.model import Child
 from gateway.listings.page import size_in_words
-from gateway.paths import encode
+from gateway.paths import Segments, encode
 from gateway.policy.permissions import CREATE, DOWNLOAD, LIST
 from gateway.proxy import subrequests
 from gateway.proxy.browsers import INDEX_QUERY
@@ -41,6 +42,7 @@ class Row(NamedTuple):
     size: str
     modified: str
     offers: list[str]
+    hiding_backend: str  # of a folder whose dot-files are not listed
 
 
 async def show(request: ConsoleRequest, children: list[Child], query: Fields) -> web.StreamResponse:
@@ -69,6 +71,7 @@ async def show(request: ConsoleRequest, children: list[Child], query: Fields) ->
         "own": offers.of_itself(verdict) + ["download"] * any("download" in r.offers for r in rows),
         "drop_box": offers.is_drop_box(verdict),
         "keeps_deleted": bool(mount and mount.settings.trash),
+        "hides_dotfiles": _hides_dotfiles(request, path),
         "rows": rows,
         "total": len(children),
         "matching": len(ordered),
@@ -100,13 +103,33 @@ def _row(request: ConsoleRequest, child: Child, offers: list[str]) -> Row:
         "" if child.length is None else size_in_words(child.length),
         frame.instant(child.modified),
         offers,
+        _backend(request, path) if child.is_folder and _hides_dotfiles(request, path) else "",
     )
 
 
+def _hides_dotfiles(request: ConsoleRequest, path: Segments) -> bool:
+    mount = request.services.mounts.find(path)
+    return mount is not None and Trait.HIDES_DOTFILES in mount.profile.certain
+
+
+def _backend(request: ConsoleRequest, path: Segments) -> str:
+    """A label that is equal for paths on the same backend, and says nothing else about it."""
+    mounts = request.services.mounts
+    own = mounts.find(path)
+    return next((str(n) for n, each in enumerate(mounts) if own and own.shares_backend(each)), "")
+
+
 async def unlistable(request: ConsoleRequest, refusal: Refusal) -> web.StreamResponse:
-    """A server without WebDAV may have a page of its own for the folder, such as index.html."""
-    index = f"{request.urls.href(request.target.path, slash=True)}?{INDEX_QUERY}"
-    return await frame.show(request, "unlistable", {"index": index}, refusal=refusal)
+    """The server may have a page of its own for the folder, such as index.html."""
+    path, urls = request.target.path, request.urls
+    if Offers(request, path).is_drop_box(await request.access.verdict(path, LIST)):
+        return await show(request, [], {})
+    values = {
+        "index": f"{urls.href(path, slash=True)}?{INDEX_QUERY}",
+        # Not looked up, so the link tells nothing of a file that may be hidden.
+        "guess": urls.page((*path, "index.html")),
+    }
+    return await frame.show(request, "unlistable", values, refusal=refusal)
 
 
 async def subfolders(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
@@ -118,6 +141,7 @@ async def subfolders(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
     answer = {
         "href": urls.href(path, slash=True),
         "writable": Offers(request, path).upload,
+        "backend": _backend(request, path),
         "crumbs": [crumb._asdict() for crumb in frame.crumbs(request)],
         "folders": [crumb._asdict() for crumb in starmap(frame.Crumb, inside)],
     }

@@ -17,6 +17,7 @@ from gateway.console.files.offers import Offers
 from gateway.console.request import ConsoleRequest
 from gateway.dav.validators import parse_size
 from gateway.listings.index import media_type
+from gateway.listings.model import Child
 from gateway.listings.page import size_in_words
 from gateway.policy.permissions import DOWNLOAD
 from gateway.proxy import subrequests
@@ -73,7 +74,8 @@ class _Start(subrequests.Receiver):
 async def show(request: ConsoleRequest) -> web.StreamResponse:
     path = request.target.path
     verdict = await request.access.verdict(path, DOWNLOAD)
-    own = Offers(request, path[:-1]).of_itself(verdict._replace(allowed=verdict.allowed & DOWNLOAD))
+    offers = Offers(request, path[:-1])
+    own = offers.of_itself(verdict._replace(allowed=verdict.allowed & DOWNLOAD))
     values = {"own": own, "page_url": request.urls.page(path), "size": "", "modified": ""}
     refusal = None
     if verdict.allowed & DOWNLOAD:
@@ -84,7 +86,23 @@ async def show(request: ConsoleRequest) -> web.StreamResponse:
             message = f"The file server answers {head.status} for this file."
             refusal = Refusal(Reason.BACKEND_BROKEN, message, status=head.status)
         values |= await _content(request, head)
+    values |= await _changes(request, offers)
     return await frame.show(request, "file", values, is_folder=False, refusal=refusal)
+
+
+async def _changes(request: ConsoleRequest, offers: Offers) -> dict[str, Any]:
+    """Rename and Delete, which may be the only way to make the file's folder listable again."""
+    path, urls = request.target.path, request.urls
+    if len(frame.crumbs(request)) < 2:  # the caller has no folder around it
+        return {"changes": []}
+    [offered] = await offers.of_entries([Child(path[-1], is_folder=False)])
+    mount = request.services.mounts.find(path)
+    return {
+        "changes": [word for word in offered if word in ("rename", "delete")],
+        "href": urls.href(path),
+        "folder_href": urls.href(path[:-1], slash=True),
+        "keeps_deleted": bool(mount and mount.settings.trash),
+    }
 
 
 async def _content(request: ConsoleRequest, head: subrequests.Receiver) -> dict[str, Any]:

@@ -8,10 +8,18 @@ from gateway.console.files.offers import Offers
 from gateway.console.inputs import Fields, as_refusal, read_form, words
 from gateway.console.request import ConsoleRequest
 from gateway.identity.access_keys import KeyRequest
+from gateway.policy import permissions
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import Kind
+
+_LABELS = {
+    "read": "View and download",
+    "read,write": "View, download and change",
+    "create": "Upload only",
+}
+_LABELS_BY_MASK = {permissions.parse(allow.split(",")): label for allow, label in _LABELS.items()}
 
 
 async def serve(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
@@ -25,11 +33,7 @@ async def serve(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
     if (kind := await backend_lookup.kind(request, path)) is Kind.MISSING:
         raise access.missing(path)
     reads, writes = verdict.allowed & DOWNLOAD, kind is Kind.FOLDER and offers.upload
-    choices = {
-        "read": reads and "View and download",
-        "read,write": reads and writes and "View, download and change",
-        "create": writes and "Upload only",
-    }
+    offered = {"read": reads, "read,write": reads and writes, "create": writes}
     form = await read_form(request) if request.method == "POST" else {}
     made = refusal = None
     try:
@@ -42,7 +46,8 @@ async def serve(request: ConsoleRequest, _: Fields) -> web.StreamResponse:
     request.note_allowed()
     keys = await changes.list_keys(request, request.me.name)
     values = {
-        "choices": {allow: label for allow, label in choices.items() if label},
+        "choices": {allow: label for allow, label in _LABELS.items() if offered[allow]},
+        "label_of": lambda allow: _LABELS_BY_MASK.get(permissions.parse(allow)),
         "made": made,
         "revoked": form.get("do") == "revoke" and not refusal,
         "typed": form if refusal else {},

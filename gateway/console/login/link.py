@@ -1,4 +1,4 @@
-"""Opening a share link.
+"""Opening and closing a share link.
 
 Its secret is in its fragment, which reaches no server. The landing page posts it to us, and we hand
 it back as a cookie.
@@ -41,6 +41,17 @@ async def open_link(login: ParsedRequest) -> web.Response:
             return forms.failure(login, refusal, "This link does not open")
         again = pages.link_password_form(login.urls, secret, forms.fault(login, refusal))
         return forms.refused(login, refusal, again)
+
+
+async def close_form(login: ParsedRequest) -> web.Response:
+    return forms.page(pages.close_link_form(login.urls))
+
+
+async def close(login: ParsedRequest) -> web.Response:
+    """A login in the same browser goes on."""
+    message = "To see the files again, open the link that you were sent."
+    response = forms.page(pages.notice(login.urls, "The link is closed", message))
+    return forms.set_cookie(login, response, cookies.LINKS, "", 0)
 
 
 async def _open(login: ParsedRequest, secret: str, on_page: bool) -> web.Response:

@@ -59,6 +59,15 @@ def logout_form(urls: UrlMap) -> str:
     )
 
 
+def close_link_form(urls: UrlMap) -> str:
+    form = (
+        f'<form method="post" action="{urls.own("link/close")}">'
+        '<p class="actions"><button class="button primary">Close this link</button></p></form>'
+    )
+    message = "This browser will forget this link, and any others that you have opened in it."
+    return _page(urls, "Close this link", message, form)
+
+
 def link_form(urls: UrlMap) -> str:
     """Sends itself, unless scripts are off or the link has lost its end."""
     form = (

@@ -2,23 +2,36 @@
 
 import { Clashes, askFolder, askName, confirm } from "./dialogs.js";
 import { counted, nameOf, notify, notifyFailure } from "./dom.js";
-import { currentFolder, refresh } from "./view.js";
-import { Failure, checkName, inside, kindAt, marked, send } from "./webdav.js";
+import { currentFolder, go, refresh } from "./view.js";
+import { Failure, change, checkName, inside, kindAt, marked } from "./webdav.js";
 
 const MOST_COPIES = 100;
 const TAKEN = "Something with this name is already there.";
+const LEFT_BEHIND = "Names that start with a dot are not taken along, as the server they are on does not list them.";
 
 let running = 0;
 export const isWorking = () => running > 0;
 
 const described = (entries) => (entries.length === 1 ? nameOf(entries[0].name) : counted(entries.length, "item"));
 
-function relocate(method, entry, url, overwrite = false) {
+// Fails with 412 if the name is taken, whatever the server says: Apache answers with a redirect or a 404
+// where a file and a folder meet.
+async function relocate(method, entry, url, overwrite = false) {
   const headers = { Destination: url + (entry.isFolder ? "/" : ""), Overwrite: overwrite ? "T" : "F" };
-  return send(method, entry.href, { headers });
+  try {
+    await change(method, entry.href, headers);
+  } catch (failure) {
+    if (overwrite || [401, 403, 412].includes(failure.status)) throw failure;
+    const there = await kindAt(url).catch(() => "");
+    // After a partial result, a server's error or no answer, what is there may be this request's own work.
+    const wasRefused = failure.status >= 300 && failure.status < 500;
+    const isTaken = there && (wasRefused || (there === "folder") !== entry.isFolder);
+    throw isTaken ? new Failure(TAKEN, 412, failure.requestId) : failure;
+  }
 }
 
 // One after another, and a failure stops none of the rest. `work` returns false for one it skips.
+// Returns those that are done.
 async function forEach(entries, [doing, done], work) {
   const [progress, finished] = [notify("info"), []];
   running++;
@@ -35,8 +48,10 @@ async function forEach(entries, [doing, done], work) {
   await refresh();
   progress.remove();
   if (finished.length) notify("good", `${done} `, described(finished), ".");
+  return finished;
 }
 
+// Returns the new name, or "".
 async function named(title, label, value, taken, done, apply) {
   const name = await askName(title, label, value, async (typed) => {
     checkName(typed);
@@ -44,28 +59,27 @@ async function named(title, label, value, taken, done, apply) {
       throw failure.status === taken ? new Failure(TAKEN, taken, failure.requestId) : failure;
     });
   });
-  if (!name || name === value) return;
+  if (!name || name === value) return "";
   await refresh();
   notify("good", `${done} `, nameOf(name), ".");
+  return name;
 }
 
 export function newFolder() {
   const { href } = currentFolder();
-  return named(["New folder"], "Create", "", 405, "Created", (name) => send("MKCOL", `${inside(href, name)}/`));
+  return named(["New folder"], "Create", "", 405, "Created", (name) => change("MKCOL", `${inside(href, name)}/`));
 }
 
-function rename([entry]) {
-  const { href } = currentFolder();
+function rename([entry], { href } = currentFolder()) {
   const apply = async (name) => name === entry.name || relocate("MOVE", entry, inside(href, name));
   return named(["Rename ", nameOf(entry.name)], "Rename", entry.name, 412, "Renamed to", apply);
 }
 
-async function remove(entries) {
+async function remove(entries, { trash } = currentFolder()) {
   const contents = entries.some((entry) => entry.isFolder) ? "A folder goes with all that is in it. " : "";
-  const outlook = currentFolder().trash ? "It is kept in Deleted files for a while." : "This cannot be undone.";
-  if (await confirm(["Delete ", described(entries), "?"], contents + outlook, "Delete")) {
-    await forEach(entries, ["Deleting", "Deleted"], (entry) => send("DELETE", entry.href));
-  }
+  const outlook = trash ? "It is kept in Deleted files for a while." : "This cannot be undone.";
+  if (!(await confirm(["Delete ", described(entries), "?"], contents + outlook, "Delete"))) return [];
+  return forEach(entries, ["Deleting", "Deleted"], (entry) => change("DELETE", entry.href));
 }
 
 async function beside(method, entry, folder) {
@@ -84,10 +98,13 @@ async function transfer(method, verb, words, entries) {
     if (entries.some((entry) => entry.isFolder && href.startsWith(entry.href))) return "A folder cannot go into itself.";
     return method === "MOVE" && href === from.href ? "It is here already. Open another folder." : "";
   };
-  const folder = await askFolder([`${verb} `, described(entries)], `${verb} here`, from.page, obstacle);
+  const caveat = (backend) => entries.some(({ hidingBackend }) => hidingBackend && hidingBackend !== backend) && LEFT_BEHIND;
+  const folder = await askFolder([`${verb} `, described(entries)], `${verb} here`, from.page, obstacle, caveat);
   if (!folder) return;
-  const clashes = new Clashes(entries.length > 1);
+  let cancelled = false;
+  const clashes = new Clashes(entries.length > 1, () => (cancelled = true));
   await forEach(entries, words, async (entry) => {
+    if (cancelled) return false;
     if (folder === from.href) return beside(method, entry, folder);
     const url = folder + entry.segment;
     try {
@@ -110,4 +127,15 @@ export const ACTIONS = {
   move: (entries) => transfer("MOVE", "Move", ["Moving", "Moved"], entries),
   copy: (entries) => transfer("COPY", "Copy", ["Copying", "Copied"], entries),
   delete: remove,
+};
+
+// On a file's own page, which is gone afterwards.
+export const FILE_ACTIONS = {
+  async rename(file) {
+    const name = await rename([file], file.folder);
+    if (name) await go(inside(file.folder.page, name), { replace: true });
+  },
+  async delete(file) {
+    if ((await remove([file], file.folder)).length) await go(file.folder.page, { replace: true });
+  },
 };

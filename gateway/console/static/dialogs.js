@@ -63,8 +63,9 @@ export class Clashes {
   #turn = Promise.resolve();
   #forAll = "";
 
-  constructor(several) {
-    this.several = several;
+  // `onCancel` stops the rest of the batch.
+  constructor(several, onCancel) {
+    Object.assign(this, { several, onCancel });
   }
 
   // "replace", "both" or "skip".
@@ -78,11 +79,12 @@ export class Clashes {
         [nameOf(name), " is already there"],
         element("p", {}, text),
         this.several && element("label", { className: "check" }, all, "Do the same for the others"),
-        actions(skip, button("Keep both", "both"), mayReplace && button("Replace", "replace", "primary")),
+        actions(cancel(), skip, button("Keep both", "both"), mayReplace && button("Replace", "replace", "primary")),
       );
-      const choice = (await answer) || "skip";
-      if (all.checked) this.#forAll = choice;
-      return choice;
+      const choice = await answer;
+      if (!choice) this.onCancel();
+      else if (all.checked) this.#forAll = choice;
+      return choice || "skip";
     }));
   }
 }
@@ -100,10 +102,11 @@ export function menu(anchor, name, choices) {
   return answer;
 }
 
-// Returns the chosen folder's URL, or "". `obstacle` says why a folder's URL will not do.
-export async function askFolder(title, label, startPage, obstacle) {
+// Returns the chosen folder's URL, or "". `obstacle` says why a folder's URL will not do, and `caveat`
+// what to know before choosing a folder on that backend.
+export async function askFolder(title, label, startPage, obstacle, caveat) {
   const [trail, places] = [element("ol"), element("ul", { className: "places" })];
-  const [fault, go] = [element("div"), button(label, "", "primary")];
+  const [fault, go] = [element("div", { ariaLive: "polite" }), button(label, "", "primary")];
   const nav = element("nav", { className: "trail", ariaLabel: "Destination", tabIndex: -1 }, trail);
   const { answer } = open(title, nav, places, fault, actions(cancel(), go));
   const entry = ({ name, page }, icon) =>
@@ -120,7 +123,9 @@ export async function askFolder(title, label, startPage, obstacle) {
       places.replaceChildren();
       for (const folder of found.folders) places.append(entry(folder, element("i", { className: "folder" })));
       const why = found.writable ? obstacle(found.href) : "You cannot put anything in this folder.";
-      fault.replaceChildren(element("p", { className: "muted" }, why || "Open the folder that it should go into."));
+      const warning = !why && caveat(found.backend);
+      const hint = why || warning || "Open the folder that it should go into.";
+      fault.replaceChildren(element("p", { className: warning ? "message warn" : "muted" }, hint));
       Object.assign(go, { value: found.href, disabled: Boolean(why) });
       (places.querySelector("button") ?? nav).focus();
     } catch (failure) {

@@ -1,10 +1,10 @@
 // The file page's events. Listing, previews, downloads, sharing and restoring work without any of it.
 
-import { ACTIONS, isWorking, newFolder } from "./actions.js";
+import { ACTIONS, FILE_ACTIONS, isWorking, newFolder } from "./actions.js";
 import { menu } from "./dialogs.js";
 import { element, notifyFailure } from "./dom.js";
 import { isUploading, uploadChosen, uploadDropped } from "./uploads.js";
-import { VIEW_SHOWN, adorn, currentFolder, entryOf, followHistory, go, refresh, selectedEntries, showSelection } from "./view.js";
+import { VIEW_SHOWN, adorn, currentFile, currentFolder, entryOf, followHistory, go, refresh, selectedEntries, showSelection } from "./view.js";
 import { send } from "./webdav.js";
 
 const LABELS = { rename: "Rename", move: "Move", copy: "Copy", delete: "Delete" };
@@ -72,6 +72,7 @@ on("click", "#entries input", (box, event) => {
 
 on("click", "#new-folder", newFolder);
 on("click", "#selection [type=button]", (button) => ACTIONS[button.dataset.do](selectedEntries()));
+on("click", ".tools [data-do]", (button) => FILE_ACTIONS[button.dataset.do](currentFile()));
 on("click", "button.more", async (button) => {
   const entry = entryOf(button.closest("tr"));
   const choices = Object.entries(LABELS).filter(([action]) => entry.offers.includes(action));

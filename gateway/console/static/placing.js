@@ -1,9 +1,10 @@
 // Where an upload goes, and its requests. Nothing is replaced unless the user has said so.
 
 import { Clashes } from "./dialogs.js";
-import { Failure, inside, kindAt, marked, send, wouldReplace } from "./webdav.js";
+import { Failure, change, inside, kindAt, marked, send, wouldReplace } from "./webdav.js";
 
 const MOST_COPIES = 100;
+const MOST_STAMPS = 3;
 // A smaller file costs less to send in vain than to ask about, where its name is all but surely free.
 const SMALL = 256 * 1024;
 
@@ -13,16 +14,20 @@ const TAKEN = {
   fixed: "You cannot replace it.",
 };
 
-// For a drop box, where the others' names are not to be tried one by one.
-const stamp = () => ` (${new Date().toISOString().slice(0, 19).replace("T", " ").replaceAll(":", "")})`;
+// For a drop box, where the others' names are not to be tried one by one. The random end keeps apart
+// those that are sent in the same second.
+function stamp() {
+  const time = new Date().toISOString().slice(0, 19).replace("T", " ").replaceAll(":", "");
+  return ` (${time} ${crypto.getRandomValues(new Uint16Array(1))[0].toString(16).padStart(4, "0")})`;
+}
 
 // What was chosen or dropped together. `top` is the folder that was shown then.
 export class Batch {
   #folders = new Map();
 
-  constructor(top, several) {
+  constructor(top, several, onCancel) {
     this.top = top;
-    this.clashes = new Clashes(several);
+    this.clashes = new Clashes(several, onCancel);
   }
 
   // Makes the folders on the way, each once. Gives {href, names, isNew}.
@@ -37,16 +42,17 @@ export class Batch {
     return this.#folders.get(key);
   }
 
-  async #make(parent, name, mayRename = this.top.dropBox) {
+  async #make(parent, wanted, stamps = 0) {
+    const name = stamps ? wanted + stamp() : wanted;
     const made = { href: `${inside(parent.href, name)}/`, names: [...parent.names, name], isNew: true };
     try {
-      await send("MKCOL", made.href);
+      await change("MKCOL", made.href);
       return made;
     } catch (failure) {
       if (failure.status !== 405) throw failure;
       if ((await kindAt(made.href.slice(0, -1))) === "folder") return { ...made, isNew: false };
-      if (mayRename) return this.#make(parent, name + stamp(), false);
-      throw new Failure(`Something else is in the place of the folder “${name}”.`, 405, failure.requestId);
+      if (this.top.dropBox && stamps < MOST_STAMPS) return this.#make(parent, wanted, stamps + 1);
+      throw new Failure(`Something else is in the place of the folder “${wanted}”.`, 405, failure.requestId);
     }
   }
 
@@ -74,9 +80,11 @@ export class Batch {
     try {
       found = await state(file.name);
     } catch (failure) {
-      const name = marked(file.name, stamp());
       const mayBeTaken = this.top.dropBox && [403, 405].includes(failure.status);
-      if (mayBeTaken && (await state(name).catch(() => "")) === "free") return { name };
+      for (let stamps = 0; mayBeTaken && stamps < MOST_STAMPS; stamps++) {
+        const name = marked(file.name, stamp());
+        if ((await state(name).catch(() => "")) === "free") return { name };
+      }
       throw failure;
     }
     if (found === "free") return { name: file.name };

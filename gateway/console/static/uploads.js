@@ -7,6 +7,7 @@ import { Failure } from "./webdav.js";
 
 // A browser has six connections to a server, and the page needs some of its own.
 const AT_ONCE = 3;
+const UNLISTED = "\nThis server does not list names that start with a dot.";
 
 const [tray, heading, end, retryAll] = ["uploads", "uploads-heading", "end-uploads", "retry-all"].map((id) =>
   document.getElementById(id),
@@ -67,7 +68,8 @@ class Upload {
         : (await batch.folder(names)).names.join("/");
       const renamed = path === this.path ? "" : ` as “${path}”`;
       const word = batch.top.dropBox ? "Received" : "Uploaded";
-      if (path) this.#become("done", `${word}${renamed}${file ? ` · ${sizeInWords(file.size)}` : ""}`);
+      const unlisted = batch.top.hidesDotfiles && /(^|\/)\./.test(path) ? UNLISTED : "";
+      if (path) this.#become("done", `${word}${renamed}${file ? ` · ${sizeInWords(file.size)}` : ""}${unlisted}`);
       else this.#become("skipped", "Skipped, as its name is taken");
     } catch (failure) {
       if (signal.aborted) return this.#become("cancelled", "Cancelled");
@@ -114,7 +116,10 @@ retryAll.onclick = () => {
 };
 
 function start(folder, items) {
-  const [batch, rows] = [new Batch(folder, items.length > 1), new DocumentFragment()];
+  const batch = new Batch(folder, items.length > 1, () => {
+    for (const upload of uploads) if (upload.batch === batch) upload.cancel();
+  });
+  const rows = new DocumentFragment();
   for (const item of items) rows.append(uploads[uploads.push(new Upload(batch, item)) - 1].row);
   tray.querySelector("ul").prepend(rows);
   advance();

@@ -7,18 +7,27 @@ const DATE = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle
 const byId = (id) => document.getElementById(id);
 
 let loading;
+// Not always the address: the user can call off the reload that a step in the history needs.
 let shown = location.pathname + location.search;
+let listingFailure;
 
 // The folder that is shown, or undefined.
 export function currentFolder() {
   const data = byId("folder")?.dataset;
-  return data && { ...data, writable: "writable" in data, dropBox: "dropBox" in data, trash: "trash" in data };
+  const flags = ["writable", "dropBox", "trash", "hidesDotfiles"];
+  return data && { ...data, ...Object.fromEntries(flags.map((flag) => [flag, flag in data])) };
+}
+
+// The file whose page is shown, as an entry that also knows its folder.
+export function currentFile() {
+  const { href, name, folderHref, folderPage, trash } = byId("file").dataset;
+  return { href, name, isFolder: false, folder: { href: folderHref, page: folderPage, trash: trash !== undefined } };
 }
 
 export function entryOf(row) {
-  const { href, offers } = row.dataset;
+  const { href, offers, hidingBackend } = row.dataset;
   const [isFolder, name] = [href.endsWith("/"), row.querySelector(".name").textContent];
-  return { href, isFolder, name, offers: offers.split(" "), segment: href.split("/").at(isFolder ? -2 : -1) };
+  return { href, isFolder, name, hidingBackend, offers: offers.split(" "), segment: href.split("/").at(isFolder ? -2 : -1) };
 }
 
 export const selectedEntries = () =>
@@ -54,7 +63,10 @@ async function fetchView(url) {
     const answer = await fetch(url, { signal, headers: { "X-Davgate-Caller": CALLER } });
     const text = await answer.text();
     const page = new DOMParser().parseFromString(text, "text/html");
-    if (page.getElementById("view")?.dataset.caller === CALLER) return page;
+    if (page.getElementById("view")?.dataset.caller === CALLER) {
+      listingFailure?.remove();
+      return page;
+    }
     const said = answer.headers.get("Content-Type") === "application/json" && JSON.parse(text).error;
     throw new Failure(said || "Reload the page.", answer.status, answer.headers.get("X-Request-Id"));
   } catch (failure) {
@@ -65,8 +77,9 @@ async function fetchView(url) {
   }
 }
 
-// With `stay`, the keyboard's place is kept, as after a click on a column's heading.
-export async function go(url, { stay = false, record = true } = {}) {
+// With `stay`, the keyboard's place is kept, as after a click on a column's heading. With `replace`,
+// the present view leaves the history.
+export async function go(url, { stay = false, record = true, replace = false } = {}) {
   let page;
   try {
     page = await fetchView(url);
@@ -79,7 +92,7 @@ export async function go(url, { stay = false, record = true } = {}) {
   const focused = document.activeElement.id;
   byId("view").replaceWith(page.getElementById("view"));
   document.title = page.title;
-  if (record) history.pushState(null, "", url);
+  if (record) history[replace ? "replaceState" : "pushState"](null, "", url);
   shown = location.pathname + location.search;
   adorn();
   ((stay && byId(focused)) || document.querySelector("h1")).focus({ preventScroll: true });
@@ -93,13 +106,14 @@ export function followHistory() {
 }
 
 // The same folder again, with the selection, the focus and a half-typed filter as they were.
-export async function refresh(url = location.href) {
-  if (!currentFolder() || (byId("view").ariaBusy && url === location.href)) return;
+export async function refresh(url = shown) {
+  if (!currentFolder() || (byId("view").ariaBusy && url === shown)) return;
   let page;
   try {
     page = await fetchView(url);
   } catch (failure) {
-    return notifyFailure(failure, "The folder could not be listed.");
+    listingFailure?.remove();
+    listingFailure = notifyFailure(failure, "The folder could not be listed.");
   }
   if (!page) return;
   const selected = new Set(selectedEntries().map((entry) => entry.href));
@@ -109,8 +123,10 @@ export async function refresh(url = location.href) {
   const frameOf = (root) => ["#filter", "#results", "#choose-files", ".tools [data-zip]"].map((part) => !root.querySelector(part)).join();
   const part = byId("results") && frameOf(document) === frameOf(page) ? "results" : "view";
   byId(part).replaceWith(page.getElementById(part));
-  history.replaceState(null, "", url);
-  shown = location.pathname + location.search;
+  if (url !== shown) {
+    history.replaceState(null, "", url);
+    shown = location.pathname + location.search;
+  }
   let focus = byId(activeElement.id);
   for (const each of document.querySelectorAll("#entries tbody tr")) {
     if (selected.has(each.dataset.href)) Object.assign(each.querySelector("input") ?? {}, { checked: true });

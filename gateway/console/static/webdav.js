@@ -15,6 +15,8 @@ const WORDS = {
 const LINK_ENDED = "This needs a login, or a share link that has not ended.";
 // All that the gateway says of a refusal by the backend.
 const RELAYED = "That is the file server's answer.";
+const REDIRECTED = "The server answered with a redirect, which leads to another place than was meant.";
+const LONGEST_NAME = 255; // bytes, on nearly every file system
 
 export class Failure extends Error {
   constructor(message, status = 0, requestId = "") {
@@ -23,11 +25,10 @@ export class Failure extends Error {
   }
 }
 
-function failureOf(request) {
-  const { status } = request;
+function failureOf(status, text, requestId) {
   let said = "";
   try {
-    said = JSON.parse(request.responseText).error;
+    said = JSON.parse(text).error;
   } catch {
     // It is the answer to HEAD, or that of the backend or of a proxy in front.
   }
@@ -35,7 +36,20 @@ function failureOf(request) {
   else if (status === 401 && said === "Log in to go on.") said = "";
   else if (said === RELAYED) said = `${WORDS[status] ?? ""} The file server answered ${status}.`.trim();
   const message = said || WORDS[status] || `The server answered ${status}.`;
-  return new Failure(message, status, request.getResponseHeader("X-Request-Id") ?? "");
+  return new Failure(message, status, requestId ?? "");
+}
+
+// MKCOL, MOVE, COPY or DELETE. By fetch, as XMLHttpRequest would repeat it wherever a redirect points.
+export async function change(method, url, headers = {}) {
+  let answer, text;
+  try {
+    answer = await fetch(url, { method, headers: { "X-Davgate-Caller": CALLER, ...headers }, redirect: "manual" });
+    text = await answer.text();
+  } catch {
+    throw new Failure("The connection broke.");
+  }
+  if (answer.type === "opaqueredirect") throw new Failure(REDIRECTED, 302);
+  if (!answer.ok || answer.status === 207) throw failureOf(answer.status, text, answer.headers.get("X-Request-Id"));
 }
 
 // XMLHttpRequest, as fetch tells nothing of an upload's progress.
@@ -47,8 +61,10 @@ export function send(method, url, { headers = {}, body = null, signal, onProgres
     for (const header of Object.entries({ "X-Davgate-Caller": CALLER, ...headers })) request.setRequestHeader(...header);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded);
     request.onload = () => {
-      const partial = request.status === 207 && method !== "PROPFIND";
-      request.status < 300 && !partial ? resolve(request) : reject(failureOf(request));
+      const { status, responseText, responseURL } = request;
+      if (method === "PUT" && responseURL !== new URL(url, location).href) reject(new Failure(REDIRECTED, 302));
+      else if (status < 300 && (status !== 207 || method === "PROPFIND")) resolve(request);
+      else reject(failureOf(status, responseText, request.getResponseHeader("X-Request-Id")));
     };
     const unread = body instanceof Blob ? ", or the file could not be read" : "";
     request.onerror = () => reject(new Failure(`The connection broke${unread}.`));
@@ -67,6 +83,7 @@ export async function kindAt(url, signal) {
     return /<([\w.-]+:)?collection[\s/>]/.test(answer.responseText) ? "folder" : "file";
   } catch (failure) {
     if (failure.status === 404 || failure.status === 401) return "";
+    if (failure.status === 405) return "folder"; // Apache, if it holds an index file
     throw failure;
   }
 }
@@ -86,4 +103,5 @@ export function marked(name, mark, isFolder = false) {
 export function checkName(name) {
   if (!name || name === "." || name === "..") throw new Failure("This cannot be a name.");
   if (name.includes("/")) throw new Failure("A name cannot hold a slash.");
+  if (new Blob([name]).size > LONGEST_NAME) throw new Failure("This name is too long.");
 }

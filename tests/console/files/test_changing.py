@@ -47,6 +47,12 @@ async def test_uploads_by_button_and_by_drop_replace_nothing_unasked(site, visit
     assert site.files()["team/docs/plan.txt"] == b"an older plan"
     await press(page, "Close")
 
+    await choose(page, {"plan.txt": b"cancelled", "fixed.txt": b"cancelled"})
+    await page.get_by_role("dialog").wait_for()
+    await page.keyboard.press("Escape")
+    await uploads_end(page, "0 items uploaded, 2 cancelled")
+    await press(page, "Close")
+
     await choose(page, {"plan.txt": b"replaced"})
     await answer(page, "plan.txt is already there", "Replace")
     await choose(page, {"fixed.txt": b"beside"})
@@ -69,6 +75,10 @@ async def test_uploads_by_button_and_by_drop_replace_nothing_unasked(site, visit
         "d.txt": b"d",
     }
     assert site.gateway.record(action="upload", path="/team/docs/d.txt")["user"] == "ana"
+
+    await choose(page, {".env": b""})
+    await uploads_end(page, "7 items uploaded")
+    assert await page.get_by_text("does not list").count() == (site.kind == "nginx-dav")
 
 
 async def test_progress_cancel_failure_and_retry(site, visit):
@@ -110,13 +120,25 @@ async def test_progress_cancel_failure_and_retry(site, visit):
 async def test_new_folder_rename_copy_move_delete_and_restore(site, visit):
     page = await visit("ana", "/team/")
     await press(page, "New folder")
-    for name, told in (("docs", "already there"), ("a/b", "slash"), ("..", "cannot be a name")):
+    for name, told in (
+        ("docs", "already there"),
+        ("a/b", "slash"),
+        ("..", "cannot be a name"),
+        ("é" * 128, "too long"),
+    ):
         await page.get_by_label("Name", exact=True).fill(name)
         await press(page, "Create")
         await expect(page.get_by_role("alert")).to_contain_text(told)
     await page.get_by_label("Name", exact=True).fill("zoo é")
     await press(page, "Create")
     await page.get_by_text("Created zoo é.").wait_for()
+
+    for name, taken in (("plan.txt", "media"), ("media", "plan.txt")):
+        await act_on(page, name, "Rename")
+        await page.get_by_label("Name", exact=True).fill(taken)
+        await press(page, "Rename")
+        await expect(page.get_by_role("alert")).to_contain_text("already there")
+        await press(page, "Cancel")
 
     await act_on(page, MARKUP, "Rename")
     await page.get_by_label("Name", exact=True).fill("odd")
@@ -155,6 +177,37 @@ async def test_new_folder_rename_copy_move_delete_and_restore(site, visit):
     assert (within(site, "team/media"), site.files()["team/zoo é/plan.txt"]) == ({}, b"the plan")
 
 
+async def test_a_files_page_renames_and_deletes_it_even_in_an_unlistable_folder(site, visit):
+    write_tree(site.root, {"team/docs/index.html": "<p>a site"})
+    page = await visit("ana", f"{FILES}/team/docs/")
+    on_apache = site.kind == "apache-dav"
+    await press(page, "Look for index.html" if on_apache else "index.html", "link")
+    await press(page, "Rename")
+    await page.get_by_label("Name", exact=True).fill("site.html")
+    await press(page, "Rename")
+    await expect(page.locator("h1")).to_have_text("site.html")
+    await press(page, "Delete")
+    await answer(page, "Delete site.html?", "Delete")
+    await shows(page, "fixed.txt", "plan.txt")
+
+
+async def test_a_redirect_is_not_followed_and_a_refresh_is_of_what_is_shown(site, visit):
+    page = await visit("ana", "/team/docs/")
+    elsewhere = {"Location": "/team/budget.txt"}
+    await page.route("**/docs/plan.txt", lambda route: route.fulfill(status=307, headers=elsewhere))
+    await page.route(f"**{FILES}/team/docs/", lambda route: route.abort(), times=1)
+    await act_on(page, "plan.txt", "Delete")
+    await answer(page, "Delete plan.txt?", "Delete")
+    await expect(page.get_by_role("alert")).to_contain_text(["redirect", "could not be listed"])
+    assert "team/budget.txt" in site.files()
+
+    # The address that a step back leaves, if the user calls off its reload.
+    await page.evaluate("history.replaceState(null, '', '?view=share')")
+    await choose(page, {"new.txt": b""})
+    await shows(page, "fixed.txt", "new.txt", "plan.txt")
+    assert await page.get_by_text("could not be listed").count() == 0
+
+
 async def test_by_keyboard_alone_and_after_a_logout_in_another_tab(site, visit):
     page = await visit("ana", "/team/docs/")
 
@@ -189,6 +242,7 @@ async def test_by_keyboard_alone_and_after_a_logout_in_another_tab(site, visit):
 async def test_a_drop_page_confirms_each_file_and_shows_nobody_elses(site, visit, scratch):
     page = await visit("ana", f"{FILES}/team/inbox/?view=share")
     link = await make_link(page, "Upload only")
+    await expect(page.locator("td[data-label=May]")).to_have_text("Upload only")
     guest = await visit(None, link)
     await guest.get_by_text("Send files").wait_for()
     await choose(guest, {"theirs.txt": b"mine", "cv.txt": b"cv"})
@@ -197,7 +251,7 @@ async def test_a_drop_page_confirms_each_file_and_shows_nobody_elses(site, visit
     told = " ".join(await guest.locator("#uploads li").all_inner_texts())
     assert (told.count("Received"), told.count("Received as")) == (3, 2)
     arrived = {
-        re.sub(r"\([\d -]+\)", "(time)", n): data for n, data in within(site, "team/inbox/").items()
+        re.sub(r"\(.+\)", "(time)", n): data for n, data in within(site, "team/inbox/").items()
     }
     assert arrived == {
         "theirs.txt": b"canary",
@@ -211,3 +265,14 @@ async def test_a_drop_page_confirms_each_file_and_shows_nobody_elses(site, visit
     second = await visit(None, link)
     await second.get_by_text("Send files").wait_for()
     assert not re.search("theirs|cv.txt|photos|canary", await second.content())
+
+    await second.clock.set_fixed_time("2030-01-31T09:14:07Z")
+    same = [write_tree(scratch / f"{n}", {"cv.txt": "", "photos/a.txt": ""}) for n in range(3)]
+    for folder in same:
+        await drop(second, folder / "cv.txt", folder / "photos")
+    await uploads_end(second, "6 items uploaded")
+    assert sum("2030-01-31" in name for name in within(site, "team/inbox/")) == 6
+
+    write_tree(site.root, {"team/inbox/index.html": ""})
+    assert (await second.reload()).status == 200
+    await second.get_by_text("Send files").wait_for()
