@@ -13,6 +13,7 @@ from tests.console.files.team import (
 )
 from tests.support.file_page import FILES
 from tests.support.programs import NODE_MODULES, missing
+from tests.support.trees import write_tree
 
 pytestmark = [pytest.mark.interop, pytest.mark.asyncio(loop_scope="module")]
 
@@ -60,7 +61,8 @@ async def test_every_state(site, visit, width, scheme):
     await uploads_end(page, "2 items uploaded, 1 failed")
     await check(page, "#uploads li")
     previews = (f"media/{name}" for name in ("drawing.svg", "sound.wav", "paper.pdf", "page.html"))
-    for target in (*previews, "?view=deleted", "?q=none", "none", "inbox/?view=share"):
+    write_tree(site.root, {"team/docs/index.html": ""})
+    for target in (*previews, "docs/", "?view=deleted", "?q=none", "none", "inbox/?view=share"):
         await page.goto(f"{FILES}/team/{target}")
         await check(page, "h1")
     guest = await visit(None, await make_link(page, "Upload only", "sesame"), **options)

@@ -195,6 +195,12 @@ async def test_a_redirect_is_not_followed_and_a_refresh_is_of_what_is_shown(site
     page = await visit("ana", "/team/docs/")
     elsewhere = {"Location": "/team/budget.txt"}
     await page.route("**/docs/plan.txt", lambda route: route.fulfill(status=307, headers=elsewhere))
+    await act_on(page, "plan.txt", "Rename")
+    for name, told in (("fixed.txt", "already there"), ("free.txt", "redirect")):
+        await page.get_by_label("Name", exact=True).fill(name)
+        await press(page, "Rename")
+        await expect(page.get_by_role("alert")).to_contain_text(told)
+    await press(page, "Cancel")
     await page.route(f"**{FILES}/team/docs/", lambda route: route.abort(), times=1)
     await act_on(page, "plan.txt", "Delete")
     await answer(page, "Delete plan.txt?", "Delete")
