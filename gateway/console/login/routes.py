@@ -86,6 +86,7 @@ ROUTES: dict[Segments, dict[str, Callable[[ParsedRequest], Awaitable[web.Respons
     ("password",): {"GET": password.change_form, "POST": password.change},
     ("link",): {"GET": link.landing},
     ("link", "open"): {"POST": link.open_link},
+    ("link", "close"): {"GET": link.close_form, "POST": link.close},
 }
 _ACTIONS = {"callback": "login", "password": "console"}
 

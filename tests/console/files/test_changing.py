@@ -282,3 +282,8 @@ async def test_a_drop_page_confirms_each_file_and_shows_nobody_elses(site, visit
     write_tree(site.root, {"team/inbox/index.html": ""})
     assert (await second.reload()).status == 200
     await second.get_by_text("Send files").wait_for()
+
+    await press(second, "Close this link", "link")
+    await press(second, "Close this link")
+    await second.get_by_text("The link is closed").wait_for()
+    assert await second.context.cookies() == []
