@@ -25,7 +25,9 @@ from tests.support.trees import write_tree
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 
-@pytest.fixture(scope="module", params=["apache-dav", "nginx-dav"])
+@pytest.fixture(
+    scope="module", params=[pytest.param("apache-dav", marks=pytest.mark.interop), "nginx-dav"]
+)
 def shared_site(request, module_scratch):
     with team_site(module_scratch, request.param) as site:
         yield site

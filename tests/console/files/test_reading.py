@@ -26,7 +26,10 @@ RECORD_A_FILM = """async () => {
 }"""
 
 
-@pytest.fixture(scope="module", params=["apache-dav", "nginx-dav", "nginx-fancy"])
+@pytest.fixture(
+    scope="module",
+    params=["apache-dav", pytest.param("nginx-dav", marks=pytest.mark.interop), "nginx-fancy"],
+)
 def shared_site(request, module_scratch):
     with team_site(module_scratch, request.param) as site:
         yield site

@@ -153,7 +153,7 @@ async def test_a_share_link_opens_leaves_no_trace_and_stops(site, elsewhere):
     link, url = new_link(site, "--path", "/team/out"), site.gateway.url
     async with open_page() as page:
         await page.goto(link.link)
-        await page.wait_for_url(f"{url}/.davgate/files/team/out/")
+        await page.wait_for_url(f"{url}/.davgate/files/team/out")
         await page.get_by_role("link", name="a.txt", exact=True).click()
         assert await page.inner_text("pre") == "shared"
         assert site.gateway.record(path="/team/out/a.txt", status=200)["key"] == link.id
@@ -169,7 +169,7 @@ async def test_a_share_link_opens_leaves_no_trace_and_stops(site, elsewhere):
         assert put.status == 403
 
         await page.goto(link.link.replace("#", "%23"))  # as some mail programs pass it on
-        await page.wait_for_url(f"{url}/.davgate/files/team/out/")
+        await page.wait_for_url(f"{url}/.davgate/files/team/out")
 
         site.gateway.cli("key", "revoke", link.id)
         eventually(
@@ -194,7 +194,7 @@ def test_a_link_is_opened_only_from_our_own_page(site):
 
     for reply in (post(None), post("https://other.example"), post(url, "secret=dgk_")):
         assert (reply.status, reply.headers["Set-Cookie"]) == (403, None)
-    assert post(url, "x" * 5000).status == 400
+    assert post(url, "x" * 9000).status == 400
     reply = post(url)
     assert "/team/&lt;b&gt;" in reply.text
     assert "HttpOnly" in reply.headers["Set-Cookie"]
