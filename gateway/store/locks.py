@@ -23,6 +23,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.store.files.entries import sort_key
 from gateway.store.files.names import escape_path, unescape_path
 from gateway.store.redis.client import BRIEF, NOW, RedisClient, Script
+from gateway.store.redis.coalescing import Coalesced
 from gateway.store.redis.state_dir import open_private
 
 log = logging.getLogger(__name__)
@@ -100,6 +101,7 @@ class LockTable:
         self._locks: dict[str, Lock] = {}
         self._places: list[tuple[Segments, str]] = []  # folded paths and tokens, in order
         self._exchanging = asyncio.Lock()
+        self._latest = Coalesced(self._ask_generation)
         self._owed: dict[str, Lock] = {}  # ended during an outage
         self._saved = self._generation
         self._pruned = time.time()
@@ -108,11 +110,16 @@ class LockTable:
         lock = self._locks.get(token)
         return lock if lock and lock.expires > time.time() and token not in self._owed else None
 
+    @property
+    def empty(self) -> bool:
+        return not self._places
+
     def all(self) -> list[Lock]:
         return self.around(())
 
     def covering(self, path: Segments) -> list[Lock]:
-        return [lock for lock in self._near(path, below=False) if lock.covers(path)]
+        near = self._near(path, below=False) if self._places else ()
+        return [lock for lock in near if lock.covers(path)]
 
     def around(self, path: Segments) -> list[Lock]:
         """Those at, above and below `path`, in any spelling."""
@@ -136,14 +143,18 @@ class LockTable:
 
     async def catch_up(self, generation: str | None = None) -> None:
         """If the store answers promptly. `generation` is one that it has just told of."""
+        if generation == self._generation:
+            return
         with suppress(Refusal, TimeoutError):
             if generation is None:
-                key = self._client.key("locks")
-                found = await self._client.command("HGET", key, "", timeout=BRIEF)
-                generation = (found or b"").decode(errors="replace")
+                generation = await self._latest()
             if generation != self._generation:
                 async with asyncio.timeout(self._client.timeout), self._exchanging:
                     await self._exchange()
+
+    async def _ask_generation(self) -> str:
+        found = await self._client.command("HGET", self._client.key("locks"), "", timeout=BRIEF)
+        return (found or b"").decode(errors="replace")
 
     async def refresh(self) -> None:
         """Raises Refusal in an outage."""

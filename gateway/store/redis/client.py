@@ -2,6 +2,9 @@
 
 Only the periodic check opens or closes the breaker. One slow request therefore cannot cut the
 others off, and no request is spent on finding out whether Redis is back.
+
+Calls share one `Pipeline`. One that would hold it up, as it waits for replicas or was given more
+time, has a connection of its own.
 """
 
 import asyncio
@@ -32,6 +35,7 @@ from gateway.config.store import StoreSettings
 from gateway.problems import Mistake
 from gateway.refusals import Reason, Refusal
 from gateway.store.redis.locator import FAULTS, Call, Endpoint, Locator, describe, discard, session
+from gateway.store.redis.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +82,11 @@ def unavailable(detail: str) -> Refusal:
     return Refusal(Reason.STORE_UNAVAILABLE, message, detail=detail, headers={"Retry-After": "2"})
 
 
+def _patience(timeout: float) -> int:
+    """Milliseconds for WAIT."""
+    return int(timeout * 750) + 1
+
+
 class RedisClient:
     def __init__(self, settings: StoreSettings) -> None:
         self.fault: str | None = _NOT_YET  # why the breaker is open
@@ -86,6 +95,8 @@ class RedisClient:
         self._locator = Locator(settings)
         self._endpoint: Endpoint | None = None
         self._pool: ConnectionPool | None = None
+        self._pipeline: Pipeline | None = None
+        self._own_keys: dict[Script, tuple[str, ...]] = {}
         self._slots = asyncio.Semaphore(CONNECTIONS)
         self._counts: deque[tuple[float, int]] = deque()
         self.replicas = 0  # how many must confirm a durable write
@@ -99,8 +110,18 @@ class RedisClient:
         return self._tag + name
 
     async def command(self, *command: Any, timeout: float | None = None) -> Any:
-        async with self._session(timeout) as call:
-            return await call(*command)
+        if timeout is not None and timeout > self.timeout:
+            async with self._session(timeout) as call:
+                return await call(*command)
+        try:
+            return await self._open_pipeline().call(command, timeout or self.timeout)
+        except FAULTS as error:
+            raise unavailable(describe(error)) from None
+
+    def post(self, *command: Any) -> None:
+        """Send it with the next calls, and before them. In an outage it is dropped."""
+        if self._pipeline is not None and not self.fault:
+            self._pipeline.post(command)
 
     async def offers(self, *command: Any) -> bool:
         """Send a harmless command, to see whether it is withheld. Raises Refusal in an outage."""
@@ -124,20 +145,41 @@ class RedisClient:
         timeout: float | None = None,
     ) -> Any:
         """Raises Refusal, after which the script may or may not have run."""
-        names = [self.key(name) for name in (*script.keys, *keys)]
+        if (own := self._own_keys.get(script)) is None:
+            own = self._own_keys[script] = tuple(map(self.key, script.keys))
+        words = len(own) + len(keys), *own, *map(self._tag.__add__, keys), *args
         timeout = timeout or self.timeout
-        patience = int(timeout * 750) + 1
+        if timeout > self.timeout or (replicated and self.replicas):
+            return await self._run_alone(script, words, replicated, timeout)
+        pipeline = self._open_pipeline()
+        try:
+            try:
+                reply = await pipeline.call(("EVALSHA", script.sha, *words), timeout)
+            except NoScriptError:
+                reply = await self._open_pipeline().call(("EVAL", script.source, *words), timeout)
+        except FAULTS as error:
+            raise unavailable(describe(error)) from None
+        if replicated and self.replicas:  # the first has come since the script was sent
+            await self._require_confirmed(self.command, timeout)
+        return reply
+
+    async def _run_alone(
+        self, script: Script, words: Sequence[Any], replicated: bool, timeout: float
+    ) -> Any:
         async with self._session(timeout) as call:
             if replicated and self.replicas:
-                await self._require_confirmable(call, patience)
+                await self._require_confirmable(call, _patience(timeout))
             try:
-                reply = await call("EVALSHA", script.sha, len(names), *names, *args)
+                reply = await call("EVALSHA", script.sha, *words)
             except NoScriptError:
-                reply = await call("EVAL", script.source, len(names), *names, *args)
-            wanted = self.replicas if replicated else 0
-            if wanted and await call("WAIT", wanted, patience) < wanted:
-                raise unavailable("a Redis replica did not confirm the write")
+                reply = await call("EVAL", script.source, *words)
+            if replicated:
+                await self._require_confirmed(call, timeout)
             return reply
+
+    async def _require_confirmed(self, call: Call, timeout: float) -> None:
+        if (wanted := self.replicas) and await call("WAIT", wanted, _patience(timeout)) < wanted:
+            raise unavailable("a Redis replica did not confirm the write")
 
     async def check(self, *, quiet: bool = False) -> None:
         """See whether the master answers, and set the breaker by that."""
@@ -200,6 +242,11 @@ class RedisClient:
         if present < wanted:
             raise unavailable("nothing was written, as a Redis replica is missing")
 
+    def _open_pipeline(self) -> Pipeline:
+        if self.fault or self._pipeline is None:
+            raise unavailable(self.fault or "not connected")
+        return self._pipeline
+
     def _open_pool(self) -> ConnectionPool:
         if self.fault or self._pool is None:
             raise unavailable(self.fault or "not connected")
@@ -228,6 +275,9 @@ class RedisClient:
 
     async def _switch(self, endpoint: Endpoint | None) -> None:
         old, self._pool = self._pool, self._locator.pool(endpoint) if endpoint else None
+        if self._pipeline is not None:
+            self._pipeline.close()
+        self._pipeline = Pipeline(self._pool, self.timeout) if self._pool else None
         if endpoint and endpoint != self._endpoint:
             if self._endpoint:
                 log.warning("The store's master is now %s", endpoint)

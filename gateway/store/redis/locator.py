@@ -50,7 +50,7 @@ def describe(error: Exception) -> str:
     """What went wrong, without the arguments that Redis quotes back, which may be a password."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
-    if isinstance(error, MovedError):
+    if isinstance(error, MovedError) or str(error).startswith("MOVED "):
         return "another node of the cluster holds the keys; the `cluster` setting follows them"
     return str(error).partition(", with args")[0] or type(error).__name__
 
