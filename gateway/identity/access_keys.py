@@ -230,6 +230,13 @@ async def verify_key(store: Store, secret: str) -> AccessKey:
     return key
 
 
+async def still_holds(store: Store, key: AccessKey | None) -> bool:
+    """For one that `verify_key` gave. False if it has to be verified again."""
+    if key is None or await store.keys.get(key.id) is not key or _expired(key):
+        return False
+    return not (parent := _parent_id(key)) or await store.keys.get(parent) is not None
+
+
 def unlock(secret: str, password: str) -> str:
     """The secret that works, if the password is right. Slow on purpose."""
     typed = unicodedata.normalize("NFC", password).encode(errors="replace")

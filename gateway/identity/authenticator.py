@@ -8,14 +8,14 @@ import asyncio
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from multidict import CIMultiDictProxy, istr
 
 from gateway.config.auth import AuthSettings
 from gateway.forwarding import Client
 from gateway.identity import access_keys, cookies, inquiry
-from gateway.identity.caching import SingleFlight
+from gateway.identity.caching import SingleFlight, keyed_digest
 from gateway.identity.credentials import (
     Basic,
     Bearer,
@@ -36,6 +36,7 @@ from gateway.identity.passwords.throttle import Throttle
 from gateway.identity.proxy_header import read_proxy_user
 from gateway.identity.sources import SourceLoader, Sources
 from gateway.identity.users import Users, check_enabled, listable_users
+from gateway.memo import Memo
 from gateway.paths import RESERVED, Segments, fold
 from gateway.problems import InvalidFile, Mistake
 from gateway.refusals import Reason, Refusal
@@ -59,6 +60,12 @@ class _Loaded:
     users: Users
     logins: LoginCache
     time: float  # before they were read
+    key_logins: Memo[bytes, Identity] = field(default_factory=lambda: Memo(10_000))
+
+    def keep_key_login(self, header: str, identity: Identity) -> Identity:
+        if self.users.depends_on_files_alone(identity):
+            self.key_logins.keep(keyed_digest(header), identity)
+        return identity
 
 
 class Authenticator:
@@ -134,6 +141,8 @@ class Authenticator:
             if len(values) > 1:
                 raise Refusal(Reason.BAD_HEADER, "The Authorization header is repeated.")
             identity = self._state.logins.recall(values[0], client.ip)
+            if identity is None:
+                identity = await self._recall_key(values[0])
             if identity is None:
                 identity = await self._from_authorization(values[0], client)
         if identity is None:
@@ -292,13 +301,20 @@ class Authenticator:
             case None:
                 return None
             case Bearer(token) if access_keys.is_secret(token):
-                return await self.use_key(token)
+                state, identity = self._state, await self.use_key(token)
+                return state.keep_key_login(value, identity)
             case Basic(name, password) if access_keys.is_secret(password):
-                return await self._use_key_as(name, password)
+                state, identity = self._state, await self._use_key_as(name, password)
+                return state.keep_key_login(value, identity)
             case Basic(name) if self._is_guest(name):
                 typed = (each.password for each in credential.readings if each.password)
                 return Identity(None, source="guest", folder_passwords=tuple(dict.fromkeys(typed)))
         return await self._state.logins.log_in(value, client.ip, credential)
+
+    async def _recall_key(self, header: str) -> Identity | None:
+        """The key itself is looked up each time, so a revocation takes no longer."""
+        known = self._state.key_logins.get(keyed_digest(header))
+        return known if known and await access_keys.still_holds(self._store, known.key) else None
 
     async def _use_key_as(self, name: str, secret: str) -> Identity:
         """Someone who types one name must not end up acting as another."""

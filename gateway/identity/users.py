@@ -135,6 +135,11 @@ class Users:
                 raise Refusal(Reason.BAD_CREDENTIALS, detail=detail)
         return self._with_bare_groups(_adding(user, told))
 
+    def depends_on_files_alone(self, user: Identity) -> bool:
+        """Whether `look_up` gives the same until they are loaded again."""
+        alone = user.source == "htpasswd" and self.ldap is None
+        return alone and self._shared[user.source].isdisjoint(self._vouching)
+
     async def presume(self, name: str) -> Identity | None:
         """What a first login under `name` would be. Raises Refusal if every source's would be."""
         refusal = None

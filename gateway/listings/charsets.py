@@ -6,6 +6,7 @@ awkward name is judged as itself and does not spoil the listing around it.
 
 import codecs
 import re
+from functools import lru_cache
 
 from gateway.listings.errors import unfilterable
 
@@ -37,6 +38,8 @@ class Decoder:
             if len(data) < _SNIFF and not final:
                 return ""
             codec = _choose(data[:_SNIFF], self._charset)
+            if final and codec == "utf-8":
+                return data.decode(errors="surrogateescape")
             self._decoder, self._start = codecs.getincrementaldecoder(codec)("surrogateescape"), b""
         try:
             return self._decoder.decode(data, final)
@@ -57,6 +60,7 @@ def _choose(start: bytes, charset: str | None) -> str:
     return codec
 
 
+@lru_cache(maxsize=16)
 def _codec(label: str) -> str:
     """A label that names no charset counts as none, as in a browser."""
     try:

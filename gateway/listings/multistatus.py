@@ -8,7 +8,7 @@ alone, so a document that was cut short or went wrong never looks complete.
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import repeat
 
 from gateway.listings.charsets import Decoder
@@ -25,6 +25,7 @@ from gateway.paths import Segments
 
 _LENGTH = re.compile(r"[<:]getcontentlength[^<>]*>\s*([0-9]{1,19})\s*<").search
 _MODIFIED = re.compile(r"[<:]getlastmodified[^<>]*>([^<]{1,80})<").search
+_usual_envelope = lru_cache(maxsize=64)(read_envelope)
 
 
 class Batch:
@@ -38,9 +39,13 @@ class Batch:
 
     def __init__(self, before: str, parts: list[Entry | Run], after: bytes = b"") -> None:
         self._before, self._parts, self._after = before, parts, after
-        self.paths: list[Segments] = [path for part in parts for path in part.paths]
-        self.unmapped = sum(part.unmapped for part in parts)
-        self.undescribed = {path for part in parts for path in part.undescribed}
+        self.paths: list[Segments] = []
+        self.undescribed: set[Segments] = set()
+        self.unmapped = 0
+        for part in parts:
+            self.paths += part.paths
+            self.undescribed.update(part.undescribed)
+            self.unmapped += part.unmapped
 
     @cached_property
     def folders(self) -> list[bool]:
@@ -108,9 +113,10 @@ class MultistatusFilter:
     def feed(self, chunk: bytes) -> Batch:
         return Batch(*self._read(chunk, final=False))
 
-    def finish(self, extra: bytes = b"") -> Batch:
-        """The end of the answer. `extra` holds responses to add to a multistatus."""
-        before, parts = self._read(b"", final=True)
+    def finish(self, extra: bytes = b"", last: bytes = b"") -> Batch:
+        """The end of the answer, with its `last` chunk. `extra` holds responses to add to a
+        multistatus."""
+        before, parts = self._read(last, final=True)
         self._framer.finish()
         assert self._envelope is not None  # or the framer would have refused
         added = extra if self._envelope.kind == MULTISTATUS else b""
@@ -130,7 +136,7 @@ class MultistatusFilter:
         root = self._framer.root()
         if root is None:
             return ""
-        self._envelope = read_envelope(root)
+        self._envelope = (_usual_envelope if len(root) <= 1024 else read_envelope)(root)
         if self._envelope.kind == MULTISTATUS and not self._full:
             self._scanner = Scanner(self._envelope, self._prefixes, self._limit)
         return DECLARATION + self._envelope.opening
@@ -140,7 +146,8 @@ class MultistatusFilter:
         while True:
             if scanner and framer.between:
                 run, framer.position = scanner.scan(framer.text, framer.position)
-                yield run
+                if run:
+                    yield run
             child = framer.child()
             if child is None:
                 return

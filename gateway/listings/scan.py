@@ -12,18 +12,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress, repeat
-from operator import add, and_, is_
+from operator import and_, is_, itemgetter
 
 from gateway.listings.elements import GAP, Alike, Edit, Entry, Envelope
 from gateway.listings.links import decode_names, resolve
 from gateway.listings.prefixes import Prefixes
 from gateway.listings.xmltext import ILLEGAL, repair
+from gateway.memo import Memo
 from gateway.paths import Segments
 from gateway.refusals import Refusal
 
 # Compiling a shape costs as much as parsing some fifty entries, and clients can vary shapes at
 # will through their own properties. rclone, which shuffles properties, needs about twenty.
 _MAX_SHAPES = 32
+_KEPT_SHAPES = 4
 _MAX_LENGTH = 4096
 
 _PLAIN = f"[^<>&{ILLEGAL}]*+"
@@ -34,6 +36,9 @@ _NOT_IN_URIS = str.maketrans({"[": "%5B", "]": "%5D", "|": "%7C"})
 _ESCAPE = "%(?!2[Ff])[0-9A-Fa-f][0-9A-Fa-f]|&amp;"
 _NAME = rf"(?!(?:\.|%2[Ee]){{0,2}}[/<]){_SAFE}*+(?:(?:{_ESCAPE}){_SAFE}*+)*+"  # not empty, . or ..
 _FOLDER = re.compile(rf"/(?:{_NAME}/)*+", re.ASCII)
+_SPELLING = itemgetter(1)
+
+_Parent = tuple[Segments, str]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,8 +50,14 @@ class _Shape:
     folder: bool
 
 
+# A server writes its next answer as it did its last, so a small one needs no learning.
+_last_shapes: Memo[Envelope, list[_Shape]] = Memo(64)
+
+
 class Run:
     """Consecutive entries that the scan has cut out. `hrefs` are public, and lack their slash."""
+
+    __slots__ = ("_groups", "_hrefs", "_shapes", "paths")
 
     unmapped = 0
     undescribed = ()
@@ -56,9 +67,9 @@ class Run:
         paths: list[Segments],
         shapes: list[_Shape],
         hrefs: list[str],
-        found: list[re.Match[str]],
+        groups: list[tuple[str, ...]],
     ) -> None:
-        self.paths, self._shapes, self._hrefs, self._found = paths, shapes, hrefs, found
+        self.paths, self._shapes, self._hrefs, self._groups = paths, shapes, hrefs, groups
 
     @property
     def folders(self) -> list[bool]:
@@ -66,8 +77,8 @@ class Run:
 
     @property
     def texts(self) -> list[str]:
-        entries = zip(self._shapes, self._hrefs, self._found, strict=True)
-        return [f"{shape.markup[0]}{href}{found[3]}" for shape, href, found in entries]
+        entries = zip(self._shapes, self._hrefs, self._groups, strict=True)
+        return [f"{shape.markup[0]}{href}{groups[2]}" for shape, href, groups in entries]
 
     def write(self, keep: Sequence[bool], edit: Edit | None = None) -> str:
         if edit is None:
@@ -80,10 +91,10 @@ class Run:
         for shape in kinds:
             chosen = list(map(and_, keep, map(is_, self._shapes, repeat(shape))))
             edited[shape] = iter(edit(self._alike(shape, chosen)))
-        return "".join([next(edited[shape]) for shape in shapes])
+        return "".join(map(next, map(edited.__getitem__, shapes)))
 
     def _alike(self, shape: _Shape, chosen: Sequence[bool]) -> Alike:
-        _, _, _, *gaps = zip(*map(re.Match.groups, compress(self._found, chosen)), strict=True)
+        _, _, _, *gaps = zip(*compress(self._groups, chosen), strict=True)
         hrefs = list(compress(self._hrefs, chosen))
         columns = [[f"{href}/" for href in hrefs] if shape.slash else hrefs, *gaps]
         return Alike(shape.markup, shape.folder, list(compress(self.paths, chosen)), columns)
@@ -92,52 +103,74 @@ class Run:
 class Scanner:
     def __init__(self, envelope: Envelope, prefixes: Prefixes, limit: int) -> None:
         self._envelope, self._prefixes, self._limit = envelope, prefixes, limit
-        self._seen: set[tuple[tuple[str, ...], bool]] = set()
-        self._shapes: list[_Shape] = []
+        self._shapes = _last_shapes.get(envelope, [])
+        self._seen = {(shape.markup, bool(shape.slash)) for shape in self._shapes}
 
-    def scan(self, text: str, position: int) -> tuple[Run, int]:
+    def scan(self, text: str, position: int) -> tuple[Run | None, int]:
         """The entries of known shapes that start at `position`, and where they end."""
-        parents, spellings, shapes, hrefs, matches = [], [], [], [], []
-        limit, previous, parent = self._limit, None, None
+        shapes: list[_Shape] = []
+        entries: list[tuple[str, ...]] = []
+        folders = []  # each, and the entry with which it begins
+        known, limit, folder = self._shapes, self._limit, None
+        if not known:
+            return None, position
+        shape = known[0]  # the last entry's is tried first
         while True:
-            for shape in self._shapes:
-                if found := shape.match(text, position, position + limit):
+            if not (found := shape.match(text, position, position + limit)):
+                for shape in known:
+                    if found := shape.match(text, position, position + limit):
+                        break
+                else:
                     break
-            else:
-                break
-            folder, spelling = found[1], found[2]
-            if folder != previous:
-                previous, parent = folder, _parent(folder, self._prefixes)
-            if parent is None:
-                break
-            parents.append(parent[0])
-            spellings.append(spelling.replace("&amp;", "&"))
+            groups = found.groups()
+            if groups[0] != folder:
+                if (parent := _parent(folder := groups[0], self._prefixes)) is None:
+                    break
+                folders.append((parent, len(entries)))
             shapes.append(shape)
-            matches.append(found)
-            if "[" in spelling or "]" in spelling or "|" in spelling:
-                spelling = spelling.translate(_NOT_IN_URIS)
-            hrefs.append(parent[1] + spelling)
+            entries.append(groups)
             position = found.end()
-        paths = list(map(add, parents, zip(decode_names(spellings))))
-        return Run(paths, shapes, hrefs, matches), position
+        return (_run(shapes, entries, folders) if entries else None), position
 
     def learn(self, entry: str) -> Run | None:
         """Scan one whole entry, whose shape may be new. None if it is for the full parser."""
         run, _ = self.scan(entry, 0)
-        if not run.paths and len(self._seen) < _MAX_SHAPES and len(entry) <= _MAX_LENGTH:
+        if run is None and len(self._seen) < _MAX_SHAPES and len(entry) <= _MAX_LENGTH:
             pieces = GAP.split(entry)
             key = tuple(pieces[::2]), "".join(pieces[1:2]).endswith("/")
             if key not in self._seen:
                 self._seen.add(key)
                 if shape := _compile(self._envelope, *key):
                     # The first entry is the folder itself, so later shapes are the common ones.
-                    self._shapes.insert(0, shape)
+                    self._shapes = [shape, *self._shapes]
+                    _last_shapes.keep(self._envelope, self._shapes[:_KEPT_SHAPES])
                     run, _ = self.scan(entry, 0)
-        return run if run.paths else None
+        return run
 
 
-@lru_cache(maxsize=64)
-def _parent(href: str, prefixes: Prefixes) -> tuple[Segments, str] | None:
+def _run(
+    shapes: list[_Shape], entries: list[tuple[str, ...]], folders: list[tuple[_Parent, int]]
+) -> Run:
+    """All names are treated as one text, since no spelling holds a slash."""
+    spellings = written = [*map(_SPELLING, entries)]
+    joined = "/".join(spellings)
+    if "&" in joined:
+        spellings = joined.replace("&amp;", "&").split("/")
+    if "[" in joined or "]" in joined or "|" in joined:
+        written = joined.translate(_NOT_IN_URIS).split("/")
+    names = decode_names(spellings) if "%" in joined else spellings
+    paths: list[Segments] = []
+    hrefs: list[str] = []
+    end = len(entries)
+    for number, ((path, href), start) in enumerate(folders, 1):
+        stop = folders[number][1] if number < len(folders) else end
+        paths += map(path.__add__, zip(names[start:stop]))
+        hrefs += map(href.__add__, written[start:stop])
+    return Run(paths, shapes, hrefs, entries)
+
+
+@lru_cache(maxsize=1024)
+def _parent(href: str, prefixes: Prefixes) -> _Parent | None:
     """The public path and href of a folder. A mount's root has none, so it is never scanned."""
     if not _FOLDER.fullmatch(href):
         return None

@@ -85,7 +85,7 @@ class TrackedWrite:
             tracks_files(request) and not intent.patches
         )
         self._backlogged = False
-        self._size: int | None = None  # of an upload
+        self.size: int | None = None  # of an upload
         self._one_file = True  # then a backend that refuses has done nothing
         self._begins_late = False
         self._found = Kind.MISSING  # at the target
@@ -119,14 +119,14 @@ class TrackedWrite:
     async def upload(self, body: Stream, *, shows_early: bool) -> Stream:
         """The body to send. Unless the backend `shows_early` a part of it, the write begins just
         before the last block. So a slow client holds no path, and a cut upload leaves no doubt."""
-        self._size = body.length
+        self.size = body.length
         if not self.needed:
             return body
         if small := await whole_if_small(body):
             return small
 
         async def begin(size: int) -> None:
-            self._size = size
+            self.size = size
             await self._begin()
 
         self._begins_late = not shows_early
@@ -234,7 +234,7 @@ class TrackedWrite:
             access.may_modify,
             payer=request.payer,
             quota=request.services.settings.limits.user_properties,
-            set_time=None if modified is None else arriving_time(modified, self._size),
+            set_time=None if modified is None else arriving_time(modified, self.size),
             shallow=intent.shallow,
             rewrites=not (intent.vacated and request.dialect.known) or request.spans_backends,
         )
@@ -271,7 +271,7 @@ class TrackedWrite:
         record, targets = self._request.record, [each.path for each in write.arrivals]
         before = Sighting(Kind.MISSING.name)
         if targets:
-            before = await before_write(self._backend, write, self._found, self._size)
+            before = await before_write(self._backend, write, self._found, self.size)
         ends = targets, before, write.source, write.vacated
         self._case = Case(record.request_id, record.method, record.user, *ends)
         return self._case

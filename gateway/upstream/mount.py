@@ -9,6 +9,7 @@ from gateway.dav import names, property_files
 from gateway.dav.history import history_at, holds_upload, may_name_history
 from gateway.dav.traits import Trait
 from gateway.listings.prefixes import Prefixes
+from gateway.memo import Memo
 from gateway.paths import Segments, encode, show
 from gateway.refusals import Refusal
 from gateway.tls_trust import client_context
@@ -48,6 +49,8 @@ class Mount:
         self.servers: set[str | None] = set()  # the Server headers that go with the profile
         self.takes_times = False  # it has accepted an upload's X-OC-Mtime
         self.last_file: Segments | None = None  # a sample, for a backend that lists nothing
+        # Paths that it has called files, each with a hash of what described its last download.
+        self.served_files: Memo[Segments, int] = Memo(10_000)
 
     def target(self, path: Segments, slash: bool) -> str:
         """The backend's request target for a public path."""
@@ -104,6 +107,7 @@ class Mount:
         """The backend may have been replaced. The next request waits for a new survey."""
         self.doubts += bool(self.surveyed)
         self.surveyed, self.takes_times = 0.0, False
+        self.served_files.clear()
         self.adopt(self.profile.observed.in_doubt())
 
     def saw_server(self, server: str | None) -> None:

@@ -5,6 +5,7 @@ decodes a body. Only a request that changes nothing is ever sent twice.
 """
 
 import asyncio
+import math
 import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
@@ -43,9 +44,10 @@ class Reply:
         self._connection: Connection | None = connection
         self._response = response
 
-    def whole(self) -> bytes | None:
+    def whole(self, most: float = math.inf) -> bytes | None:
         """The rest of the body, if all of it is here."""
-        return self._take() if self._response.complete else None
+        response = self._response
+        return self._take() if response.complete and response.buffered <= most else None
 
     async def read(self) -> bytes:
         """The next block; empty at the end. A body that is cut short raises Refusal."""
@@ -121,13 +123,13 @@ class Pool:
             response = connection.response = ResponseParser(method == "HEAD")
             try:
                 withheld = False
-                if body is None:
+                if not isinstance(body, Stream):
                     # One turn's requests then leave together, and wake the backend once.
                     self.loop.call_soon(connection.write, message)
                 else:
                     connection.write(message)
                     withheld = expect and await self._refuses_at_once(connection, response)
-                    if isinstance(body, Stream) and not withheld:
+                    if not withheld:
                         await self._pump(connection, response, body)
                 while not response.status:
                     await connection.wait(patience)

@@ -4,6 +4,7 @@ import asyncio
 import zlib
 from collections.abc import AsyncGenerator
 from email.message import Message
+from functools import lru_cache
 
 from gateway.listings.errors import unfilterable
 from gateway.listings.multistatus import Batch, MultistatusFilter
@@ -59,13 +60,26 @@ async def read_whole(reply: Reply, limit: int) -> bytes:
 def xml_filter(
     reply: Reply, prefixes: Prefixes, base: Segments, entry_limit: int, shown: Disclosure = NOTHING
 ) -> MultistatusFilter:
-    header = Message()
-    header["Content-Type"] = reply.headers.get("Content-Type", "")
-    charset = header.get_content_charset()
+    charset = _charset(reply.headers.get("Content-Type", ""))
     return MultistatusFilter(prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown)
 
 
+@lru_cache(maxsize=16)
+def _charset(content_type: str) -> str | None:
+    header = Message()
+    header["Content-Type"] = content_type
+    return header.get_content_charset()
+
+
+def at_hand(reply: Reply) -> bytes | None:
+    """Takes the body if it is all here, and no more than one block."""
+    return None if "Content-Encoding" in reply.headers else reply.whole(_BLOCK)
+
+
 async def batches(reply: Reply, xml: MultistatusFilter) -> AsyncGenerator[Batch, None]:
+    if (whole := at_hand(reply)) is not None:
+        yield xml.finish(last=whole)
+        return
     async for block in decoded(reply):
         yield xml.feed(block)
     yield xml.finish()

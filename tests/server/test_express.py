@@ -21,6 +21,7 @@ async def answer(request):
     """The path says how to answer."""
     status, *traits = request.raw_path[1:].split("/")
     body = b"" if "empty" in traits else request.raw_path.encode() + await request.read()
+    status = "200" if status == "204" and "stream" in traits else status
     headers = {"Date": DATE, "Content-Type": "text/plain", "Content-Length": str(len(body))}
     headers = {name: value for name, value in headers.items() if f"no-{name}" not in traits}
     if "slow" in traits:
@@ -44,9 +45,11 @@ def conversation(chance: random.Random) -> list[bytes]:
     traits += ["no-Date", "no-Content-Type", "no-Content-Length"]
     requests = []
     for _ in range(chance.choice([1, 3, 8, 50])):  # the last overfills aiohttp's queue
-        path = "/".join([chance.choices(["200", "304", "404"], [8, 1, 1])[0], str(len(requests))])
-        path += "".join(f"/{trait}" for trait in traits if chance.random() < 0.04)
-        method = chance.choices(["GET", "HEAD", "PUT"], [20, 2, 1])[0]
+        path = f"{chance.choice([200, 200, 201, 204, 206, 207, 304, 404, 418])}/{len(requests)}"
+        path += "".join(
+            f"/{t}" for t in traits if chance.random() < (0.02 if t == "close" else 0.2)
+        )
+        method = chance.choice(["GET", "GET", "HEAD", "PUT"])
         version = chance.choices(["1.1", "1.0\r\nConnection: keep-alive"], [20, 1])[0]
         rest = "Content-Length: 4\r\n\r\nbody" if method == "PUT" else "\r\n"
         requests.append(f"{method} /{path} HTTP/{version}\r\nHost: a\r\n{rest}".encode())

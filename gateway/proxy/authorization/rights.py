@@ -34,7 +34,17 @@ def unowned(files: tuple[FileFacts, ...]) -> tuple[FileFacts, ...]:
 class Rights:
     """Lives for one request. It answers questions, and refuses nothing."""
 
-    __slots__ = ("_cache", "_mounts", "_record", "identity", "login", "scope", "store", "view")
+    __slots__ = (
+        "_cache",
+        "_mounts",
+        "_record",
+        "file",
+        "identity",
+        "login",
+        "scope",
+        "store",
+        "view",
+    )
 
     def __init__(
         self,
@@ -51,6 +61,7 @@ class Rights:
         self.identity = identity
         self.store = store
         self.scope = None if identity.key is None else KeyScope(identity.key)
+        self.file: Segments | None = None  # the path of a download, once it counts as a file's
         self._cache = cache
         self._mounts = mounts
         self._record = record
@@ -190,9 +201,13 @@ class Rights:
         differs = verdict.allowed ^ other.allowed | (
             LIST if verdict.visible != other.visible else 0
         )
-        if not differs & asked:
+        if not differs & asked or path == self.file:
             return verdict
-        return verdict if await kind_of(self.backend(mount), path) is Kind.FILE else other
+        if await kind_of(self.backend(mount), path) is not Kind.FILE:
+            return other
+        if asked == DOWNLOAD and self._record.action == "download":
+            self.file = path
+        return verdict
 
     def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
         """The verdict when the facts are at hand, with no window and no I/O."""

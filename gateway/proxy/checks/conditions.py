@@ -19,6 +19,7 @@ from gateway.proxy.checks.if_header import check_if, submitted_locks, version_of
 from gateway.proxy.checks.subtree import HOLDS_PROTECTED
 from gateway.proxy.request import RoutedRequest
 from gateway.refusals import Reason, Refusal
+from gateway.store.leases import Lease
 from gateway.upstream.probes import Kind, head, what_is_at
 from gateway.upstream.versions import KERNEL_TICK, Seen, is_fresh, outlast_second
 
@@ -40,6 +41,10 @@ class Conditions:
             if self._judges and name in headers
         }
         self._seen: Seen | None = None
+
+    @property
+    def shares_one_turn(self) -> bool:
+        return len(self._touched) == 1 and not self._sent and "If" not in self._request.headers
 
     def passed_on(self, headers: str) -> str:
         """`headers`, less the conditions that the backend might judge by other tags or dates."""
@@ -81,6 +86,15 @@ class Conditions:
             ):
                 await outlast_second(request.backend_at(request.paths[1]), request.paths[1])
             yield
+
+    async def meet_in(self, turn: Lease, size: int) -> None:
+        """Like `met`, for an upload that `shares_one_turn` and has it already."""
+        if turn.locks_generation is not None:
+            await self._locks.catch_up(turn.locks_generation)
+        if not self._locks.empty:
+            await self._check()
+        if self._judges and turn.shown_size is not None:
+            await self._keep_tags_apart(size, turn.shown_size)
 
     async def _check(self) -> None:
         request = self._request

@@ -32,6 +32,7 @@ class Reservation:
     holds: tuple[Lease, ...]
     # The other names that the write may land on, and what is there.
     others: Mapping[Segments, Kind]
+    turn: Lease | None = None  # if it came with the hold
 
     @property
     def must_be_new(self) -> bool:
@@ -70,6 +71,21 @@ def other_new_names(
     if is_plain("/".join(path)):
         return []
     return other_paths(request.services.mounts, mount, path, use)
+
+
+async def reserve_with_turn(request: RoutedRequest, verdict: Verdict) -> Reservation | None:
+    """For an upload that is ready to be sent, in one round trip. The caller must release its hold
+    and its turn. None where it matters what is there, or another write is in the way."""
+    access, backend, path = request.access, request.backend, request.target.path
+    if verdict.own_upload or ~verdict.allowed & (CREATE | MODIFY):
+        return None
+    await check_ancestors(request, path, MODIFY, backend)
+    if other_new_names(request, backend.mount, path, NEW_NAME):
+        return None
+    if (taken := await request.services.store.leases.take_all(path, access.creator)) is None:
+        return None
+    access.demand(path, CREATE | MODIFY, verdict)
+    return Reservation(None, verdict, False, taken[:1], {}, taken[1])
 
 
 @asynccontextmanager

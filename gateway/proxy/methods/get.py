@@ -10,6 +10,7 @@ from gateway.dav.validators import range_applies, status_of_read
 from gateway.paths import Segments
 from gateway.policy.permissions import DOWNLOAD, LIST
 from gateway.proxy.authorization.verdict import Verdict
+from gateway.proxy.checks import served_files
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.suffixes import is_withheld_page
@@ -25,19 +26,30 @@ _EXTRA_PATH = Trait.EXTRA_PATH  # looking up an enum's member is slow
 
 
 async def get_file(request: RoutedRequest) -> web.StreamResponse:
-    access, path = request.access, request.target.path
+    access, path, profile = request.access, request.target.path, request.backend.mount.profile
+    if presumed := served_files.was_file(request, path):
+        access.file = path  # until `_instead` has held that against the answer
     verdict = await access.verdict(path, DOWNLOAD)
+    if presumed and not verdict.allowed & DOWNLOAD:
+        presumed, access.file = False, None
+        verdict = await access.verdict(path, DOWNLOAD)
     if not verdict.allowed & DOWNLOAD:
         return await _without_download(request, verdict)
     access.demand(path, DOWNLOAD, verdict)
-    profile = request.backend.mount.profile
     if _EXTRA_PATH in profile.possible:
         await check_ancestors(request, path, DOWNLOAD)
-    # An unknown server may answer a folder's bare name with a listing or an archive.
-    sure = profile.dialect.known or sees_whole_mount(request)
-    if not sure and await kind_of(request.backend, path) is Kind.FOLDER:
+    if not (presumed or profile.dialect.known) and await _is_folder(request, path):
         return await to_folder(request)
-    return await fetch(request, path)
+    return await fetch(request, path, presumed=presumed)
+
+
+async def _is_folder(request: RoutedRequest, path: Segments) -> bool:
+    """An unknown server may answer a folder's bare name with a listing or an archive."""
+    if request.dialect.known or sees_whole_mount(request):
+        return False
+    kind = await kind_of(request.backend, path)
+    request.access.file = path if kind is Kind.FILE else None
+    return kind is Kind.FOLDER
 
 
 def sees_whole_mount(request: RoutedRequest) -> bool:
@@ -46,10 +58,16 @@ def sees_whole_mount(request: RoutedRequest) -> bool:
 
 
 async def fetch(
-    request: RoutedRequest, path: Segments, by_folder: bool = False, *, whole: bool = False
+    request: RoutedRequest,
+    path: Segments,
+    by_folder: bool = False,
+    *,
+    whole: bool = False,
+    presumed: bool = False,
 ) -> web.StreamResponse:
     """Serve a file that the caller may download. `by_folder` asks for it as an index file, and
-    `whole` without the Range, once that has turned out to be for another version."""
+    `whole` without the Range, once that has turned out to be for another version. With
+    `presumed`, the verdict has taken the path for the file that it was before."""
     method, headers, backend = request.record.method, request.forwarded_headers(), request.backend
     mount = backend.mount
     if "If" in request.http.headers:
@@ -63,8 +81,9 @@ async def fetch(
             raise BackendChanged
         if "." not in path[-1]:
             await _refuse_withheld_page(request, reply, path)
-        if request.policy.uses_files and method == "GET":
-            await _judge_again(request, path)
+        doubtful = request.access.file is not None or request.policy.uses_files
+        if doubtful and (instead := await _instead(request, reply, path, presumed)):
+            return instead
         found = reply.headers
         dated = hdrs.ETAG in found or hdrs.LAST_MODIFIED in found
         if reply.status in _CONTENT and dated and hdrs.CONTENT_LOCATION not in found:
@@ -81,7 +100,33 @@ async def fetch(
                 return await relay.pass_through(request, reply)
         elif whole or reply.status not in (206, 416) or "If-Range" not in own:
             return await _unusual(request, reply, path)
-    return await fetch(request, path, by_folder, whole=True)
+    return await fetch(request, path, by_folder, whole=True, presumed=presumed)
+
+
+async def _instead(
+    request: RoutedRequest, reply: Reply, path: Segments, presumed: bool
+) -> web.StreamResponse | None:
+    """Another answer, if the verdict has rested on something that is no longer true. A private
+    file may have arrived at the path meanwhile, and a folder has no owner."""
+    access = request.access
+    same = presumed and served_files.is_same(request, path, reply)
+    was_told = not presumed and access.file == path
+    access.file = path if same else None
+    if request.policy.uses_files and (request.record.method == "GET" or (presumed and not same)):
+        verdict = await access.verdict(path, DOWNLOAD)
+        if not verdict.allowed & DOWNLOAD:
+            if same or not presumed:
+                detail = "lacks download on the file that is there now"
+                raise access.hidden(verdict, DOWNLOAD, detail)
+            request.record.checks, request.record.decision = None, "deny"
+            return await _without_download(request, verdict)
+    if same:
+        return None
+    if presumed and await _is_folder(request, path):
+        return await to_folder(request)
+    if was_told or access.file == path:
+        served_files.remember(request, path, reply)
+    return None
 
 
 async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segments) -> None:
@@ -91,15 +136,6 @@ async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segm
     if unchecked and await is_withheld_page(request, request.backend, path):
         request.record.detail = "the backend adds a suffix to this name"
         raise request.access.missing(path)
-
-
-async def _judge_again(request: RoutedRequest, path: Segments) -> None:
-    """A private file may have arrived at the path between the verdict and the backend's answer."""
-    verdict = await request.access.verdict(path, DOWNLOAD)
-    if not verdict.allowed & DOWNLOAD:
-        raise request.access.hidden(
-            verdict, DOWNLOAD, "lacks download on the file that is there now"
-        )
 
 
 async def _unusual(request: RoutedRequest, reply: Reply, path: Segments) -> web.StreamResponse:

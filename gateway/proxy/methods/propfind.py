@@ -1,9 +1,11 @@
 """PROPFIND."""
 
+from functools import lru_cache
 from itertools import compress
 
 from aiohttp import web
 
+from gateway.dav.bodies import check_xml
 from gateway.dav.headers import parse_depth, without
 from gateway.dav.properties import RESOURCE_TYPE, Wanted, parse_propfind, write_propfind
 from gateway.dav.traits import Trait
@@ -20,10 +22,12 @@ from gateway.proxy.methods.propfind_index import propfind_from_index
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
 from gateway.proxy.transfer import relay, unfiltered
 from gateway.proxy.transfer.own_responses import XML, own_headers
-from gateway.proxy.transfer.request_body import labelled_as_xml, read_xml
+from gateway.proxy.transfer.request_body import labelled_as_xml, read_body
 from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.probes import XML_BODY
+
+_LONGEST_REMEMBERED = 4096
 
 
 async def propfind(request: RoutedRequest) -> web.StreamResponse:
@@ -43,7 +47,8 @@ async def propfind(request: RoutedRequest) -> web.StreamResponse:
     if not wanted.everything and (supplements or request.backend_may(Trait.COMPUTES_PROPERTIES)):
         # Which of a resource's properties may be shown depends on whether it is a folder.
         more = NEEDED if supplements else (RESOURCE_TYPE,)
-        body = write_propfind(dict.fromkeys((*wanted.names, *more)))
+        short = sum(map(len, wanted.names)) <= _LONGEST_REMEMBERED
+        body = (_question_once if short else _question)(wanted.names, more)
         headers = without(headers, "Content-Type") + XML_BODY
     elif body is not None:
         headers = labelled_as_xml(request, headers)
@@ -73,15 +78,36 @@ async def _authorise(request: AuthenticatedRequest) -> tuple[str, bytes | None, 
     # or its length alone refuses it.
     limit = request.services.settings.limits.xml_body
     waits = "Expect" in request.headers and (request.http.content_length or 0) <= limit
-    wanted = parse_propfind(body := None if waits else await read_xml(request))
+    body, wanted = (None, Wanted()) if waits else await _read_question(request)
     access.demand_visible(path, await access.verdict(path, LIST))
     if _should_log_in(request):
         raise Refusal(Reason.LOGIN_REQUIRED, detail="see the setting anonymous_propfind")
     if waits:
         if isinstance(request, RoutedRequest):
             await refuse_if_missing(request)  # a hidden path gets no 100 Continue either
-        wanted = parse_propfind(body := await read_xml(request))
+        body, wanted = await _read_question(request)
     return depth, body, wanted
+
+
+async def _read_question(request: AuthenticatedRequest) -> tuple[bytes | None, Wanted]:
+    """A client asks the same each time, so each body is parsed once."""
+    limits = request.services.settings.limits
+    if not (body := await read_body(request, limits.xml_body)):
+        return None, Wanted()
+    parse = _parse_once if len(body) <= _LONGEST_REMEMBERED else _parse
+    return body, parse(body, limits.xml_depth)
+
+
+def _parse(body: bytes, depth: int) -> Wanted:
+    check_xml(body, depth)
+    return parse_propfind(body)
+
+
+def _question(names: tuple[str, ...], more: tuple[str, ...]) -> bytes:
+    return write_propfind(dict.fromkeys((*names, *more)))
+
+
+_parse_once, _question_once = lru_cache(256)(_parse), lru_cache(256)(_question)
 
 
 def _should_log_in(request: AuthenticatedRequest) -> bool:

@@ -19,7 +19,7 @@ from gateway.proxy.browsers import PAGE_CALLER
 from gateway.proxy.checks.conditions import Conditions
 from gateway.proxy.checks.if_header import if_header
 from gateway.proxy.checks.parents import check_parents, explain_failure
-from gateway.proxy.checks.reservation import Reservation, may_write, reserve
+from gateway.proxy.checks.reservation import Reservation, may_write, reserve, reserve_with_turn
 from gateway.proxy.checks.upload_window import open_window, wants_window
 from gateway.proxy.methods.allow import not_allowed
 from gateway.proxy.request import RoutedRequest
@@ -28,7 +28,14 @@ from gateway.proxy.sharing_actions import refuse_widening
 from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import own_headers
-from gateway.proxy.transfer.request_body import before_last_block, upload, whole_if_small
+from gateway.proxy.transfer.request_body import (
+    arrived_length,
+    as_stream,
+    before_last_block,
+    take_arrived,
+    upload,
+    whole_if_small,
+)
 from gateway.refusals import Reason, Refusal
 from gateway.store.properties import PropertyRecord
 from gateway.tracking import properties
@@ -59,8 +66,15 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
     # Some servers store what is PUT to a folder inside it, under a name of their own choice.
     may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
 
+    ask = window or may_stray or span is not None or announced is not None
+    ready = not ask and conditions.shares_one_turn and arrived_length(request)
+    if ready and (reserved := await reserve_with_turn(request, verdict)):
+        try:
+            return await _put_whole(request, reserved, conditions, headers, mark)
+        finally:
+            request.services.store.leases.release(*reserved.holds, reserved.turn)
+
     async with AsyncExitStack() as stack:
-        ask = window or may_stray or span is not None or announced is not None
         reserved = await stack.enter_async_context(reserve(request, backend, path, ask=ask))
         intent = await _intent(request, reserved, mark, span)
         if announced is not None:
@@ -76,10 +90,43 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
             headers += "If-None-Match: *\r\n"  # also against writers who go around the gateway
         send = partial(backend.send, "PUT", path, False, headers, body)
         reply = stack.enter_context(await write.send(send))
-        if succeeded(reply):
-            await _note_success(request, reply, intent, reserved, window)
+        return await _outcome(request, reply, intent, reserved, window)
+
+
+async def _put_whole(
+    request: RoutedRequest,
+    reserved: Reservation,
+    conditions: Conditions,
+    headers: str,
+    mark: str | None,
+) -> web.StreamResponse:
+    """The same steps for a small body that has arrived, with nothing to wait for between them."""
+    backend, intent = request.backend, await _intent(request, reserved, mark, None)
+    write = await track(request, intent)
+    body = take_arrived(request, backend.mount.settings.max_upload)
+    write.size = len(body)
+    # A stream gets the care that an upload needs where it may be refused unread.
+    plain = request.dialect.known and not (backend.mount.login or backend.mount.settings.pass_login)
+    sent = body if plain else as_stream(body)
+    send = partial(backend.send, "PUT", request.target.path, False, headers, sent)
+    if reserved.turn is None:
+        async with conditions.met(size=len(body)):
+            reply = await write.send(send)
+    else:
+        await conditions.meet_in(reserved.turn, len(body))
+        reply = await write.send(send)
+    with reply:
+        return await _outcome(request, reply, intent, reserved, False)
+
+
+async def _outcome(
+    request: RoutedRequest, reply: Reply, intent: Intent, reserved: Reservation, window: bool
+) -> web.StreamResponse:
+    if succeeded(reply):
+        await _note_success(request, reply, intent, reserved, window)
+    else:
         await explain_failure(request, reply)
-        return await relay.outcome(request, reply)
+    return await relay.outcome(request, reply)
 
 
 def _announced_size(request: RoutedRequest) -> int | None:

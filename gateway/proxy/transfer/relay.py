@@ -6,6 +6,7 @@ caller may have all of it. XML is filtered, and any other body is replaced by ou
 
 import re
 from functools import partial
+from itertools import compress
 from urllib.parse import urljoin, urlsplit
 
 from aiohttp import hdrs, web
@@ -29,17 +30,17 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.headers import response_headers
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, adds_slash, is_missing
-from gateway.upstream.reading import decoded, xml_filter
+from gateway.upstream.reading import at_hand, decoded, xml_filter
 
 # Without allow-same-origin a page has no origin, and without allow-scripts it cannot act.
 SANDBOX = "sandbox allow-downloads allow-popups"
 
 _TYPE_OPTIONS, _SECURITY_POLICY = istr("X-Content-Type-Options"), istr("Content-Security-Policy")
-_ABOUT_THE_BODY = (
-    *("Content-Length", "Content-Type", "Content-Encoding", "Content-Range", "Accept-Ranges"),
-    *("Content-MD5", "Digest", "Content-Digest", "Repr-Digest", "Content-Disposition"),
+_ABOUT_THE_BODY = frozenset(
+    {"content-length", "content-type", "content-encoding", "content-range", "accept-ranges"}
+    | {"content-md5", "digest", "content-digest", "repr-digest", "content-disposition"}
 )
-_VALIDATORS = ("ETag", "Last-Modified", "Expires", "Age")
+_NOT_OF_FILTERED = _ABOUT_THE_BODY | {"etag", "last-modified", "expires", "age"}
 _KEPT_ON_ERRORS = ("Allow", "Retry-After", "Content-Range", "DAV", "X-MSDAVEXT_Error")
 _IS_XML = re.compile(r"(text|application)/xml\b", re.IGNORECASE).match
 
@@ -80,7 +81,7 @@ async def pass_through(
 async def outcome(request: RoutedRequest, reply: Reply) -> web.StreamResponse:
     """For any reply whose body the caller has no right to as it is."""
     status = reply.status
-    is_xml = _IS_XML(reply.headers.get("Content-Type", "")) is not None
+    is_xml = _IS_XML(reply.headers.get(hdrs.CONTENT_TYPE, "")) is not None
     if status == 207 or (request.method == "LOCK" and status in (200, 201) and is_xml):
         return await filtered(request, reply)
     if status in REDIRECTS:
@@ -145,11 +146,14 @@ async def filtered(
         return text
 
     answer = GrowingResponse(request.response, reply.status, filtered_headers(reply, XML))
-    async for block in decoded(reply):
-        await answer.add(await sift(xml.feed(block)))
-    shown = zip(mounted, await entry_filter.names(base, mounted) if mounted else (), strict=True)
-    added = (synthetic.collection((*base, name), request.urls) for name, ok in shown if ok)
-    last = await sift(xml.finish(b"".join(added)))
+    if (whole := at_hand(reply)) is None:
+        async for block in decoded(reply):
+            await answer.add(await sift(xml.feed(block)))
+    added = b""
+    if mounted:
+        shown = compress(mounted, await entry_filter.names(base, mounted))
+        added = b"".join(synthetic.collection((*base, name), request.urls) for name in shown)
+    last = await sift(xml.finish(added, whole or b""))
     if listing and unmapped and not mapped:  # a sync client would take its files for deleted
         raise outside_the_mount()
     return await answer.end(last)
@@ -173,14 +177,14 @@ async def _heed(request: RoutedRequest, batch: Batch) -> None:
 
 def filtered_headers(reply: Reply, content_type: str) -> CIMultiDict[str]:
     """Nothing that describes the backend's body holds for ours."""
-    headers = _without(response_headers(reply.headers), _ABOUT_THE_BODY + _VALIDATORS)
+    headers = _without(response_headers(reply.headers), _NOT_OF_FILTERED)
     headers.update(own_headers(content_type))
     return headers
 
 
-def _without(headers: CIMultiDict[str], names: tuple[str, ...]) -> CIMultiDict[str]:
-    for name in names:
-        headers.popall(name, None)
+def _without(headers: CIMultiDict[str], names: frozenset[str]) -> CIMultiDict[str]:
+    for name in names.intersection(map(str.lower, headers)):
+        del headers[name]
     return headers
 
 

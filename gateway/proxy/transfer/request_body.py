@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
+from multidict import istr
 
 from gateway.dav.bodies import check_xml
 from gateway.dav.headers import without
@@ -12,6 +13,8 @@ from gateway.proxy.request import Request
 from gateway.proxy.response import SMALL
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.pool import Stream
+
+_EXPECT, _EXPECTED_LENGTH = istr("Expect"), istr("X-Expected-Entity-Length")
 
 
 async def upload(request: Request, limit: int | None) -> Stream:
@@ -25,9 +28,32 @@ async def upload(request: Request, limit: int | None) -> Stream:
     return Stream(blocks, length)
 
 
+def arrived_length(request: Request) -> int | None:
+    """Of a small body that is all here, as most come with their head. `take_arrived` gives it."""
+    http = request.http
+    length = http.content_length
+    if length is None or not 0 < length <= SMALL or http.content.total_bytes != length:
+        return None
+    plain = _EXPECT not in http.headers and _EXPECTED_LENGTH not in http.headers
+    return length if plain and http.content.is_eof() and not http.content.exception() else None
+
+
+def take_arrived(request: Request, limit: int | None) -> bytes:
+    if limit is not None and request.http.content.total_bytes > limit:
+        raise _too_large(limit)
+    try:
+        body = request.http.content.read_nowait()
+    except OSError:
+        raise Refusal(Reason.CLIENT_GONE, detail="the client left before it was answered") from None
+    request.record.bytes_in += len(body)
+    return body
+
+
 async def read_body(request: Request, limit: int) -> bytes:
     if not request.http.body_exists:
         return b""
+    if arrived_length(request):
+        return take_arrived(request, limit)
     body = await upload(request, limit)
     return b"".join([block async for block in body.blocks])
 
@@ -106,13 +132,15 @@ async def whole_if_small(body: Stream) -> Stream | None:
     """A short body, received now so that no wait for its client comes later."""
     if body.length is None or body.length > SMALL:
         return None
-    content = b"".join([block async for block in body.blocks])
+    return as_stream(b"".join([block async for block in body.blocks]))
 
+
+def as_stream(content: bytes) -> Stream:
     async def once() -> AsyncIterator[bytes]:
         if content:
             yield content
 
-    return Stream(once(), body.length)
+    return Stream(once(), len(content))
 
 
 def before_last_block(body: Stream, prepare: Callable[[int], Awaitable[None]]) -> Stream:

@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Sequence
 
+from gateway.memo import Memo
 from gateway.paths import Segments, fold
 from gateway.policy import FileFacts
 from gateway.store.files.entries import (
@@ -27,6 +28,8 @@ from gateway.store.rule_records import MEMORY
 
 PAGE = 500
 NAMES = 2000
+_REMEMBERED = 10_000
+_LONGEST_REMEMBERED = 512  # characters of a path
 
 # `departed` sorts the marks of files that are gone by path, and `departures` scores them by time.
 _LOOK_UP = guarded(
@@ -100,6 +103,8 @@ class FileFactStore:
 
     def __init__(self, durable: DurableState) -> None:
         self._durable = durable
+        self._known: Memo[tuple[Segments, Spelling], tuple[FileFacts, ...]] = Memo(_REMEMBERED)
+        self._known_at = durable.witness
 
     @property
     def in_use(self) -> bool:
@@ -109,7 +114,20 @@ class FileFactStore:
     async def facts(
         self, path: Segments, spelling: Spelling = ANY_SPELLING
     ) -> tuple[FileFacts, ...]:
-        return (await self.along([path]))[0].facts(path, spelling)
+        """What is remembered counts only once the store has said that nothing was written since.
+        It is kept only for a revision that no failover can undo and then give out again."""
+        durable, key, at = self._durable, (path, spelling), self._known_at
+        known = self._known.get(key) if at is durable.witness else None
+        if known is not None and await durable.revision() == at:
+            return known
+        (owners, marks, _), seen = await durable.read_at(_LOOK_UP, b"", "", sort_key(path) + b"\n")
+        found = Recorded(_entries(owners, "owners"), _entries(marks, "marks")).facts(path, spelling)
+        if seen == durable.witness and sum(map(len, path)) <= _LONGEST_REMEMBERED:
+            if self._known_at is not durable.witness:
+                self._known.clear()
+                self._known_at = durable.witness
+            self._known.keep(key, found)
+        return found
 
     async def children(
         self,

@@ -10,7 +10,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -19,6 +19,7 @@ from gateway.background import in_background
 from gateway.problems import InvalidFile
 from gateway.refusals import Reason, Refusal
 from gateway.store.redis.client import BRIEF, RedisClient, Script, unavailable
+from gateway.store.redis.coalescing import Coalesced
 from gateway.store.redis.state_dir import Snapshot, Witness, snapshot_file, witness_file
 from gateway.store.rule_records import RuleTable
 
@@ -163,6 +164,7 @@ class DurableState:
         self._refreshing = asyncio.Lock()
         self._saving = asyncio.Lock()
         self._unsaved = False
+        self._latest = Coalesced(self._ask_revision)
 
     @property
     def state(self) -> StoreState:
@@ -186,6 +188,20 @@ class DurableState:
     ) -> Any:
         self.require()
         return (await self._run(script, args, keys=keys, timeout=timeout)).result
+
+    async def read_at(self, script: Script, *args: Any) -> tuple[Any, Witness]:
+        """Like `read`, with the point in the store's history at which it was true."""
+        self.require()
+        reply = await self._run(script, args)
+        return reply.result, reply.seen
+
+    def revision(self) -> Awaitable[Witness]:
+        """How far the store's history has come now. All who ask at once share a round trip."""
+        self.require()
+        return self._latest()
+
+    async def _ask_revision(self) -> Witness:
+        return (await self._run(_NOTHING)).seen
 
     async def catch_up(self) -> None:
         """Learn now what the next poll would tell, if the store answers promptly."""
