@@ -12,6 +12,8 @@ from tests.benchmarks.rig import run_gateway, run_rig
 
 SUITES = (
     "small",
+    "mix",
+    "sync",
     "transfers",
     "listings",
     "file_page",
@@ -22,6 +24,7 @@ SUITES = (
     "logs",
 )
 WITHOUT_GATEWAY = ("policy", "logs")
+WITH_OWN_GATEWAYS = ("mix",)
 
 
 def measure(names: list[str], quick: bool) -> Iterator[Row]:
@@ -30,6 +33,9 @@ def measure(names: list[str], quick: bool) -> Iterator[Row]:
             suite = import_module(f"tests.benchmarks.{name}")
             if name in WITHOUT_GATEWAY:
                 yield from suite.measure(quick)
+                continue
+            if name in WITH_OWN_GATEWAYS:
+                yield from suite.measure(rig, quick)
                 continue
             # A new process, so that one suite's freed memory cannot hide the next one's growth.
             with run_gateway(rig, f"gateway-{name}") as gateway:

@@ -111,9 +111,9 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
         (f"PROPFIND of {count:,}, nothing hidden", "PROPFIND", open_, 1.3),
         ("  with complete: false", "PROPFIND", as_it_is, 1.3),
         (f"PROPFIND of {count:,}, a tenth hidden", "PROPFIND", plain, 3),
-        ("  with spaces and accents in every name", "PROPFIND", accented, None),
+        ("  with spaces and accents in every name", "PROPFIND", accented, 3),
         (f"HTML index of {count:,}, a tenth hidden", "GET", plain, 3),
-        ("  with spaces and accents in every name", "GET", accented, None),
+        ("  with spaces and accents in every name", "GET", accented, 3),
     )
     with Connection(gateway.url) as ours, Connection(rig.backend) as direct:
         for work, method, folder, target in cases:

@@ -11,6 +11,7 @@ from tests.benchmarks.rig import (
     USERS,
     Rig,
     bcrypt_hash,
+    certificate,
     run_nginx,
     run_server,
 )
@@ -24,13 +25,15 @@ class Proxy(NamedTuple):
 
 
 @contextmanager
-def caddy(rig: Rig) -> Iterator[Proxy]:
+def caddy(rig: Rig, tls: bool = False) -> Iterator[Proxy]:
     """`basicauth` with bcrypt. Caddy remembers each password that it has checked."""
     work, port = rig.folder / "caddy", free_port()
     work.mkdir(exist_ok=True)
+    scheme = "https" if tls else "http"
     lines = (
-        "{\nadmin off\nauto_https off\n}",
-        f"http://:{port} {{\nbind {HOST}",
+        "{\nadmin off\nauto_https off\nservers {\nprotocols h1\n}\n}",
+        f"{scheme}://:{port} {{\nbind {HOST}",
+        'tls "{cert_file}" "{key_file}"'.format(**certificate(rig)) if tls else "",
         f'log {{\noutput file "{work}/access.log"\n}}',
         f"basicauth {{\n{USERS[0]} {bcrypt_hash()}\n}}",
         f"reverse_proxy {rig.backend}\n}}\n",
@@ -38,7 +41,7 @@ def caddy(rig: Rig) -> Iterator[Proxy]:
     (work / "Caddyfile").write_text("\n".join(lines))
     command = [require("caddy"), "run", "--adapter", "caddyfile", "--config", "Caddyfile"]
     with run_server(command, work, port, PROXY_CORE) as pid:
-        yield Proxy(f"http://{HOST}:{port}", pid)
+        yield Proxy(f"{scheme}://{HOST}:{port}", pid)
 
 
 @contextmanager

@@ -72,13 +72,25 @@ def run_rig() -> Iterator[Rig]:
 @contextmanager
 def run_gateway(rig: Rig, name: str = "gateway", **settings) -> Iterator[Gateway]:
     """The default configuration. Its embedded Redis shares its core."""
-    gateway = Gateway(rig.folder / name, policy(), backend=rig.backend, **settings)
+    gateway = Gateway(rig.folder / name, **{"policy": policy(), "backend": rig.backend} | settings)
     digest = bcrypt_hash()
     gateway.write("users.htpasswd", "".join(f"{user}:{digest}\n" for user in USERS))
     with ExitStack() as stack:
         with on_core(PROXY_CORE):
             stack.enter_context(gateway)
         yield gateway
+
+
+def certificate(rig: Rig) -> dict[str, Path]:
+    """The setting `tls`. The certificate signs itself."""
+    files = {name: rig.folder / f"{name}.pem" for name in ("cert_file", "key_file")}
+    if not files["cert_file"].exists():
+        command = [require("openssl"), "req", "-x509", "-nodes", "-subj", "/CN=localhost"]
+        command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+        command += ["-addext", f"subjectAltName=DNS:localhost,IP:{HOST}"]
+        command += ["-out", files["cert_file"], "-keyout", files["key_file"]]
+        subprocess.run(command, check=True, capture_output=True)
+    return files
 
 
 @contextmanager
@@ -91,7 +103,8 @@ def run_nginx(work: Path, http: str, server: str, core: int) -> Iterator[tuple[s
         "events { worker_connections 8192; }",
         "http { client_max_body_size 0; keepalive_requests 10000000; charset utf-8;",
         *(f'{name}_temp_path "{work}/{name}";' for name in temporary),
-        f"{http} server {{ listen {HOST}:{port} backlog=4096; {server} }} }}",
+        f"{http} server {{ listen {HOST}:{port} backlog=4096; {server}",
+        "location = /nginx-status { stub_status; } } }",
     )
     (work / "nginx.conf").write_text("\n".join(lines))
     command = [require("nginx"), "-e", "stderr", "-p", str(work), "-c", "nginx.conf"]

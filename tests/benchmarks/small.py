@@ -1,63 +1,40 @@
 """GET of 1 KiB over 32 connections: one path, then 100,000 paths and 1,000 users."""
 
 import random
-import subprocess
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
 from tests.benchmarks import peers
+from tests.benchmarks.load import Load, Request, Run
 from tests.benchmarks.report import Row, interleave, ratio
 from tests.benchmarks.rig import PASSWORD, TEAMS, USERS, Rig
 from tests.support.client import Client, basic
 from tests.support.gateway import Gateway
-from tests.support.programs import require
 
 GATEWAY, SPREAD = "davgate", "davgate, 100,000 paths and 1,000 users"
 LOGIN_PEERS = CADDY, NGINX = "Caddy, basicauth (bcrypt)", "nginx, auth_basic (apr1)"
 LIMIT = "nginx, no login"
 
 _BODY = random.Random(1).randbytes(1024)
-_SCRIPT = Path(__file__).with_name("verify.lua")
 
 
-class Run(NamedTuple):
-    per_second: float
-    p99_ms: float
-
-
-class Load:
-    """Requests that wrk sends in turn. Each run goes on where the last one stopped."""
-
-    def __init__(self, rig: Rig, name: str, requests: list[tuple[str, str]]):
-        self._list, self._body = rig.folder / f"{name}.requests", rig.folder / "expected"
-        self._list.write_text("".join(f"{p}\t{basic(u, PASSWORD)}\n" for p, u in requests))
-        self._body.write_bytes(_BODY)
-        self._sent = 0
-
-    def run(self, url: str, seconds: int) -> Run:
-        options = ["-t1", "-c32", f"-d{seconds}s", "--timeout=10s", f"--script={_SCRIPT}"]
-        command = [require("wrk"), *options, url, "--", self._list, self._body, str(self._sent)]
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        count, microseconds, p99, failed = map(float, output.splitlines()[-1].split())
-        assert count, f"{url} answered nothing"
-        assert not failed, f"{failed:g} of {count:g} answers from {url} were wrong"
-        self._sent += int(count)
-        return Run(count / microseconds * 1e6, p99 / 1000)
+def _load(rig: Rig, pairs: list[tuple[str, str]]) -> Load:
+    logins = {user: {"Authorization": basic(user, PASSWORD)} for user in USERS}
+    return Load(rig, [Request("GET", path, logins[user]) for path, user in pairs], 200, [_BODY])
 
 
 def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     paths = _write_files(rig.root, files_per_folder=2 if quick else 100)
     users = USERS[: 10 if quick else None]
     chance = random.Random(2)
-    one = Load(rig, "one", [(paths[0], users[0])])
+    one = _load(rig, [(paths[0], users[0])])
     # Three passes over the paths, so that a path does not always come with the same user.
     spread = [(p, chance.choice(users)) for p in chance.sample(paths, len(paths)) * 3]
-    many = Load(rig, "many", spread)
+    many = _load(rig, spread)
     seconds, rounds = (1, 1) if quick else (2, 15)
     with ExitStack() as stack:
         urls = {

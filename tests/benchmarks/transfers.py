@@ -2,9 +2,10 @@
 
 import random
 import socket
+import ssl
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -12,7 +13,15 @@ from urllib.parse import urlsplit
 
 from tests.benchmarks import peers
 from tests.benchmarks.report import Row, interleave, ratio
-from tests.benchmarks.rig import PASSWORD, USERS, Rig, cpu_seconds, peak_memory, run_gateway
+from tests.benchmarks.rig import (
+    PASSWORD,
+    USERS,
+    Rig,
+    certificate,
+    cpu_seconds,
+    peak_memory,
+    run_gateway,
+)
 from tests.support.client import Client, basic
 from tests.support.gateway import Gateway
 from tests.support.processes import HOST
@@ -50,8 +59,22 @@ def measure(rig: Rig, gateway: Gateway, quick: bool) -> Iterator[Row]:
     with peak_memory(pid) as memory:
         down(gateway.url, dawdle=0.5 if quick else 10)
     yield Row("1 GiB download, slow reader: extra memory", memory[1] - memory[0], "MB", at_most=20)
+    yield _over_tls(rig, down, rounds)
     yield from _between_backends(rig, source, size)
     source.unlink()
+
+
+def _over_tls(rig: Rig, down: Callable[..., float], rounds: int) -> Row:
+    trust = ssl.create_default_context(cafile=(tls := certificate(rig))["cert_file"])
+    with (
+        run_gateway(rig, "gateway-tls-download", tls=tls, client_tls=trust) as gateway,
+        peers.caddy(rig, tls=True) as caddy,
+    ):
+        runs = {url: partial(down, url, trust=trust) for url in (gateway.url, caddy.url)}
+        interleave(runs, 1)  # the login
+        ours, theirs = interleave(runs, rounds).values()
+    detail = f"{median(ours):,.0f} MB/s; Caddy {median(theirs):,.0f}"
+    return Row("1 GiB download over TLS: rate", ratio(ours, theirs), at_least=0.9, detail=detail)
 
 
 def _between_backends(rig: Rig, source: Path, size: int) -> Iterator[Row]:
@@ -71,9 +94,11 @@ def _between_backends(rig: Rig, source: Path, size: int) -> Iterator[Row]:
     yield Row(work, memory[1] - memory[0], "MB", at_most=20, detail=detail)
 
 
-def _request(url: str, method: str, path: str, length: int = 0) -> socket.socket:
+def _request(url: str, method: str, path: str, length: int = 0, trust=None) -> socket.socket:
     address = urlsplit(url)
     connection = socket.create_connection((address.hostname, address.port))
+    if trust:
+        connection = trust.wrap_socket(connection, server_hostname=address.hostname)
     head = f"{method} /{path} HTTP/1.1\r\nHost: {address.netloc}\r\nContent-Length: {length}\r\n"
     connection.sendall(f"{head}Authorization: {basic(USERS[0], PASSWORD)}\r\n\r\n".encode())
     return connection
@@ -89,12 +114,12 @@ def _status(connection: socket.socket) -> int:
     return int(head.split()[1])
 
 
-def _download(url: str, expected: bytes, into: bytearray, dawdle: float = 0) -> float:
+def _download(url: str, expected: bytes, into: bytearray, dawdle: float = 0, trust=None) -> float:
     """MB a second. For the first `dawdle` seconds it reads under 1 MB a second."""
     for start in range(0, len(into), _MIB):
         into[start : start + _MIB] = _ZEROS
     rest, started = memoryview(into), time.perf_counter()
-    with _request(url, "GET", _SOURCE) as connection:
+    with _request(url, "GET", _SOURCE, trust=trust) as connection:
         assert _status(connection) == 200
         while rest:
             slow = time.perf_counter() < started + dawdle

@@ -1,20 +1,26 @@
--- wrk script: sends the requests that a file lists, and checks every answer.
--- Arguments: a file of "PATH<tab>AUTHORIZATION" lines, and a file that holds the expected body.
+-- wrk script: sends the requests of one file in turn, and checks every answer against another.
+-- Arguments: those two files, the expected status, and the number of the first request.
+-- Each file is a series of "LENGTH\n" and that many bytes.
 
-local requests, next_request, expected, threads = {}, 0, nil, {}
+local requests, next_request, status_due, bodies, threads = {}, 0, 0, {}, {}
 wrong = 0
+
+local function pieces(name)
+  local file = io.open(name, "rb")
+  return function()
+    local length = tonumber(file:read("*l"))
+    return length and (length == 0 and "" or file:read(length))
+  end
+end
 
 function setup(thread)
   table.insert(threads, thread)
 end
 
 function init(arguments)
-  for line in io.lines(arguments[1]) do
-    local path, login = line:match("(.-)\t(.*)")
-    table.insert(requests, wrk.format("GET", path, { Authorization = login }))
-  end
-  expected = io.open(arguments[2], "rb"):read("*a")
-  next_request = tonumber(arguments[3])
+  for each in pieces(arguments[1]) do table.insert(requests, each) end
+  for each in pieces(arguments[2]) do bodies[each] = true end
+  status_due, next_request = tonumber(arguments[3]), tonumber(arguments[4])
 end
 
 function request()
@@ -23,7 +29,7 @@ function request()
 end
 
 function response(status, _, body)
-  if status ~= 200 or body ~= expected then
+  if status ~= status_due or not bodies[body or ""] then
     wrong = wrong + 1
   end
 end
