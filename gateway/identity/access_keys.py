@@ -220,11 +220,8 @@ async def verify_key(store: Store, secret: str) -> AccessKey:
     locked = hmac.compare_digest(handed_out, sent := _digest(secret))
     if key is None or not (locked or hmac.compare_digest(working, sent)):
         raise bad_key("no such key")
-    if _expired(key):
-        raise bad_key(f"key {key.id} has expired")
-    # `revoke_key` removes these too, but may be cut short or race with their making.
-    if (parent := _parent_id(key)) and await store.keys.get(parent) is None:
-        raise bad_key(f"key {key.id} was made with a revoked key")
+    if why := await _why_ended(store, key):
+        raise bad_key(f"key {key.id} {why}")
     if locked:
         raise PasswordNeeded(key)
     return key
@@ -232,9 +229,18 @@ async def verify_key(store: Store, secret: str) -> AccessKey:
 
 async def still_holds(store: Store, key: AccessKey | None) -> bool:
     """For one that `verify_key` gave. False if it has to be verified again."""
-    if key is None or await store.keys.get(key.id) is not key or _expired(key):
+    if key is None or await store.keys.get(key.id) is not key:
         return False
-    return not (parent := _parent_id(key)) or await store.keys.get(parent) is not None
+    return await _why_ended(store, key) is None
+
+
+async def _why_ended(store: Store, key: AccessKey) -> str | None:
+    if _expired(key):
+        return "has expired"
+    # `revoke_key` removes these too, but may be cut short or race with their making.
+    if (parent := _parent_id(key)) and await store.keys.get(parent) is None:
+        return "was made with a revoked key"
+    return None
 
 
 def unlock(secret: str, password: str) -> str:

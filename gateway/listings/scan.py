@@ -158,7 +158,7 @@ def _run(
         spellings = joined.replace("&amp;", "&").split("/")
     if "[" in joined or "]" in joined or "|" in joined:
         written = joined.translate(_NOT_IN_URIS).split("/")
-    names = decode_names(spellings) if "%" in joined else spellings
+    names = decode_names(spellings)
     paths: list[Segments] = []
     hrefs: list[str] = []
     end = len(entries)

@@ -1,4 +1,5 @@
 import pytest
+import pytest_asyncio
 
 from tests.support.site import run_site
 
@@ -22,3 +23,12 @@ def site(shared_site):
 @pytest.fixture
 def api(site):
     return lambda user=None: Api(site.client(user))
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    # The other tests here also run without Playwright, on the oldest dependencies.
+    from tests.support.browser import open_page
+
+    async with open_page() as page:
+        yield page.context.browser

@@ -10,7 +10,7 @@ import pytest_asyncio
 
 from gateway.console.pages import PAGES
 from tests.console.office import FILES, POLICY, ROOT, USERS, Api
-from tests.support.browser import login, open_page
+from tests.support.browser import login
 from tests.support.programs import require
 from tests.support.site import run_site
 
@@ -39,12 +39,6 @@ def shared_site(module_scratch):
     users = (*USERS, MARKUP)
     with run_site(module_scratch, "apache-dav", files, policy, mounts=mounts, users=users) as site:
         yield site
-
-
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def browser():
-    async with open_page() as page:
-        yield page.context.browser
 
 
 @pytest_asyncio.fixture(loop_scope="module")

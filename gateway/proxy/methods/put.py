@@ -29,9 +29,9 @@ from gateway.proxy.tracked_write import Intent, TrackedWrite, track
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import own_headers
 from gateway.proxy.transfer.request_body import (
-    arrived_length,
     as_stream,
     before_last_block,
+    has_arrived,
     take_arrived,
     upload,
     whole_if_small,
@@ -67,7 +67,7 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
     may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
 
     ask = window or may_stray or span is not None or announced is not None
-    ready = not ask and conditions.shares_one_turn and arrived_length(request)
+    ready = not ask and conditions.shares_one_turn and has_arrived(request)
     if ready and (reserved := await reserve_with_turn(request, verdict)):
         try:
             return await _put_whole(request, reserved, conditions, headers, mark)

@@ -28,14 +28,14 @@ async def upload(request: Request, limit: int | None) -> Stream:
     return Stream(blocks, length)
 
 
-def arrived_length(request: Request) -> int | None:
-    """Of a small body that is all here, as most come with their head. `take_arrived` gives it."""
+def has_arrived(request: Request) -> bool:
+    """Whether the body is small and all here, as most are. `take_arrived` then gives it."""
     http = request.http
     length = http.content_length
     if length is None or not 0 < length <= SMALL or http.content.total_bytes != length:
-        return None
+        return False
     plain = _EXPECT not in http.headers and _EXPECTED_LENGTH not in http.headers
-    return length if plain and http.content.is_eof() and not http.content.exception() else None
+    return plain and http.content.is_eof() and not http.content.exception()
 
 
 def take_arrived(request: Request, limit: int | None) -> bytes:
@@ -52,7 +52,7 @@ def take_arrived(request: Request, limit: int | None) -> bytes:
 async def read_body(request: Request, limit: int) -> bytes:
     if not request.http.body_exists:
         return b""
-    if arrived_length(request):
+    if has_arrived(request):
         return take_arrived(request, limit)
     body = await upload(request, limit)
     return b"".join([block async for block in body.blocks])

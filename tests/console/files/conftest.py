@@ -3,19 +3,12 @@
 import pytest
 import pytest_asyncio
 
-from tests.support.browser import open_page
 from tests.support.gateway import password
 
 
 @pytest.fixture
 def site(shared_site):
     return shared_site.reset()
-
-
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def browser():
-    async with open_page() as page:
-        yield page.context.browser
 
 
 @pytest_asyncio.fixture(loop_scope="module")
