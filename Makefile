@@ -1,4 +1,4 @@
-# Every target sets up what it needs. docs/development.md says more.
+# Every target sets up what it needs. docs/development/README.md says more.
 PYTHON ?= python3
 JOBS ?= 3
 BIN := .venv/bin

@@ -1,5 +1,5 @@
 # A small organisation: a team's folder with a hidden part, home folders, a drop box and a public
-# folder. What no rule allows is refused, and what one may not list is hidden. See docs/policy.md.
+# folder. What no rule allows is refused, and what one may not list is hidden. See docs/reference/policy.md.
 version: 1
 
 admins: [root]

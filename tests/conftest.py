@@ -1,4 +1,4 @@
-"""Settings and fixtures for every test. docs/development.md describes tests/support."""
+"""Settings and fixtures for every test. docs/development/README.md describes tests/support."""
 
 import os
 import sys

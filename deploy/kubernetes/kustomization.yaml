@@ -1,4 +1,4 @@
-# The Secret named davgate is yours to make: see docs/deployment.md.
+# The Secret named davgate is yours to make: see docs/guides/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [config.yaml, gateway.yaml, redis.yaml, network.yaml]

@@ -1,4 +1,4 @@
-# Scrape each replica's admin port as the job "davgate". docs/runbook.md explains each alert.
+# Scrape each replica's admin port as the job "davgate". docs/reference/runbook.md explains each alert.
 groups:
   - name: davgate
     rules:

@@ -1,4 +1,4 @@
-"""Measure the gateway beside other proxies. docs/performance.md gives the method."""
+"""Measure the gateway beside other proxies. docs/reference/performance.md gives the method."""
 
 import argparse
 import sys

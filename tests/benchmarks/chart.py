@@ -1,4 +1,4 @@
-"""The chart in docs/performance.md. It reads on a light page and on a dark one."""
+"""The chart in docs/reference/performance.md. It reads on a light page and on a dark one."""
 
 from html import escape
 

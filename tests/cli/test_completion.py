@@ -15,7 +15,7 @@ from gateway.cli import main
 from tests.support.processes import eventually
 from tests.support.programs import require
 
-PAGE = (Path(__file__).parents[2] / "docs/installing.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/getting-started/installing.md").read_text()
 FLAGS = {"bash": ["--norc", "-i"], "zsh": ["-f", "-i"], "fish": ["--no-config", "-i"]}
 # Fish asks what kind of terminal it has, and waits for the answer.
 ASKS, ANSWER = b"\x1b[0c", b"\x1b[?1;2c"

@@ -16,11 +16,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 @pytest.mark.parametrize(
     ("page", "heading", "names"),
     [
-        ("configuration.md", "Top level", Settings.model_fields),
-        ("configuration.md", "Mounts", MountSettings.model_fields),
-        ("configuration.md", "Limits", Limits.model_fields),
-        ("backends.md", "Dialects", DIALECTS),
-        ("profiles.md", "Facts", Trait),
+        ("reference/configuration.md", "Top level", Settings.model_fields),
+        ("reference/configuration.md", "Mounts", MountSettings.model_fields),
+        ("reference/configuration.md", "Limits", Limits.model_fields),
+        ("reference/backends.md", "Dialects", DIALECTS),
+        ("concepts/profiles.md", "Facts", Trait),
     ],
     ids=["settings", "mounts", "limits", "dialects", "facts"],
 )

@@ -20,7 +20,7 @@ def rows(page):
 
 def test_the_runbook_has_a_meaning_and_a_remedy_for_each_alert_and_reason():
     [group] = yaml.safe_load((REPOSITORY / "deploy/prometheus/alerts.yaml").read_text())["groups"]
-    runbook = rows("runbook.md")
+    runbook = rows("reference/runbook.md")
     assert set(runbook) == {rule["alert"] for rule in group["rules"]} | set(Reason)
     for name, cells in runbook.items():
         assert all(map(str.strip, cells)), name
@@ -29,9 +29,9 @@ def test_the_runbook_has_a_meaning_and_a_remedy_for_each_alert_and_reason():
 
 
 def test_every_metric_is_described():
-    described = {name for name in rows("operations.md") if name.startswith("davgate_")}
+    described = {name for name in rows("reference/operations.md") if name.startswith("davgate_")}
     assert described == {f"davgate_{name}" for name in FAMILIES}
 
 
 def test_every_audit_field_is_described():
-    assert set(rows("audit.md")) == {"version", *(field.name for field in fields(Record))}
+    assert set(rows("reference/audit.md")) == {"version", *(field.name for field in fields(Record))}

@@ -18,7 +18,9 @@ from tests.support.trees import write_tree
 
 POLICY = "version: 1\nrules:\n  - {path: /team, who: [ana, olga], allow: [read, write]}\n"
 FILES = {"team/plan é.txt": "the plan", "team/out/a.txt": "shared", "files/other.txt": "closed"}
-RECIPES = re.findall(r"```nginx\n(.*?)```", (REPOSITORY / "docs/publishing.md").read_text(), re.S)
+RECIPES = re.findall(
+    r"```nginx\n(.*?)```", (REPOSITORY / "docs/reference/publishing.md").read_text(), re.S
+)
 
 
 @pytest.fixture(scope="module")

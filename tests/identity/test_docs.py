@@ -13,8 +13,10 @@ from gateway.policy.lint.names import NamesInUse
 from gateway.refusals import Refusal
 
 DOCS = Path(__file__).parents[2] / "docs"
-RECIPES = (DOCS / "providers.md").read_text(encoding="utf-8")
-PAGE = RECIPES + "".join((DOCS / n).read_text(encoding="utf-8") for n in ("identity.md", "ldap.md"))
+RECIPES = (DOCS / "guides/providers.md").read_text(encoding="utf-8")
+PAGE = RECIPES + "".join(
+    (DOCS / n).read_text(encoding="utf-8") for n in ("reference/identity.md", "reference/ldap.md")
+)
 
 
 def test_the_examples_are_valid():

@@ -1,4 +1,4 @@
-"""docs/policy.md as the shortest program: no index, no cache, and no code of the gateway's.
+"""docs/reference/policy.md as the shortest program: no index, cache or code of the gateway's.
 
 It reads a policy as plain data in which every list is written as a list. A request is a
 dictionary with the keys of a policy test, `path` being a tuple and `time` a datetime. Its

@@ -18,14 +18,14 @@ def blocks(page, language):
 
 
 def test_the_first_policy_loads_and_passes_its_tests(tmp_path):
-    (tmp_path / "policy.yaml").write_text(blocks("policy.md", "yaml")[0])
+    (tmp_path / "policy.yaml").write_text(blocks("reference/policy.md", "yaml")[0])
     assert len(load_policy(tmp_path / "policy.yaml").rules) == 5
 
 
 def test_each_command_prints_what_is_shown(tmp_path, monkeypatch):
     (tmp_path / "policies").symlink_to(SHIPPED)
     monkeypatch.chdir(tmp_path)
-    steps = re.split(r"(?m)^\$ ", "".join(blocks("policy-tools.md", "console")))[1:]
+    steps = re.split(r"(?m)^\$ ", "".join(blocks("reference/policy-tools.md", "console")))[1:]
     assert steps
     for line, _, shown in (step.partition("\n") for step in steps):
         if line.startswith("davgate"):

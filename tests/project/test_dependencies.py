@@ -98,4 +98,4 @@ def test_the_error_for_a_missing_ldap_extra_gives_the_command_of_the_manual(monk
         LdapSource(None, (), None)
     for command in ("pip install '.[ldap]'", f"pip install {shlex.join(extras['ldap'])}"):
         assert f"{shlex.quote(sys.executable)} -m {command}" in raised.value.hint
-        assert command in (ROOT / "docs/installing.md").read_text()
+        assert command in (ROOT / "docs/getting-started/installing.md").read_text()

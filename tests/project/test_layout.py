@@ -1,4 +1,4 @@
-"""A newcomer can find their way by names and by docs/development.md."""
+"""A newcomer can find their way by names and by docs/development/README.md."""
 
 import ast
 import re
@@ -9,7 +9,7 @@ from gateway.dav.methods import METHODS
 
 ROOT = Path(__file__).parents[2]
 SOURCE = ROOT / "gateway"
-PAGE = (ROOT / "docs/development.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/development/README.md").read_text(encoding="utf-8")
 
 
 def test_no_two_classes_share_a_name():

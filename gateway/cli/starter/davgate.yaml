@@ -9,7 +9,7 @@ listen: $listen
 #tls: {cert_file: cert.pem, key_file: key.pem}
 # A proxy in front that ends TLS. Only these addresses may set X-Forwarded-For, -Proto and -Host.
 #trusted_proxies: [127.0.0.1]
-# For a sub-path such as https://host/files/, and for web apps on other sites: docs/publishing.md.
+# For a sub-path such as https://host/files/, and for web apps on other sites: docs/reference/publishing.md.
 
 # Which server serves which part of the name space. Add entries to join several servers.
 # The policy protects nothing from a client that can reach the server directly, so close that way.
@@ -30,7 +30,7 @@ mounts:
 # Who may do what. The file is read again whenever it changes.
 policy: policy.yaml
 
-# Who can log in. LDAP, OIDC, JWT and a proxy's header can be added: see docs/identity.md.
+# Who can log in. LDAP, OIDC, JWT and a proxy's header can be added: see docs/reference/identity.md.
 auth:
   # Managed with `davgate user`, or with Apache's htpasswd. Read again whenever it changes.
   htpasswd: $htpasswd
@@ -43,7 +43,7 @@ state_dir: state
 #redis: redis://127.0.0.1:6379/0
 
 # One JSON line for each request, which `davgate logs` searches. Without it, standard output.
-# The file grows until you rotate it: see docs/audit.md.
+# The file grows until you rotate it: see docs/reference/audit.md.
 audit_log: audit.jsonl
 
 # /healthz, /readyz and Prometheus /metrics. It asks for no login.

@@ -13,14 +13,14 @@ admins: [$admin]
 #          any one of those, manage (share the folder with others), or all
 # deny:    refuses, unless a rule nearer to the file allows
 # forbid:  refuses, whatever any other rule says
-# A rule covers its path and all below it. Their order never matters. See docs/policy.md.
+# A rule covers its path and all below it. Their order never matters. See docs/reference/policy.md.
 rules:
   # A team's folder.
   #- {path: /projects, who: "group:staff", allow: [read, write]}
   # A folder in it that is hidden from all but one person.
   #- {path: /projects/hr, who: everyone, deny: all}
   #- {path: /projects/hr, who: ana, allow: [read, write]}
-  # A home folder for each user, made at their first login. To show it as /: docs/homes.md.
+  # A home folder for each user, made at their first login. To show it as /: docs/concepts/homes.md.
   #- {path: "/home/{user}", who: authenticated, allow: all}
   # A drop box: files can be handed in, but not read or replaced.
   #- {path: /inbox, who: authenticated, allow: create}

@@ -44,7 +44,7 @@ CONNECTIONS = 32
 BRIEF = 0.25
 # A replica that vanishes may just have been promoted, so it is still waited for this long.
 REPLICA_GRACE = 5.0
-# The commands of the user in docs/store.md.
+# The commands of the user in docs/reference/store.md.
 RIGHTS = "+@all -@dangerous +info +config|get"
 
 # Leases and windows expire by the server's clock, which all gateways share.

@@ -1,4 +1,4 @@
-"""The language, one sentence of docs/policy.md at a time."""
+"""The language, one sentence of docs/reference/policy.md at a time."""
 
 import tracemalloc
 

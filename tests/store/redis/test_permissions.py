@@ -17,7 +17,7 @@ from tests.support.processes import HOST, eventually
 from tests.support.redis import redis_server, valkey
 
 ROOT = Path(__file__).parents[3]
-PAGE = (ROOT / "docs/store.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/store.md").read_text(encoding="utf-8")
 [ACL] = re.findall(r"^user davgate .*", PAGE, re.MULTILINE)
 
 
