@@ -3,4 +3,4 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [config.yaml, gateway.yaml, redis.yaml, network.yaml]
 images:
-  - {name: davgate, newName: registry.example.com/davgate, newTag: 0.1.0}
+  - {name: davgate, newName: registry.example.com/davgate, newTag: 0.2.0}
