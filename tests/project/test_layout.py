@@ -33,7 +33,9 @@ def test_the_map_has_every_package():
     assert packages - set(re.findall(r"(\w+)/", PAGE)) == set()
 
 
-def test_every_module_that_the_page_names_exists():
-    named = re.findall(r"`([\w/]+\.py)`", PAGE)
+def test_every_module_that_the_pages_name_exists():
+    others = [ROOT / "docs/development" / name for name in ("testing.md", "redis.md")]
+    text = PAGE + "".join(page.read_text(encoding="utf-8") for page in others)
+    named = re.findall(r"`([\w/]+\.py)`", text)
     assert named
     assert [name for name in named if not (SOURCE / name).exists() | (ROOT / name).exists()] == []

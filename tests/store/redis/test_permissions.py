@@ -18,6 +18,7 @@ from tests.support.redis import redis_server, valkey
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs/reference/store.md").read_text(encoding="utf-8")
+KEYS_PAGE = (ROOT / "docs/development/redis.md").read_text(encoding="utf-8")
 [ACL] = re.findall(r"^user davgate .*", PAGE, re.MULTILINE)
 
 
@@ -130,7 +131,7 @@ def test_the_check_knows_every_command_and_key_that_the_store_uses(server):
     apart = {"EVAL", "EVALSHA", "WAIT", "INFO", "CONFIG", "CLUSTER", "SENTINEL"}
     apart |= {"PING", "SHUTDOWN", "READONLY"}  # two for the embedded server, and an error
     assert (words & known) - apart == set(permissions.COMMANDS)
-    table = PAGE.partition("Every Redis key starts with")[2].split("\n\n")[1]
+    table = KEYS_PAGE.partition("Every Redis key starts with")[2].split("\n\n")[1]
     cells = [row.split("|")[1] for row in table.splitlines()]
     assert set(re.findall(r"`(.+?)`", "".join(cells))) == set(permissions.KEYS)
 
