@@ -74,7 +74,7 @@ def parse_target(raw: str, reason: Reason = Reason.BAD_TARGET) -> Target:
     if not _PLAIN(text):
         names = tuple([_decode(name, reason) for name in names])
     if "." in names or ".." in names:
-        raise Refusal(reason, "A path may not hold . or .. segments.")
+        raise Refusal(reason, "A path may not contain . or .. segments.")
     if len(names) > MAX_DEPTH:
         raise Refusal(reason, f"A path may be at most {MAX_DEPTH} levels deep.")
     if len(text) > MAX_NAME and (
@@ -90,7 +90,7 @@ def _decode(raw: str, reason: Reason) -> str:
         raise Refusal(reason, "A % in a name must be sent as %25.")
     name = decode_name(raw)
     if _IN_NO_NAME(name):
-        raise Refusal(reason, "A name may not hold a slash or a NUL character.")
+        raise Refusal(reason, "A name may not contain a slash or a NUL character.")
     return name
 
 
@@ -126,7 +126,7 @@ def parse_path(text: str) -> Segments:
     if not text.startswith("/"):
         raise ValueError(f"the path {text!r} does not start with /")
     if not all(is_segment(name) and is_name(name.replace("\\", "-")) for name in names):
-        raise ValueError(f"the path {text!r} holds ., .. or a control character")
+        raise ValueError(f"the path {text!r} contains ., .. or a control character")
     return names
 
 

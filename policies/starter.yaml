@@ -1,5 +1,5 @@
-# A small organisation: a team's folder with a hidden part, home folders, a drop box and a public
-# folder. What no rule allows is refused, and what one may not list is hidden. See docs/reference/policy.md.
+# A small organisation: a team's folder with a hidden part, home folders, a drop box and a public folder.
+# Anything that no rule allows is refused. Users see only what they may list. See docs/reference/policy.md.
 version: 1
 
 admins: [root]
@@ -20,11 +20,11 @@ rules:
   # `all` includes `manage`, so each user can share parts of their own folder.
   - {id: home, path: "/home/{user}", who: authenticated, allow: all}
 
-  # `create` alone lets one hand in a file, but not see or replace the others.
+  # `create` alone lets a user upload a file, but not see or replace the others.
   - {id: inbox-drop, path: /inbox, who: authenticated, allow: create}
   - {id: inbox-collect, path: /inbox, who: group:staff/hr, allow: [read, write]}
 
-  # Nothing lifts a `forbid`, not even a rule that a folder's manager adds.
+  # Nothing overrides a `forbid`, not even a rule that a folder's manager adds.
   - {id: no-keys, path: "/**/*.key", who: everyone, forbid: all}
 
 # A policy that fails one of its own tests is never put in force.

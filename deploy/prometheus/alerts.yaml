@@ -37,7 +37,7 @@ groups:
         expr: davgate_reload_failing > 0
         for: 2m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} rejected the new {{ $labels.source }} and runs on the old."}
+        annotations: {summary: "{{ $labels.instance }} rejected the new {{ $labels.source }} and still uses the old one."}
 
       - alert: DavgatePolicyDiffers
         expr: count by (job) (count by (job, revision) (davgate_policy_info)) > 1
@@ -66,7 +66,7 @@ groups:
         expr: rate(davgate_requests_total{reason=~"overloaded|spool_full"}[5m]) > 0
         for: 6m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} turns requests away: {{ $labels.reason }}."}
+        annotations: {summary: "{{ $labels.instance }} is refusing requests: {{ $labels.reason }}."}
 
       - alert: DavgateCertificateExpiring
         expr: davgate_certificate_expiry_timestamp_seconds - time() < 14 * 86400

@@ -119,7 +119,7 @@ def _groups(found: Finding) -> Iterator[ReportedGroup]:
     for login in found.logins:
         for name in (login.groups | login.doubtful) & (identity.groups | identity.doubt.groups):
             grants = name in identity.groups
-            note = "" if grants else "it is not sure of the last login"
+            note = "" if grants else "the last login did not confirm it"
             spelling = "" if login.name == identity.name else f", as {login.name}"
             yield ReportedGroup(name, login.source, _last_login(login) + spelling, grants, note)
 
@@ -138,7 +138,10 @@ def user_lines(report: UserReport) -> list[str]:
         "also known as": ", ".join(report.aliases),
     }
     lines = [report.typed, *(f"  {key:<14} {value}" for key, value in facts.items() if value)]
-    for grants, title in ((True, "Groups"), (False, "Groups that count for denies alone")):
+    for grants, title in (
+        (True, "Groups"),
+        (False, "Groups that count only for deny and forbid rules"),
+    ):
         groups = [group for group in report.groups if group.grants is grants]
         width = min(32, max((len(group.name) for group in groups), default=0))
         lines += [f"  {title}:"] if groups else []

@@ -61,7 +61,9 @@ class LogSearch:
         else:
             if file.rotated and scan.records == records and scan.skipped > skipped:
                 scan.skipped = skipped
-                logs.fault(file.path, "it holds no audit record, or is compressed in another way")
+                logs.fault(
+                    file.path, "it contains no audit record, or is compressed in another way"
+                )
         self._read.append(file)
 
     def _how_far(self, file: LogFile) -> str:

@@ -100,7 +100,7 @@ def _filter_with(placeholder: str) -> AfterValidator:
     def check(text: str) -> str:
         balanced = text.startswith("(") and text.count("(") == text.count(")")
         if not balanced or not any(name in text for name in placeholder.split(" or ")):
-            raise Mistake(f"an LDAP filter must be in parentheses and hold {placeholder}")
+            raise Mistake(f"an LDAP filter must be in parentheses and contain {placeholder}")
         return text
 
     return AfterValidator(check)
@@ -122,7 +122,7 @@ class VouchingSettings(Section):
 
     name_prefix: Name | None = None
     omits_empty_groups: bool = False
-    """A login that says nothing of groups is in none. Otherwise its groups are unknown."""
+    """If true, a login without groups means "in no group". If false, its groups are unknown."""
 
     @property
     @abstractmethod

@@ -22,7 +22,7 @@ _SHAPES = {
     "dict_type": _MAPPING,
     "tuple_type": _LIST,
     "list_type": _LIST,
-    "string_type": ("must be a single piece of text", "put it in quotes if it holds : { or ["),
+    "string_type": ("must be a single piece of text", "put it in quotes if it contains : { or ["),
     "int_parsing": ("must be a whole number", "write digits only"),
     "bool_parsing": ("must be true or false", "write true or false"),
     "too_short": ("is empty", "give it at least one item"),

@@ -69,7 +69,7 @@ def parse_backend(value: Any) -> BackendUrl:
         raise Mistake("the backend's URL has a bad host or port", hint) from None
     if "@" in url.netloc:
         hint = "use `login: {user: NAME, password_file: FILE}`"
-        raise Mistake("the backend's URL may not hold a login", hint)
+        raise Mistake("the backend's URL may not contain a login", hint)
     prefix = parse_href(url.path or "/")
     if url.scheme not in ("http", "https") or not _HOST(url.hostname or ""):
         raise Mistake("the backend must be an http:// or https:// URL", hint)
@@ -85,7 +85,7 @@ def _refuse_user(text: str) -> None:
             "mount the folder above it, and give each user their own with `roots` in the policy: "
             'roots: [{who: group:customers, path: "/customers/{user}"}]'
         )
-        raise Mistake("this path is the same for everyone, so it cannot hold {user}", hint)
+        raise Mistake("this path is the same for everyone, so it cannot contain {user}", hint)
 
 
 def public_path(value: Any) -> Segments:
@@ -170,7 +170,7 @@ class Completion(Section):
     resume: bool = True
     """PUT with Content-Range, where the backend applies it."""
     folders: bool = True
-    """COPY, MOVE and DELETE of folders that may hold unlisted, protected dot-files."""
+    """COPY, MOVE and DELETE of folders that may contain unlisted, protected dot-files."""
 
     @model_validator(mode="before")
     @classmethod
@@ -209,11 +209,11 @@ class MountSettings(Section):
     path: Annotated[Segments, PlainValidator(public_path), _TEXT]
     backend: Annotated[BackendUrl, PlainValidator(parse_backend), _TEXT]
     dialect: Annotated[str, Keyword, AfterValidator(_dialect)] = "auto"
-    """The kind of server; `auto` tells it by what it writes."""
+    """The kind of server; `auto` recognises it by its answers."""
     names: Annotated[Literal["auto", "posix", "windows"], Keyword] = "auto"
-    """`windows` refuses names that Windows takes for another file's; `posix` rules that out."""
+    """`windows` refuses names that Windows treats as another file's; `posix` rules that out."""
     facts: dict[str, bool] = Field(default_factory=dict)
-    """What is true or false of the backend, as `davgate doctor --write` prints it."""
+    """Backend facts: how the backend behaves, as `davgate doctor --write` prints it."""
     history: Annotated[Literal["closed", "open"], Keyword] = "closed"
     """`open` leaves folders of old versions and trash to the policy alone."""
     login: BackendLogin | None = None
@@ -230,7 +230,7 @@ class MountSettings(Section):
     index_files: Many[str] | None = None
     """Files that the backend serves for their folder, if not the dialect's."""
     hides_dotfiles: bool | None = None
-    """Whether folders may hold dot-files that PROPFIND leaves out. Default: as measured."""
+    """Whether folders may contain dot-files that PROPFIND leaves out. Default: as measured."""
     methods: dict[str, Many[str]] = Field(default_factory=dict)
     """Further methods to forward, each with the permissions it needs on the whole subtree."""
     spool: bool | None = None
@@ -258,7 +258,7 @@ class MountSettings(Section):
         keys = [trait.value for trait in Trait]
         for key in facts:
             if key not in keys:
-                raise Mistake(f"unknown fact {key!r}", suggest(key, keys))
+                raise Mistake(f"unknown backend fact {key!r}", suggest(key, keys))
         return facts
 
     @field_validator("methods")

@@ -15,7 +15,7 @@ MAX_NESTING = 32
 MAX_ALIASED = 1_000_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_SYNTAX_HINT = "check the indentation (no tabs), and quote text that holds : # , * ? { or ["
+_SYNTAX_HINT = "check the indentation (no tabs), and quote text that contains : # , * ? { or ["
 
 
 class Mapping(dict[str, Any]):
@@ -42,7 +42,7 @@ def parse_yaml(text: str, file: str) -> tuple[Any, list[Problem]]:
     except yaml.reader.ReaderError:
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start()) + 1 if found else 0
-        problem = Problem(file, line, "holds a control character", "remove it")
+        problem = Problem(file, line, "contains a control character", "remove it")
     raise InvalidFile([*builder.problems, problem])
 
 
@@ -51,7 +51,7 @@ def _syntax_hint(text: str) -> str:
     if "\xa0" not in text:
         return _SYNTAX_HINT
     line = text.count("\n", 0, text.index("\xa0")) + 1
-    return f"line {line} holds a no-break space (U+00A0), which YAML does not take for a space"
+    return f"line {line} contains a no-break space (U+00A0), which YAML does not take for a space"
 
 
 class _Builder:

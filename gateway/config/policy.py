@@ -39,7 +39,7 @@ def load_policy(
     for warning in source.warnings:
         warn(warning)
     if failures := source.failures():
-        hint = "mend the rules or the test; `davgate policy explain` shows how they were weighed"
+        hint = "fix the rules or the test; `davgate policy explain` shows which rule decides"
         raise InvalidFile(
             Problem(each.file, each.line, f"a test fails: {each.message}", hint)
             for each in failures
@@ -105,5 +105,5 @@ def _read(path: Path) -> tuple[dict[Path, str], list[Problem]]:
             message = f"holds more than the limit of {MAX_SIZE:,} bytes"
             raise InvalidFile([Problem(str(path), 0, message, "keep only the policy in it")])
     if not texts and not problems:
-        problems.append(Problem(str(path), 0, "holds no .yaml or .yml file", "check the path"))
+        problems.append(Problem(str(path), 0, "contains no .yaml or .yml file", "check the path"))
     return texts, problems

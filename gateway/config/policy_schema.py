@@ -45,7 +45,9 @@ def _conditions() -> Schema:
         "before": _many(_TEXT, "Strictly earlier than this ISO 8601 time."),
         "period": _many(_TEXT, "Strictly inside START/END."),
         "hours": _many(_TEXT, "Weekly hours, as in Monday-Friday/09:00/18:30."),
-        "visibility": _many(_MARK, "The nearest mark on the file or an ancestor."),
+        "visibility": _many(
+            _MARK, "The visibility setting of the file, or else of the nearest folder above it."
+        ),
         "password": _many(_TEXT, "The htpasswd-style hash of a folder password."),
     }
     return _section(keys, minProperties=1)
@@ -57,10 +59,10 @@ def _rule() -> Schema:
     keys = {
         "id": _one(_TEXT, "Its name in logs and explanations; otherwise its file and line."),
         "path": _one(
-            _PATH, "The full path, whatever root a caller has. May hold *, ?, ** and {user}."
+            _PATH, "The full path, whatever root a caller has. May contain *, ?, ** and {user}."
         ),
         "who": _many(_TEXT, who),
-        "except": _many(_TEXT, "Lifts the rule for these; the same values as `who`."),
+        "except": _many(_TEXT, "The rule does not apply to these. The same values as `who`."),
         "allow": _many(_PERMISSION, "Grants these."),
         "deny": _many(_PERMISSION, "Refuses these, unless a nearer rule allows them."),
         "forbid": _many(_PERMISSION, "Refuses these, whatever any other rule says."),
@@ -68,8 +70,8 @@ def _rule() -> Schema:
             {"type": "integer", "minimum": 0, "maximum": MAX_DEPTH},
             "How many levels below the match it reaches; all of them if absent.",
         ),
-        "when": _one(conditions, "It applies only if all of these hold."),
-        "unless": _one(conditions, "It is lifted if all of these hold."),
+        "when": _one(conditions, "The rule applies only if all of these are true."),
+        "unless": _one(conditions, "The rule does not apply if all of these are true."),
     }
     effects = [{"required": [effect]} for effect in ("allow", "deny", "forbid")]
     return _section(keys, required=["path", "who"], oneOf=effects)
@@ -78,7 +80,7 @@ def _rule() -> Schema:
 def _root() -> Schema:
     keys = {
         "who": _many(_TEXT, "As in a rule. An entry for a user by name beats the others."),
-        "path": _one(_PATH, "One folder. It may hold {user}, and grants nothing."),
+        "path": _one(_PATH, "One folder. It may contain {user}, and grants nothing."),
     }
     return _section(keys, required=list(keys))
 
@@ -88,8 +90,8 @@ def _test() -> Schema:
         "name": _one(_TEXT, "Shown if it fails."),
         "path": _one(_PATH, "The path that is decided."),
         "user": _one(_TEXT, "The caller; anonymous if absent."),
-        "groups": _many(_TEXT, "The groups that the identity source gives.", empty=True),
-        "unknown_groups": _one({"type": "boolean"}, "The login does not tell all its groups."),
+        "groups": _many(_TEXT, "The groups that the login source gives.", empty=True),
+        "unknown_groups": _one({"type": "boolean"}, "The caller's groups are unknown."),
         "ip": _one(_TEXT, "The client's address."),
         "time": _one(_TEXT, "An ISO 8601 time. Without it, every condition on time is false."),
         "method": _one(_TEXT, "The HTTP method."),
@@ -97,9 +99,9 @@ def _test() -> Schema:
         "user_agent": _one(_TEXT, "The User-Agent header."),
         "password": _one(_TEXT, "The folder password that the caller gives."),
         "owner": _one(_TEXT, "The owner of the file at `path`."),
-        "visibility": _one(_MARK, "The nearest mark on `path`."),
-        "allowed": _many(_PERMISSION, "Each of these must be held."),
-        "refused": _many(_PERMISSION, "None of these may be held."),
+        "visibility": _one(_MARK, "The visibility setting that applies to `path`."),
+        "allowed": _many(_PERMISSION, "The caller must have each of these permissions."),
+        "refused": _many(_PERMISSION, "The caller must have none of these permissions."),
         "visible": _one({"type": "boolean"}, "Whether `path` shows in listings."),
     }
     expects = [{"required": [key]} for key in ("allowed", "refused", "visible")]
@@ -108,7 +110,7 @@ def _test() -> Schema:
 
 def policy_schema() -> Schema:
     choices = {
-        "default": "With `allow`, a logged-in caller may read and write where no rule speaks.",
+        "default": "With `allow`, a logged-in caller may read and write where no rule applies.",
         "on_conflict": "Which of `deny` and `allow` wins when they are equally near.",
         "case": "With `either`, deny and forbid ignore letter case while allow respects it.",
     }
@@ -117,7 +119,7 @@ def policy_schema() -> Schema:
         "version": _one({"const": 1}, "The version of the language."),
         "timezone": _one({"type": "string"}, "An IANA name, for `hours` and local times."),
         **{key: _one({"enum": list(CHOICES[key])}, text) for key, text in choices.items()},
-        "admins": _many(_TEXT, "They hold every permission, whatever the rules say.", empty=True),
+        "admins": _many(_TEXT, "They have every permission, whatever the rules say.", empty=True),
         "users": _by_name(user, "Profiles, by user name."),
         "groups": _by_name(_many(_TEXT, "Users.", empty=True), "a/b is nested in a."),
         "roles": _by_name(
@@ -125,7 +127,9 @@ def policy_schema() -> Schema:
         ),
         "roots": _many(_root(), "The folders that some callers see as /.", empty=True),
         "rules": _many({"$ref": "#/$defs/rule"}, "Their order never matters.", empty=True),
-        "tests": _many({"$ref": "#/$defs/test"}, "If one fails, so does loading.", empty=True),
+        "tests": _many(
+            {"$ref": "#/$defs/test"}, "If one of them fails, the policy is not loaded.", empty=True
+        ),
     }
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",

@@ -22,7 +22,7 @@ def warnings(settings: Settings, document: Document) -> Iterator[Problem]:
                 ("mounts", index),
                 f"the mounts {show(outer.path)} and {show(inner.path)} expose the same files, "
                 f"at {show(twin)} and at {show(inner.path)}",
-                "a rule for one path says nothing of the other: deny one of them",
+                "a rule for one path does not cover the other: deny one of them",
             )
     for index, network in enumerate(settings.trusted_proxies):
         if network.prefixlen == 0:

@@ -87,13 +87,13 @@ class Limits(Section):
     requests: Count = 4096
     """Requests in progress, for each worker."""
     user_requests: Count = 256
-    """Of those, for one user, one share link or one anonymous address."""
+    """Requests in progress on a worker for one user, one share link or one anonymous address."""
     user_locks: Count = 10_000
     """Locks that one user, one share link or one anonymous address holds at once."""
     file_properties: Bytes = 64 * 1024
     """The dead properties that the store keeps for one file or folder."""
     user_properties: Bytes = 256 * 1024 * 1024
-    """Those of all the files whose properties one user was the last to set."""
+    """The total size of the dead properties of all files on which one user last set them."""
 
 
 class TlsSettings(Section):
@@ -139,7 +139,7 @@ class Settings(Section):
     create_homes: bool = True
     """Make the folder of an exact {user} rule that allows `create`, on that user's first use."""
     upload_window: Duration = 300
-    """How long the creator of a file may still see, finish, rename and remove it."""
+    """The upload grace period: how long a file's creator may see, finish, rename and remove it."""
     anonymous_options: bool = True
     """Answer OPTIONS without a login, as Windows and Office expect."""
     anonymous_propfind: bool | None = None
@@ -197,13 +197,13 @@ def read_settings(document: Document) -> Settings:
 
 def _conflicts(settings: Settings, document: Document) -> Iterator[Problem]:
     if settings.auth.proxy is not None and not settings.trusted_proxies:
-        message = "`auth.proxy` believes only `trusted_proxies`, and there are none"
+        message = "`auth.proxy` accepts headers only from `trusted_proxies`, which is empty"
         yield document.problem(("auth", "proxy"), message, "list the proxy's address there")
     if settings.admin_listen == settings.listen and settings.listen.port:
         message = "`admin_listen` is the same as `listen`"
         yield document.problem(("admin_listen",), message, "give it a port of its own")
     if settings.base_path_stripped and not settings.base_path:
-        message = "`base_path_stripped` says nothing without `base_path`"
+        message = "`base_path_stripped` has no effect without `base_path`"
         yield document.problem(("base_path_stripped",), message, "add `base_path: /files`")
     logs = settings.audit_log.parent if settings.audit_log else settings.state_dir
     if logs != settings.state_dir and not logs.is_dir():

@@ -49,7 +49,7 @@ def _parse_url(value: object) -> Url:
         raise Mistake("the Redis URL has a bad host or port", _URL_HINT) from None
     if parts.query or parts.fragment:
         raise Mistake(
-            "the Redis URL may not hold ? or #",
+            "the Redis URL may not contain ? or #",
             "give options as keys beside `url`, and percent-encode a password",
         )
     login = unquote(parts.username or "") or None, unquote(parts.password or "") or None

@@ -44,7 +44,7 @@ def decode_text(data: bytes, file: str) -> str:
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InvalidFile([Problem(file, line, "holds a NUL byte: unknown encoding", hint)])
+        raise InvalidFile([Problem(file, line, "contains a NUL byte: unknown encoding", hint)])
     # DOS editors end a file with Ctrl-Z.
     return text.removesuffix("\x1a")
 

@@ -26,11 +26,11 @@ paths:
   /explain:
     get:
       operationId: explain
-      summary: Each permission at a path, and why it is held or not
+      summary: Each permission at a path, and why it is allowed or refused
       description: >-
         Anyone may ask about themselves at a path that they can see, and gets reasons without
-        rules. Every parameter but `path` is for admins. A fact that an admin leaves out makes the
-        conditions on it false, except that `time`, `method` and `protocol` have defaults.
+        rules. Every parameter but `path` is for admins. If an admin leaves one out, the
+        conditions on it are false, except that `time`, `method` and `protocol` have defaults.
       parameters:
         - &path {name: path, in: query, required: true, schema: &text {type: string}, example: /projects}
         - {name: user, in: query, schema: *text, description: "Default: the caller."}
@@ -50,12 +50,12 @@ paths:
   /who-can:
     get:
       operationId: whoCan
-      summary: Everyone who holds a permission at a path
-      description: For admins, and for those who hold `manage` there.
+      summary: Everyone who has a permission at a path
+      description: For admins, and for those who have `manage` there.
       parameters: [*path]
       responses:
         "200":
-          description: The holders.
+          description: The users and groups, with their permissions.
           content:
             application/json:
               schema:
@@ -75,7 +75,7 @@ paths:
         - name: stale
           in: query
           schema: {type: boolean}
-          description: For an admin. Only those that their authors could no longer make.
+          description: For an admin. Only the rules that their authors would no longer be allowed to add.
       responses:
         "200":
           description: The rules, oldest first.
@@ -94,7 +94,7 @@ paths:
     post:
       operationId: addRule
       summary: Add a runtime rule
-      description: A manager can grant only what they hold, within what they manage.
+      description: A manager can grant only permissions that they have, in folders that they manage.
       requestBody: &rule
         required: true
         content:
@@ -164,7 +164,7 @@ paths:
                 expires: {type: string, default: 90d, description: &ends "Such as 30d, an ISO 8601 date or time (UTC by default), or never."}
                 label: *text
                 link: {type: boolean, default: false}
-                password: {type: string, description: For a link. Its holder must type this to open it.}
+                password: {type: string, description: For a link. Visitors must type this to open it.}
             example: {label: backup, paths: [/projects], allow: [read], expires: 30d}
       responses:
         "201":
@@ -192,11 +192,11 @@ paths:
   /visibility:
     get:
       operationId: getVisibility
-      summary: The nearest visibility mark on a path, and the file's owner
+      summary: The visibility setting that applies to a path, and the file's owner
       parameters: [*path]
       responses:
         "200":
-          description: The mark.
+          description: The visibility setting and the owner.
           content:
             application/json:
               schema:
@@ -206,11 +206,11 @@ paths:
                   path: *text
                   visibility: &mark {enum: [unset, public, protected, private]}
                   owner: &maybe {type: [string, "null"]}
-                  settled: {type: boolean, description: False while a change to the file is unfinished.}
+                  settled: {type: boolean, description: False while a write to the file is running or unconfirmed.}
         default: *error
     put:
       operationId: setVisibility
-      summary: Mark a file or a folder
+      summary: Set the visibility of a file or a folder
       description: Needs `modify` on it and on all that is in it.
       requestBody:
         required: true
@@ -223,14 +223,14 @@ paths:
               properties: {path: *text, visibility: *mark}
             example: {path: /projects, visibility: unset}
       responses:
-        "204": {description: It is marked.}
+        "204": {description: The visibility is set.}
         default: *error
 
   /locks:
     get:
       operationId: listLocks
       summary: The WebDAV locks that were taken through the gateway
-      description: For admins. No answer holds a lock's token.
+      description: For admins. Lock tokens are never returned.
       parameters:
         - {name: path, in: query, schema: *text, description: "Only those at or below this path, or that cover it."}
         - {name: user, in: query, schema: *text, description: Only this user's.}
@@ -330,7 +330,7 @@ components:
       items: &permission {enum: [list, download, copy, create, modify, delete, rename, move, manage]}
 
     Summary:
-      description: Permissions in the fewest words, so with the bundles read, write and all.
+      description: Permissions, shortened to read, write and all where possible.
       type: array
       items: *text
 
@@ -345,7 +345,7 @@ components:
         profile: *text
         groups: &texts {type: array, items: *text}
         roles: *texts
-        chains: {type: array, items: *texts, description: How the user comes by each group and role.}
+        chains: {type: array, items: *texts, description: How the user gets each group and role.}
         reach:
           description: The visible paths at which the caller's permissions change.
           type: array
@@ -395,7 +395,7 @@ components:
         for_others: {type: array, items: {$ref: "#/components/schemas/Cited"}}
         root:
           type: [string, "null"]
-          description: For admins. The folder that the user sees as /; null if that cannot be told.
+          description: For admins. The folder that the user sees as /; null if it cannot be determined.
         seen_as:
           type: [string, "null"]
           description: For admins. The path from that root; null if it lies outside.
@@ -455,7 +455,7 @@ components:
         created: &time {type: string, format: date-time}
         expires: &expiry {type: [string, "null"], format: date-time}
         problem: {type: string, description: "Why it is not in force as written, if it is not."}
-        stale: {type: string, description: Why its author could no longer make it.}
+        stale: {type: string, description: Why its author would no longer be allowed to add it.}
 
     Preview:
       type: object

@@ -178,7 +178,9 @@ def readings(names: Segments, traits: frozenset[Trait]) -> tuple[Segments, ...]:
     texts, causes = _explore("/".join(names), traits)
     split = [tuple(name for name in text.split("/") if name not in ("", ".")) for text in texts]
     if len(texts) > _MOST_READINGS or any(".." in path for path in split):
-        raise unsafe_name("The file server may take this name for a way to another folder.", causes)
+        raise unsafe_name(
+            "The file server may interpret this name as a path to another folder.", causes
+        )
     return tuple(sorted(set(split) - {names}))
 
 
@@ -207,7 +209,7 @@ def check_names(names: Segments, certain: frozenset[Trait], use: frozenset[Trait
     if Trait.WINDOWS_NAMES in certain and any(map(_NOT_ON_WINDOWS.search, names)):
         raise Refusal(
             Reason.UNSAFE_NAME,
-            'A name here may not end in a dot or a space, hold : < > " | * ? or a backslash, or '
+            'A name here may not end in a dot or a space, contain : < > " | * ? or a backslash, or '
             "look like a Windows short name or device.",
             detail="if the backend does not run on Windows, set the mount's `names: posix`",
         )

@@ -21,16 +21,16 @@ class Trait(StrEnum):
     DECODES_TWICE = "decodes_twice", "It undoes percent-encoding more than once."
     TRIMS_SPACES = "trims_spaces", "It ignores white space around a name."
     TRIMS_DOTS = "trims_dots", "It ignores a name's final dots."
-    HAS_STREAMS = "has_streams", "It takes what follows a colon for a stream of the file."
-    SPLITS_BACKSLASHES = "splits_backslashes", "It takes a backslash for a slash."
+    HAS_STREAMS = "has_streams", "It treats what follows a colon as a stream of the file."
+    SPLITS_BACKSLASHES = "splits_backslashes", "It treats a backslash as a slash."
     DROPS_BACKSLASHES = "drops_backslashes", "It ignores a backslash."
     MERGES_LOOKALIKES = "merges_lookalikes", "It ignores full width and invisible characters."
-    EXPANDS_WILDCARDS = "expands_wildcards", "It takes * ? < > or a quote for a wildcard."
+    EXPANDS_WILDCARDS = "expands_wildcards", "It treats * ? < > or a quote as a wildcard."
     FOLDS_CASE = "folds_case", "It ignores letter case."
     EXTRA_PATH = "extra_path", "It serves /file for /file/anything."
     ADDS_SUFFIXES = "adds_suffixes", "It serves a file under its name without the extension."
     WINDOWS_NAMES = "windows_names", "It has Windows' short names and devices."
-    MAPS_PICTURES = "maps_pictures", "It takes symbols such as U+2401 for control characters."
+    MAPS_PICTURES = "maps_pictures", "It treats symbols such as U+2401 as control characters."
     GUESSES_CHARSET = "guesses_charset", "It reads a name that is not UTF-8 as another name."
 
     # How it names what is written.
@@ -41,12 +41,12 @@ class Trait(StrEnum):
     # How it answers.
     HIDES_DOTFILES = "hides_dotfiles", "PROPFIND leaves out names that start with a dot."
     HIDES_NAMES = "hides_names", "PROPFIND leaves out some other names, such as #recycle."
-    COMPUTES_PROPERTIES = "computes_properties", "A folder's properties may tell what is in it."
+    COMPUTES_PROPERTIES = "computes_properties", "A folder's properties may reveal what is in it."
     MISSING_AS_207 = "missing_as_207", "PROPFIND of a missing path is answered 207."
     GETS_ANYTHING = "gets_anything", "It answers other methods as if they were GET."
 
     # How it writes.
-    WRITES_IN_PLACE = "writes_in_place", "A cut upload leaves a partial file."
+    WRITES_IN_PLACE = "writes_in_place", "An interrupted upload leaves a partial file."
     MERGES = "merges", "COPY and MOVE onto a folder write into it."
     REPEATS_MKCOL = "repeats_mkcol", "MKCOL reports success for a folder that exists."
     IGNORES_CONDITIONS = "ignores_conditions", "PUT ignores If-Match or If-None-Match."
@@ -59,7 +59,7 @@ class Trait(StrEnum):
     OMITS_ETAGS = "omits_etags", "It serves files without an ETag."
     COARSE_ETAGS = "coarse_etags", "Two writes in one second can leave the same ETag."
     MAKES_PARENTS = "makes_parents", "PUT or MKCOL makes the folders that its path lacks."
-    LOOSE_COPIES = "loose_copies", "COPY or MOVE mistakes Depth, Overwrite or its status."
+    LOOSE_COPIES = "loose_copies", "COPY or MOVE gets Depth, Overwrite or its status wrong."
     IGNORES_RANGES = "ignores_ranges", "PUT does not apply Content-Range."
 
 

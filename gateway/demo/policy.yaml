@@ -17,7 +17,7 @@ rules:
   - {id: hr-closed, path: /projects/hr, who: everyone, deny: all}
   - {id: hr-team, path: /projects/hr, who: "group:staff/hr", allow: [read, write]}
 
-  # A drop box: `create` alone lets one hand in a file, but not see or replace the others.
+  # A drop box: `create` alone lets a user upload a file, but not see or replace the others.
   - {id: inbox-drop, path: /inbox, who: authenticated, allow: create}
   - {id: inbox-collect, path: /inbox, who: "group:staff/hr", allow: [read, write]}
 
@@ -27,7 +27,7 @@ rules:
   # A managed folder: ben shares it himself, in the console or through its .access.json.
   - {id: launch-manager, path: /projects/launch, who: ben, allow: manage}
 
-  # Nothing lifts a `forbid`, not even a rule that a manager adds.
+  # Nothing overrides a `forbid`, not even a rule that a manager adds.
   - {id: no-keys, path: "/**/*.key", who: everyone, forbid: all}
 
 # A policy that fails one of its own tests is never put in force.

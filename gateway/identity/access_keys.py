@@ -171,7 +171,7 @@ def _validate(request: KeyRequest, paths: tuple[Segments, ...], now: float) -> N
         raise Mistake("a link cannot allow manage", "allow read, write or parts of them")
     if (password := request.password) is not None:
         if request.kind != "link":
-            raise Mistake("only a link can have a password", "a key is one itself")
+            raise Mistake("only a link can have a password", "a key is used as a password itself")
         if not (0 < len(password) <= MAX_PASSWORD and has_no_controls(password)):
             raise Mistake(f"a link's password must be one line of 1 to {MAX_PASSWORD} characters")
 

@@ -214,7 +214,7 @@ class Authenticator:
 
     async def use_key(self, secret: str) -> Identity:
         key = await access_keys.verify_key(self._store, secret)
-        gone = f"{key.source} no longer vouches for the user of key {key.id}"
+        gone = f"{key.source} no longer confirms the user of key {key.id}"
         try:
             user = await self._state.users.look_up(key.user, key.created, key.source)
         except Refusal as refusal:

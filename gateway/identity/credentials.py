@@ -56,7 +56,7 @@ def parse_authorization(value: str) -> Basic | Bearer | None:
 def write_basic(name: str, password: str) -> str:
     """The value of Authorization for what was typed into a form."""
     if ":" in name:
-        raise _unreadable("A user name holds no colon.")
+        raise _unreadable("A user name may not contain a colon.")
     return "Basic " + b64encode(f"{name}:{password}".encode(errors="replace")).decode()
 
 
@@ -69,7 +69,7 @@ def _basic(encoded: str) -> Basic | None:
     if not colon:
         raise _unreadable("Basic credentials must be NAME:PASSWORD.")
     if name and not is_user_name(name):
-        raise _unreadable("The user name is too long or holds a control character.")
+        raise _unreadable("The user name is too long or contains a control character.")
     if not name and not password:
         return None
     return Basic(unicodedata.normalize("NFC", name), _checked_password(password), _second(data))
@@ -91,7 +91,7 @@ def header_passwords(value: str) -> tuple[str, ...]:
 
 def _checked_password(password: str) -> str:
     if len(password) > MAX_PASSWORD or "\0" in password:
-        raise _unreadable("The password is too long or holds a NUL character.")
+        raise _unreadable("The password is too long or contains a NUL character.")
     return password
 
 

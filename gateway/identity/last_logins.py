@@ -166,4 +166,4 @@ def _all_groups(logins: Iterable[LastLogin]) -> frozenset[str]:
 
 
 def _untold(login: LastLogin | None) -> str:
-    return f"the last {login.source} login did not tell them" if login else ""
+    return f"the last {login.source} login did not include them" if login else ""

@@ -12,6 +12,6 @@ def tls_context(ca_file: Path | None) -> ssl.SSLContext:
     try:
         return client_context(ca_file)
     except OSError as error:
-        message = "holds no certificate" if isinstance(error, ssl.SSLError) else "cannot be read"
+        message = "contains no certificate" if isinstance(error, ssl.SSLError) else "cannot be read"
         hint = "ca_file names a PEM file with the certificate of the authority"
         raise InvalidFile([Problem(str(ca_file), 0, message, hint)]) from None

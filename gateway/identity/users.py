@@ -99,7 +99,9 @@ class Users:
         try:
             logins = await self.last_logins.recall(identity.name or "", often=True)
         except Refusal:
-            return _doubting(identity, unknown="the store cannot tell those of the last login")
+            return _doubting(
+                identity, unknown="the groups of the last login cannot be read from Redis"
+            )
         return _adding(identity, self.last_logins.beside(self._of(source, logins), source))
 
     async def admit_login(self, claimed: Identity, issued: float | None = None) -> Identity:

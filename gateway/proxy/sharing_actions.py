@@ -74,7 +74,7 @@ async def set_mark(
         raise Refusal(Reason.NOT_FOUND)
     if kind is Kind.FOLDER:
         if request.services.mounts.below(path) and not access.proves(path, MODIFY):
-            message = "The folder may hold something that you may not do this with."
+            message = "The folder may contain something for which you lack this permission."
             raise access.refusal(Reason.PROTECTED_CONTENT, message, "a mount lies below")
         await require_below(request, backend, path, Need(path, MODIFY))
 

@@ -48,7 +48,7 @@ def load_certificate(settings: TlsSettings) -> Certificate:
         leaf = x509.load_pem_x509_certificates(chain.encode())[0]
     except ValueError:
         hint = "give the certificate and then its chain, in PEM"
-        raise invalid("holds no certificate", hint, settings.cert_file) from None
+        raise invalid("contains no certificate", hint, settings.cert_file) from None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION

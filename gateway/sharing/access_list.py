@@ -48,7 +48,7 @@ def parse(text: bytes) -> Levels:
     except Mistake:
         raise
     except (RecursionError, ValueError):
-        raise Mistake("it holds a value that is too deep or too long", _EXAMPLE) from None
+        raise Mistake("it contains a value that is too deep or too long", _EXAMPLE) from None
     if not isinstance(document, dict):
         raise Mistake("it is not a JSON object", _EXAMPLE)
     for key in document:

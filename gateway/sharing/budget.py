@@ -43,7 +43,7 @@ _ANY_LEVELS_BRANCHES = 10  # it stays open at every level below
 _ADVICE = (
     "One person may have at most {:,} rules. Remove some. "
     "Those of a deleted file count for another hour.",
-    "One person's rules may hold at most {:,} entries: one for each level of a path and each "
+    "One person's rules may have at most {:,} entries: one for each level of a path and each "
     "name. Remove some, or name a group.",
     "One person's wildcards and expressions may compile to at most {:,} instructions, together. "
     "Remove some.",

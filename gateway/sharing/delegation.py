@@ -129,7 +129,7 @@ class Delegation:
                     raise self._too_wide(rule, proof)
         except Refusal as refusal:
             message = (
-                "Rules would move along that you could not make at the destination. "
+                "This would move rules that you may not add at the destination. "
                 "Copy it instead, or ask someone who manages both places."
             )
             detail = f"could not add {rule}: {refusal.detail}"
@@ -287,7 +287,7 @@ class Delegation:
         )
         if self._effort <= 0:
             message = "There are too many rules here to check at once. Work on a part of them."
-        lacks = "does not hold" if proof is Proof.FAILS else "cannot be shown to hold"
+        lacks = "does not have" if proof is Proof.FAILS else "cannot be shown to have"
         return Refusal(Reason.PROTECTED_CONTENT, message, detail=f"{lacks} all of: {rule}")
 
 

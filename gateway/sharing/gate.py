@@ -94,7 +94,10 @@ class Gate:
     def restore(self, was: StoredRule, stand_in: StoredRule) -> Change | None:
         """Bring back a refusal, as its author's. None if it, or its stand-in, is still in force."""
         if not self.delegation.admin or RuleRecord(stand_in).allows:
-            raise Refusal(Reason.NOT_PERMITTED, "Only an admin restores rules, and only refusals.")
+            raise Refusal(
+                Reason.NOT_PERMITTED,
+                "Only an admin can restore a rule, and only a deny or a forbid.",
+            )
         table = self.rules.table
         for rule in (was, stand_in):
             there = (each for each in table.about(RuleRecord(rule).anchor) if each.listed(self.now))
@@ -148,7 +151,7 @@ class Gate:
             if not compiled.problem or self.rules.compiled[old.rule.id].problem:
                 return compiled.rule
         message = (
-            "Rules would move along, and the path of a rule cannot hold a control character "
+            "Rules would move along, and the path of a rule cannot contain a control character "
             "or a byte that is not UTF-8, or be this long or deep. Choose another destination."
         )
         raise Refusal(Reason.BAD_DESTINATION, message, rule=old.rule.id)
@@ -213,6 +216,10 @@ class Gate:
             spent |= self.delegation.admin or held.rule.author == self.author
         if not spent or any(rule.label == name for rule in self.rules.policy.file_rules):
             waits = held and not spent and not held.listed(self.now)
-            state = "waits for its deleted file, for up to an hour" if waits else "exists"
+            state = (
+                "is kept for up to an hour, in case its deleted file comes back"
+                if waits
+                else "exists"
+            )
             raise Refusal(Reason.CONFLICT, f"A rule with the id {name!r} {state}.")
         return name

@@ -93,7 +93,7 @@ class RulesInForce:
                 _, rule, _, problem = compiled[name] = take_in(self.policy, record)
                 added.append(rule)
                 if problem:
-                    log.error("runtime rule %r is set aside: %s", name, problem)
+                    log.error("runtime rule %r is disabled as written: %s", name, problem)
                 expiries |= {name: record.end} if record.end < math.inf else {}
             elif record and now < record.end:
                 held = take_in(self.policy, record)

@@ -227,7 +227,9 @@ class _Held(Exception):
 
 def _with_state(rules: RulesInForce, record: RuleRecord) -> dict[str, Any]:
     compiled = rules.compiled.get(record.rule.id)
-    problem = compiled.problem if compiled else "it is suspended, by a write that has not settled"
+    problem = (
+        compiled.problem if compiled else "it is suspended until the result of a write is confirmed"
+    )
     return describe(record.rule) | ({"problem": problem} if problem else {})
 
 

@@ -103,7 +103,7 @@ class Journal:
             give_up, pause = time.monotonic() + PATIENCE, 0.001
             while waiting:
                 if time.monotonic() > give_up:
-                    message = "Another write at or around this path is under way."
+                    message = "Another write to this path, or above or below it, is in progress."
                     raise Refusal(Reason.BUSY_PATH, message, headers={"Retry-After": "2"})
                 await asyncio.sleep(pause := min(2 * pause, 0.05))
                 waiting, watched = await self._client.run(scripts.TURN, ticket)
@@ -138,7 +138,7 @@ class Journal:
             if status == b"stale":
                 return False
             if status == b"gone" and ticket in self._own:
-                raise unavailable("the write's ticket has lapsed")
+                raise unavailable("the write's record in Redis has expired")
         return True
 
     async def finish(self, ticket: int, outcomes: str) -> bool:

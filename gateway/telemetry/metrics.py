@@ -33,13 +33,17 @@ class Sample(NamedTuple):
 PREFIX = "davgate_"
 FAMILIES = {
     "requests_total": Family("counter", "Requests, by how they ended."),
-    "gateway_seconds": Family("histogram", "Time of a request, less its waits for the backend."),
+    "gateway_seconds": Family(
+        "histogram", "Time that a request spent in the gateway, without waiting for the backend."
+    ),
     "backend_seconds": Family("histogram", "Time that a request waited for the backend."),
     "body_bytes_total": Family("counter", "Body bytes from (in) and to (out) clients."),
     "decision_cache_total": Family("counter", "Decisions, by the cache tier that had them."),
     "hidden_entries_total": Family("counter", "Entries removed from listings."),
     "login_failures_total": Family("counter", "Requests whose credentials were refused."),
-    "shadow_differences_total": Family("counter", "Requests the shadow policy decides otherwise."),
+    "shadow_differences_total": Family(
+        "counter", "Requests that the shadow policy decides differently."
+    ),
     "audit_lost_total": Family("counter", "Audit records that could not be written."),
     "reloads_total": Family("counter", "Reloads, by source and result."),
     "reload_failing": Family("gauge", "Workers whose last reload of the source failed."),
@@ -53,8 +57,8 @@ FAMILIES = {
     "connections": Family("gauge", "Open client connections."),
     "workers": Family("gauge", "Worker processes that are serving."),
     "cpu_seconds_total": Family("counter", "Processor time used by the workers."),
-    "resident_memory_bytes": Family("gauge", "Memory held by the workers (Linux only)."),
-    "open_fds": Family("gauge", "File descriptors held by the workers (Linux only)."),
+    "resident_memory_bytes": Family("gauge", "Memory used by the workers (Linux only)."),
+    "open_fds": Family("gauge", "File descriptors opened by the workers (Linux only)."),
 }
 
 _BOUNDS_MS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1e3, 2.5e3, 1e4, 6e4)

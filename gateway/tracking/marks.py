@@ -179,4 +179,4 @@ async def set_mark(
     finally:
         finished = await journal.finish(ticket, outcome)
     if not finished:
-        raise unavailable("the mark may not have been set")
+        raise unavailable("the visibility may not have been set")

@@ -26,7 +26,7 @@ ASKING = 5.0
 GIVE_UP = 3600
 
 _PASSING = (Reason.BACKEND_UNREACHABLE, Reason.BACKEND_TIMEOUT, Reason.BACKEND_BROKEN)
-_WORDS = {Outcome.DONE: "changed", Outcome.UNKNOWN: "in doubt"}
+_WORDS = {Outcome.DONE: "changed", Outcome.UNKNOWN: "unconfirmed"}
 
 
 class Settler:
@@ -43,7 +43,10 @@ class Settler:
                 with suppress(Refusal):
                     await asyncio.gather(*map(self._settle, await self._journal.lapsed()))
             except Exception:
-                log.exception("An interrupted write could not be settled, and will be tried again")
+                log.exception(
+                    "The result of an interrupted write could not be confirmed. It will be "
+                    "checked again"
+                )
 
     async def look_around(self, ticket: int, backends: Backends) -> list[tuple[Lapsed, Case]]:
         """Before a write builds on the state of its paths, follow any watched one that has landed.

@@ -54,10 +54,10 @@ class Sweeper:
             except Refusal as refusal:
                 if refusal.reason is not Reason.BUSY_PATH:
                     log.warning(
-                        "A sweep failed, and will be run again: %s", refusal.detail or refusal
+                        "A clean-up failed, and will be run again: %s", refusal.detail or refusal
                     )
             except Exception:
-                log.exception("A sweep failed, and will be run again")
+                log.exception("A clean-up failed, and will be run again")
             await asyncio.sleep(pause)
 
     async def _expire(self, mount: Mount, kept: float) -> None:

@@ -67,7 +67,7 @@ async def copy_file(
             if not succeeded(stored):
                 raise failure("the destination's server did not take it", stored)
     if await _digest_of(target) != digest.digest():
-        raise failure("the destination's server holds other bytes than it was sent")
+        raise failure("the destination's server stored different bytes than it was sent")
 
 
 def _check_size(size: int, limit: int | None) -> None:

@@ -154,7 +154,7 @@ def _judged(
         refuted = seen.value is False and (not expected or trait is Trait.HIDES_DOTFILES)
         if refuted or (not expected and (trait in OF_THE_URL or on_windows)):
             return seen
-    source = "the setting `dialect`" if declared else f"it writes as {dialect.name} does"
+    source = "the setting `dialect`" if declared else f"it answers like {dialect.name}"
     return Fact(expected, source)
 
 

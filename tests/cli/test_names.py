@@ -105,7 +105,7 @@ def test_replay_knows_the_group_file_without_being_told(davgate, scratch, monkey
     record |= {"status": 200, "checks": [{"path": "/a", "needs": ["download"], "allowed": True}]}
     (scratch / "old.jsonl").write_text(json.dumps(record) + "\n")
     replayed = davgate("policy replay old.jsonl policy.yaml")
-    assert (replayed.exit_code, replayed.stdout) == (0, "1 request: none ends otherwise.\n")
+    assert (replayed.exit_code, replayed.stdout) == (0, "1 request: none would end differently.\n")
 
 
 def test_show_says_when_it_cannot_read_the_groups(davgate, scratch):

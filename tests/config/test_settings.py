@@ -156,14 +156,14 @@ def test_check_warns_of_a_directory_without_tls(config, starttls, warned):
 
 def test_a_pasted_no_break_space_is_named(config):
     [problem] = problems(config(CLEAN.replace("policy: ", "policy:\xa0")))
-    assert "line 3 holds a no-break space" in problem.hint
+    assert "line 3 contains a no-break space" in problem.hint
 
 
 @pytest.mark.parametrize(("old", "new"), [("/é", '"/home/{user}"'), ("/dav", "/dav/{USER}/")])
 def test_check_refuses_user_in_a_mount_and_points_to_roots(config, old, new):
     result = CliRunner().invoke(main, ["check", "--config", str(config(CLEAN.replace(old, new)))])
     assert result.exit_code == 2
-    assert "cannot hold {user}" in result.output
+    assert "cannot contain {user}" in result.output
     assert "`roots` in the policy" in result.output
 
 
@@ -173,8 +173,8 @@ def test_check_refuses_user_in_a_mount_and_points_to_roots(config, old, new):
         ("base_path: files", "does not start with /"),
         ("base_path: https://host/files/", "does not start with /"),
         ("base_path: /.davgate", "the gateway's own"),
-        ('base_path: "/{user}"', "cannot hold {user}"),
-        ("base_path_stripped: true", "says nothing without `base_path`"),
+        ('base_path: "/{user}"', "cannot contain {user}"),
+        ("base_path_stripped: true", "has no effect without `base_path`"),
         ("cors: {origins: '*'}", "every site"),
         ("cors: {origins: [https://a.example/app]}", "is not an origin"),
     ],

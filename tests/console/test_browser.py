@@ -119,7 +119,7 @@ async def test_a_manager_shares_and_marks_a_folder_without_scripts(site, visit):
     assert cy.get(release).status == 404
 
     for mark, status in [("public", 200), ("unset", 401)]:
-        await page.get_by_label("Mark as").select_option(mark)
+        await page.get_by_label("Set to").select_option(mark)
         await click(page, "button", "Set visibility")
         assert await page.inner_text("#mark") == mark
         assert site.client().get(release).status == status

@@ -91,7 +91,7 @@ def cut_in_turn(fleet, how, concerns, lasting):
             assert (reply.status, shown(here), there.files()) == (204, {}, NEW)
             break
         if reply.status == 403:  # as for any folder that cannot be listed for the check
-            assert "may hold something" in reply.text, reply
+            assert "may contain something" in reply.text, reply
             assert (here.files(), there.files()) == (NEW, OLD)
             continue
         assert reply.status in (204, 502), reply

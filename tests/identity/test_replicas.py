@@ -179,7 +179,7 @@ def test_the_group_file_reaches_logins_and_keys_and_a_bad_one_lifts_no_deny(flee
     eventually(lambda: reach() == {(200, 404)})
     assert "the group file lists" in run(fleet.one, "policy", "explain", "eve", "/office")
     assert "olga" in run(fleet.one, "policy", "who-can", "/office")
-    assert "all hold" in run(fleet.one, "policy", "test")
+    assert "all pass" in run(fleet.one, "policy", "test")
     for spoil, complaint in [
         (file.unlink, "cannot be read"),
         (file.touch, "is empty"),

@@ -101,7 +101,7 @@ MISTAKES = [
     ("users: [ana]", "`users` must be a mapping", "key: value", True),
     ("rules: [{path: /a, allow: read}]", "`who` is missing", "add `who", True),
     ("rules: [{path: a, who: b, deny: all}]", "does not start with /", "/a/b", True),
-    ("rules: [{path: /a/../b, who: b, deny: all}]", "holds . or ..", "whole path", False),
+    ("rules: [{path: /a/../b, who: b, deny: all}]", "contains . or ..", "whole path", False),
     ("rules: [{path: /, who: grp:x, deny: all}]", "not a kind of subject", "group:", False),
     ("rules: [{path: /, who: [group: x], deny: all}]", "must be text", "group:NAME", True),
     ("rules: [{path: /, who: 'ana, ben', deny: all}]", "several names", "[ana, ben]", False),
@@ -113,7 +113,7 @@ MISTAKES = [
     (rule("allow: read, write"), "unknown key 'write'", "write a list as [a, b]", True),
     (rule("deny: []"), "`deny` has no value", "at least one", True),
     (rule("deny: all, depth: -1"), "`depth` cannot be '-1'", "0 is the path itself", True),
-    (rule("deny: all, when: {}"), "`when` holds no condition", "remove it", True),
+    (rule("deny: all, when: {}"), "`when` has no condition", "remove it", True),
     (rule("deny: all, when: {ips: 10.0.0.1}"), "unknown key 'ips'", "'ip'?", True),
     (
         rule("deny: all, when: {ip: 10.0.0.256}"),

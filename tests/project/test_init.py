@@ -199,7 +199,7 @@ def test_apaches_files_are_used_where_they_are(init, scratch, backend):
     for options, complaint in [
         ([], "has no user 'admin'"),
         (["--user", "anna"], "did you mean 'ana'?"),
-        (["--user", "ana", "--password-stdin"], "has a password already"),
+        (["--user", "ana", "--password-stdin"], "already has a password"),
         (["--user", "ana", "--htgroup", "apache/users"], "apache/users:1: "),
     ]:
         result = init(backend.url, *files, *options)

@@ -181,7 +181,7 @@ def test_the_console_speaks_from_the_root_and_stores_full_paths(site, acme):
     assert acme.api("GET", "explain?path=/docs/plan.txt")["path"] == "/docs/plan.txt"
     assert acme.api("GET", "who-can?path=/docs")["path"] == "/docs"
     assert acme.api("GET", "openapi.json")["servers"] == [{"url": "/files/.davgate/api"}]
-    assert "holds . or .." in acme.api("POST", "rules", {"path": "/../x"})["error"]
+    assert "contains . or .." in acme.api("POST", "rules", {"path": "/../x"})["error"]
 
     key = acme.api("POST", "keys", {"paths": "/docs"})
     rule = acme.api("POST", "rules", {"path": "/docs", "who": "globex", "allow": "read"})

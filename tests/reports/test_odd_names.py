@@ -65,7 +65,7 @@ def test_a_habit_that_holds_in_one_folder_alone_reaches_nothing(gateway, peers, 
     server.habits = Habits(("routed",))
     reply = ana.get("/routing/d/hidden.txt;x")
     assert reply.status == 404
-    assert "takes this name for /routing/d/hidden.txt" in gateway.record(reply)["detail"]
+    assert "interprets this name as /routing/d/hidden.txt" in gateway.record(reply)["detail"]
     assert ana.put("/routing/d/hidden.txt;x", "mine").status == 400
     assert server.files["d/hidden.txt"] == b"secret"
     assert ana.put("/routing/a/hidden.txt;x", "mine").status == 201

@@ -324,7 +324,10 @@ def test_tls_and_a_certificate_that_is_replaced(scratch, backend):
     [
         ({"listen": "TAKEN"}, r"cannot listen on 127.0.0.1:\d+: Address already in use"),
         ({"audit_log": "state"}, "cannot open the audit log"),
-        ({"tls": {"cert_file": "policy.yaml", "key_file": "policy.yaml"}}, "holds no certificate"),
+        (
+            {"tls": {"cert_file": "policy.yaml", "key_file": "policy.yaml"}},
+            "contains no certificate",
+        ),
         ({"shadow_policy": "missing.yaml", "workers": 2}, "missing.yaml: cannot be read"),
     ],
     ids=["port", "audit log", "certificate", "policy"],

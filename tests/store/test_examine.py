@@ -51,8 +51,8 @@ async def test_a_sound_server_with_a_replica_and_a_risky_setting(redis, scratch,
         (["FLUSHALL"], "lost", "it is empty, but held durable state; restore it"),
         (["DEL", "{davgate}:rules"], "lost", "evicted or deleted"),
         (["HSET", "{davgate}:meta", "schema", 2], "down", "schema is version 2"),
-        (["ACL", "SETUSER", "default", "-time"], "up", "withholds TIME"),
-        (["ACL", "SETUSER", "default", "-@scripting"], "down", "withholds EVAL, EVALSHA"),
+        (["ACL", "SETUSER", "default", "-time"], "up", "refuses TIME"),
+        (["ACL", "SETUSER", "default", "-@scripting"], "down", "refuses EVAL, EVALSHA"),
     ],
 )
 async def test_why_a_server_cannot_be_used(redis, state, command, expected, error):

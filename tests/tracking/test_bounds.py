@@ -119,7 +119,7 @@ async def test_a_store_that_the_first_release_damaged_opens_and_can_be_mended(te
     team.gateway.stop()
     team.gateway.start()
     assert team.readers("/ana/x/f") == team.readers("/ana/shared/f") == {"ana"}
-    assert "runtime rule 'deep' is set aside" in team.gateway.stderr
+    assert "runtime rule 'deep' is disabled as written" in team.gateway.stderr
     problems = {rule["id"]: rule["problem"] for rule in team.listed()}
     assert ["levels deep" in problems["deep"], "suspended" in problems["stuck"]] == [True, True]
     assert team.ana.move("/ana/x/", "/ana/y/").status == 201

@@ -30,12 +30,14 @@ class _Examined(NamedTuple):
 @click.option(
     "--write",
     is_flag=True,
-    help="Also settle what only writing can show, in a scratch folder that is then removed.",
+    help="Also run the tests that need to write. They use a scratch folder, which is then removed.",
 )
-@click.option("--only", type=click.Choice(_PARTS, case_sensitive=False), help="Examine one part.")
+@click.option(
+    "--only", type=click.Choice(_PARTS, case_sensitive=False), help="Examine only this part."
+)
 @click.option("--user", metavar="NAME", help="Show this person's name, state and groups instead.")
 def command(config: Path, as_json: bool, write: bool, only: str | None, user: str | None) -> None:
-    """Examine each backend, the store and each identity source.
+    """Examine each backend, the store (Redis) and each login source.
 
     Without --write it only reads. Exits 1 if one of them cannot be used, or a backend has a way
     around the policy that the gateway cannot close. With --user, exits 1 unless they can log in.
@@ -46,7 +48,7 @@ def command(config: Path, as_json: bool, write: bool, only: str | None, user: st
     from gateway.config.settings import load_settings
 
     if user is not None and (only or write):
-        raise click.UsageError("--user goes with neither --only nor --write.")
+        raise click.UsageError("--user cannot be combined with --only or --write.")
     settings = load_settings(config)
     if user is not None:
         person = asyncio.run(examining.user(settings, user))
@@ -143,11 +145,11 @@ def _lines(report: "Report", wrote: bool) -> list[str]:
 
 def _facts(report: "Report", wrote: bool) -> list[str]:
     lines = []
-    advice = "" if wrote or not report.dav else "; `davgate doctor --write` may settle them"
+    advice = "" if wrote or not report.dav else "; `davgate doctor --write` may find out"
     for value, title in (
         (True, "True"),
         (False, "False"),
-        (None, f"Unknown, so the gateway allows for both{advice}"),
+        (None, f"Unknown, so the gateway handles both cases{advice}"),
     ):
         facts = {key: fact for key, fact in report.facts.items() if fact.value is value}
         lines += [f"  {title}:"] if facts else []

@@ -71,7 +71,7 @@ def command(
     from gateway.cli.starter.files import Starter
 
     if htpasswd and password_stdin:
-        raise click.UsageError("With --htpasswd the user has a password already.")
+        raise click.UsageError("With --htpasswd, the user already has a password.")
     server = split_login(backend)
     starter = Starter(config, server, _port(port, server), user, ca_file, htpasswd, htgroup)
     starter.refuse_to_overwrite()
@@ -159,7 +159,7 @@ def _next_steps(starter: "Starter") -> str:
         "Start the gateway:": f"{davgate} serve{config}",
         f"Open {url}/ in a browser or a WebDAV client. The console is at": f"{url}/{RESERVED}/",
         add[0]: add[1],
-        "See what the backend does that path rules cannot cover:": f"{davgate} doctor{config}",
+        "Check the backend for ways around the policy:": f"{davgate} doctor{config}",
     }
     lines = (f"  {n}. {what}\n       {how}" for n, (what, how) in enumerate(steps.items(), 1))
     return "\nNext\n" + "\n".join(lines)

@@ -25,11 +25,11 @@ _COLUMNS = ("id", "user", "kind", "allow", "expires", "paths", "label")
 
 @click.group("key")
 def command() -> None:
-    """Manage access keys: app passwords, narrowed tokens and share links."""
+    """Manage access keys: app passwords, limited tokens and share links."""
 
 
 @command.command()
-@click.option("--user", required=True, help="Whom the key acts as.")
+@click.option("--user", required=True, help="The user that the key acts as.")
 @click.option(
     "--path",
     "paths",
@@ -41,7 +41,7 @@ def command() -> None:
     "--allow",
     multiple=True,
     metavar="PERMISSIONS",
-    help="Repeated, or with commas.  [default: read,write; for a link, read]",
+    help="Repeat it, or separate them with commas.  [default: read,write; for a link, read]",
 )
 @click.option("--expires", metavar="TIME", help=f"{dates.EXPIRY_HELP}  [default: 90d]")
 @click.option("--label", default="", help="What the key is for.")
@@ -90,7 +90,10 @@ def create(
     record_change(settings.audit_log, "key_create", {"key_created": access_keys.describe(new.key)})
     shown = secret | access_keys.describe(new.key)
     if account_ends is not None and (new.key.expires is None or account_ends < new.key.expires):
-        warn(f"the key stops with its user's account, at {write_instant(account_ends)}")
+        warn(
+            "the key stops working when its user's account expires, at "
+            f"{write_instant(account_ends)}"
+        )
     if as_json:
         click.echo(dumps(shown, indent=2))
         return
@@ -124,7 +127,7 @@ def list_(user: str | None, config: Path, as_json: bool) -> None:
 @config_option
 @json_option
 def revoke(key_id: str, config: Path, as_json: bool) -> None:
-    """Revoke a key, and those made with it. A leaked secret or link will do as ID."""
+    """Revoke a key, and the keys made with it. ID can also be the secret or the link."""
     from gateway.config.settings import load_settings
     from gateway.identity import access_keys
     from gateway.identity.management import accounts

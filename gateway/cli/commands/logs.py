@@ -72,7 +72,8 @@ def _moment(context: click.Context, option: click.Parameter, text: str | None) -
     "--path",
     "-p",
     callback=_path,
-    help="Only this path, what is below it, and deletes, moves, copies and sharing above it.",
+    help="Only this path and what is below it. Also shows when a folder above it was deleted, "
+    "moved, copied or shared.",
 )
 @click.option(
     "--action",
@@ -86,11 +87,25 @@ def _moment(context: click.Context, option: click.Parameter, text: str | None) -
 )
 @click.option("--decision", type=click.Choice(["allow", "deny"], case_sensitive=False))
 @click.option("--reason", callback=_reason, help="Only this reason code.")
-@click.option("--request-id", "--id", help="Only this request; the start of its id will do.")
-@click.option("--since", metavar="TIME", callback=_moment, help=f"From then on. {dates.AGO_HELP}")
-@click.option("--until", metavar="TIME", callback=_moment, help="Before then, in the same forms.")
-@click.option("--shadow", is_flag=True, help="Only where the shadow policy disagreed.")
-@click.option("--follow", "-f", is_flag=True, help="Wait for new records, through rotations.")
+@click.option("--request-id", "--id", help="Only this request. The start of its id is enough.")
+@click.option(
+    "--since",
+    metavar="TIME",
+    callback=_moment,
+    help=f"Only records from this time on. {dates.AGO_HELP}",
+)
+@click.option(
+    "--until",
+    metavar="TIME",
+    callback=_moment,
+    help="Only records before this time. Written like --since.",
+)
+@click.option(
+    "--shadow", is_flag=True, help="Only requests that the shadow policy decided differently."
+)
+@click.option(
+    "--follow", "-f", is_flag=True, help="Keep printing new records, also after the log is rotated."
+)
 @click.option("--summary", is_flag=True, help="Rank the refusals, or the --shadow differences.")
 @click.option("--limit", "-n", type=click.IntRange(0), help="The last N records, or top N causes.")
 @json_option
@@ -115,7 +130,9 @@ def command(
     if follow and (summary or len(files) > 1 or wanted.until is not None):
         raise click.UsageError("--follow takes one file, and no --summary or --until.")
     if wanted.since is not None and wanted.until is not None and wanted.since >= wanted.until:
-        raise click.UsageError("--since must be before --until. A date alone is that day's start.")
+        raise click.UsageError(
+            "--since must be before --until. A date without a time means the start of that day."
+        )
     if summary and not wanted.shadow:  # so that no other record needs parsing
         wanted = replace(wanted, decision=wanted.decision or "deny")
     if sys.stdout is None:

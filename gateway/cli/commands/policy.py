@@ -53,7 +53,11 @@ _request_options = _together(
 )
 _file_options = _together(
     click.option("--owner", help="The owner of the file at PATH."),
-    click.option("--visibility", type=click.Choice(MARKS, case_sensitive=False), help="Its mark."),
+    click.option(
+        "--visibility",
+        type=click.Choice(MARKS, case_sensitive=False),
+        help="The visibility setting of the file at PATH.",
+    ),
 )
 _group_option = _together(
     click.option(
@@ -61,10 +65,12 @@ _group_option = _together(
         "-g",
         "groups",
         multiple=True,
-        help="A group from the identity source. Repeatable.",
+        help="A group from the login source. Repeatable.",
     ),
     click.option(
-        "--unknown-groups", is_flag=True, help="As for a login that leaves its groups out."
+        "--unknown-groups",
+        is_flag=True,
+        help="Treat the user's groups as unknown, as when a token has no groups claim.",
     ),
 )
 _csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV, for a spreadsheet.")
@@ -102,7 +108,7 @@ def command() -> None:
 def test(policy: Path | None, config: Path, as_json: bool) -> None:
     """Run the tests of POLICY, or of the configured one.
 
-    Exits 0 if all hold, 1 if one fails, and 2 if the policy is invalid.
+    Exits 0 if all pass, 1 if one fails, and 2 if the policy is invalid.
     """
     policy = policy or inputs.configured_policy(config)
     source = load_source(policy, inputs.configured_groups(config))
@@ -136,7 +142,7 @@ def explain(
 ) -> None:
     """Show how each permission of USER at PATH is decided. Write - for an anonymous caller.
 
-    The time is now unless given. A condition on any other fact that is not given is false.
+    The time is now unless given. Any other condition is false unless you give its value.
     """
     given, place = inputs.read_caller(user, groups, unknown_groups), parse_plain_path(path)
     policy, site = _open(file, config, place)
@@ -164,9 +170,9 @@ def explain(
 def who_can(
     path: str, file: Path | None, config: Path | None, as_json: bool, as_csv: bool, **facts: Any
 ) -> None:
-    """List everyone who holds a permission at PATH.
+    """List everyone who has a permission at PATH.
 
-    What depends on a fact that is not given is listed as held sometimes.
+    A permission is listed under "sometimes" if it depends on a value that you did not give.
     """
     _one_format(as_json, as_csv)
     place = parse_plain_path(path)
@@ -202,7 +208,7 @@ def what_can(
 ) -> None:
     """Show what USER may do, as a tree. Write - for an anonymous caller.
 
-    Each line holds at its path and below, as far as the next line.
+    Each line applies to its path and everything below it, unless a deeper line says otherwise.
     """
     _one_format(as_json, as_csv)
     given = inputs.read_caller(user, groups, unknown_groups)
@@ -221,7 +227,9 @@ def what_can(
 @click.argument("new", type=_FILE)
 @_site_option
 @click.option("--since", help="Compare requests from this time on.  [default: now]")
-@click.option("--strict", is_flag=True, help="Also exit 1 if anything is not decided.")
+@click.option(
+    "--strict", is_flag=True, help="Also exit 1 if a part of the policies could not be compared."
+)
 @json_option
 def diff(
     old: Path, new: Path, config: Path | None, since: str | None, strict: bool, as_json: bool

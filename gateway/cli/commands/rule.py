@@ -26,19 +26,32 @@ _EFFECTS = ("allow", "deny", "forbid")
 
 @click.group("rule")
 def command() -> None:
-    """Manage runtime rules, which live in the store and need no reload."""
+    """Manage runtime rules, which are kept in Redis and need no reload."""
 
 
 @command.command()
 @click.option("--path", required=True, help="A path or a pattern, as in the policy.")
 @click.option("--who", required=True, multiple=True, help="Like ana or group:staff. Repeatable.")
-@click.option("--allow", multiple=True, metavar="PERMISSIONS", help="Repeated, or with commas.")
+@click.option(
+    "--allow", multiple=True, metavar="PERMISSIONS", help="Repeat it, or separate them with commas."
+)
 @click.option("--deny", multiple=True, metavar="PERMISSIONS", help="In place of --allow.")
 @click.option("--forbid", multiple=True, metavar="PERMISSIONS", help="In place of --allow.")
-@click.option("--except", "except_", multiple=True, metavar="WHO", help="Whom it leaves out.")
+@click.option(
+    "--except",
+    "except_",
+    multiple=True,
+    metavar="WHO",
+    help="A user or group that the rule does not apply to.",
+)
 @click.option("--depth", metavar="N", help="0 is the path itself, and 1 adds its children.")
 @click.option("--when", multiple=True, metavar="KEY=VALUE", help="Like ip=10.0.0.0/8. Repeatable.")
-@click.option("--unless", multiple=True, metavar="KEY=VALUE", help="What lifts the rule.")
+@click.option(
+    "--unless",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A condition under which the rule does not apply.",
+)
 @click.option("--expires", metavar="TIME", help=f"{dates.EXPIRY_HELP}  [default: never]")
 @click.option("--id", "id_", help="A name for the rule.  [default: a random one]")
 @config_option
@@ -75,7 +88,11 @@ def add(config: Path, as_json: bool, expires: str | None, **parts: Any) -> None:
 
 @command.command("list")
 @click.option("--path", default="/", help="Only the rules at and below this folder.")
-@click.option("--stale", is_flag=True, help="Only those that their authors could no longer make.")
+@click.option(
+    "--stale",
+    is_flag=True,
+    help="Only the rules that their authors would no longer be allowed to add.",
+)
 @config_option
 @json_option
 def list_(path: str, stale: bool, config: Path, as_json: bool) -> None:

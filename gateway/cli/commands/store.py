@@ -32,26 +32,29 @@ _NOUNS = {
     "disabled": "disabled account",
     "expiries": "expiry date",
     "owners": "owner",
-    "marks": "mark",
+    "marks": "visibility setting",
     "accounts": "remembered account",
     "properties": "property record",
 }
 _RESET_WARNING = """\
-Whatever the store has lost will stay lost. A file whose private or protected mark is gone becomes
-as open as an unmarked one. If the store went back in time, keys revoked and rules removed since
-then work again."""
+Whatever the store has lost will stay lost. A file that was set to private or protected, and has
+lost that setting, becomes as open as a file without one. If the store went back in time, keys
+revoked and rules removed since then work again."""
 
 
 @click.group("store")
 def command() -> None:
-    """Look at, back up and recover keys, owners, marks and runtime rules."""
+    """Inspect, back up and recover the store (Redis).
+
+    It keeps access keys, runtime rules, file owners and visibility settings.
+    """
 
 
 @command.command()
 @config_option
 @json_option
 def status(config: Path, as_json: bool) -> None:
-    """Show the store's state and what it holds. Exits 1 unless it is up."""
+    """Show the store's state and what is in it. Exits 1 unless it is up."""
     settings = load_settings(config)
     found = _run(settings, lambda store: _status(store, embedded=settings.redis is None))
     if as_json:
@@ -102,7 +105,7 @@ def export(config: Path, file: str, as_json: bool) -> None:
 @command.command("import")
 @config_option
 @click.argument("file", type=click.File("rb"), default="-")
-@click.option("--replace", is_flag=True, help="Discard what the store holds now.")
+@click.option("--replace", is_flag=True, help="Discard what is in the store now.")
 @json_option
 def import_(config: Path, file: BinaryIO, replace: bool, as_json: bool) -> None:
     """Restore the backup in FILE, or on standard input: all of it, or nothing."""
@@ -123,8 +126,8 @@ def import_(config: Path, file: BinaryIO, replace: bool, as_json: bool) -> None:
     echo_result(as_json, change | {"outdated": outdated}, said)
     if outdated:
         click.echo(
-            "warning: the store had changed since then. Repeat later revocations, and set later "
-            "marks and rules again.",
+            "warning: the store had changed since this backup. Revoke again the keys that were "
+            "revoked after it, and repeat later changes to visibility settings and rules.",
             err=True,
         )
 
@@ -152,7 +155,7 @@ def reset(config: Path, yes: bool, as_json: bool) -> None:
         as_json,
         change,
         f"Put back from the snapshot: {_listed(put_back)}." if any(put_back.values()) else "",
-        f"The store is in use as it stands, with {_listed(held)}.",
+        f"The store is in use again, with {_listed(held)}.",
     )
 
 

@@ -58,17 +58,19 @@ def _what(fields: dict[str, Any]) -> str:
     if fields["path"] is None:
         return "(its manifest is damaged)"
     remarks = ["replaced"] * (fields["cause"] == "replaced")
-    remarks += ["set aside"] * fields["remainder"]
+    remarks += ["leftover"] * fields["remainder"]
     return f"{fields['path']}{'/' * fields['folder']}" + "".join(f"  ({each})" for each in remarks)
 
 
 @command.command()
 @click.argument("entry_id", metavar="ID")
-@click.option("--wider", is_flag=True, help="Even if its place has been shared since.")
+@click.option(
+    "--wider", is_flag=True, help="Restore it even if more people could now see it than before."
+)
 @config_option
 @json_option
 def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
-    """Put an entry back where it was, as private as it was. Nothing is ever replaced."""
+    """Put an entry back where it was, with the same protection. Nothing is ever replaced."""
     from gateway.config.policy import load_site_policy
     from gateway.config.settings import load_settings
     from gateway.paths import show
@@ -97,7 +99,9 @@ def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
 @command.command()
 @click.argument("ids", metavar="[ID]...", nargs=-1)
 @click.option(
-    "--older-than", metavar="TIME", help=f"Only what was deleted by then. {dates.AGO_HELP}"
+    "--older-than",
+    metavar="TIME",
+    help=f"Only entries that were deleted before this time. {dates.AGO_HELP}",
 )
 @click.option("--yes", "-y", is_flag=True, help="Do not ask on a terminal.")
 @config_option
@@ -105,7 +109,7 @@ def restore(entry_id: str, wider: bool, config: Path, as_json: bool) -> None:
 def purge(
     ids: Sequence[str], older_than: str | None, yes: bool, config: Path, as_json: bool
 ) -> None:
-    """Delete these entries for good, or with no ID all of them, and what was set aside too."""
+    """Delete these entries permanently. With no ID, delete all entries, leftovers too."""
     from gateway.config.settings import load_settings
     from gateway.telemetry.audit import record_change
     from gateway.trash import catalogue

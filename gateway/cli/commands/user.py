@@ -20,16 +20,16 @@ if TYPE_CHECKING:
 _from_stdin = click.option(
     "--password-stdin",
     is_flag=True,
-    help="Read the password from standard input, as is done when that is not a terminal.",
+    help="Read the password from standard input. This is the default without a terminal.",
 )
-_generate = click.option("--generate", is_flag=True, help="Make a password up, and show it once.")
+_generate = click.option("--generate", is_flag=True, help="Generate a password, and show it once.")
 
 
 @click.group("user")
 def command() -> None:
     """Manage the password file, and disable or expire accounts of any source.
 
-    Running gateways follow within two seconds.
+    Running gateways apply a change within two seconds.
     """
 
 
@@ -168,7 +168,7 @@ def enable(name: str, config: Path, as_json: bool) -> None:
     else:
         warn(change.warning)
     if change.expires is not None and change.expires <= time.time():
-        warn(f"{_expiry(change)} `davgate user expire NAME never` lifts that.")
+        warn(f"{_expiry(change)} `davgate user expire NAME never` removes the expiry.")
 
 
 @command.command(epilog=f"DATE: {dates.EXPIRY_HELP} A date alone is the start of that day, in UTC.")
@@ -179,7 +179,7 @@ def enable(name: str, config: Path, as_json: bool) -> None:
 def expire(name: str, date: str, config: Path, as_json: bool) -> None:
     """From DATE on, refuse an account's passwords, tokens, sessions, keys and links.
 
-    This replaces an earlier DATE, and `never` lifts it. Nothing is deleted.
+    This replaces an earlier DATE, and `never` removes it. Nothing is deleted.
     """
     from gateway.config.settings import load_settings
     from gateway.identity.management import accounts
@@ -192,7 +192,10 @@ def expire(name: str, date: str, config: Path, as_json: bool) -> None:
     if at is not None or not change.changed:
         warn(change.warning)
     if at is not None and change.expires != int(at):
-        warn("that earlier expiry is under another of its names; lift it with `never` first")
+        warn(
+            "that earlier expiry is set under another name of the account; remove it with "
+            "`never` first"
+        )
     if change.disabled:
         warn("the account is also disabled, until `davgate user enable`")
 

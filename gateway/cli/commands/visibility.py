@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @click.group("visibility")
 def command() -> None:
-    """Read and set the visibility marks of files and folders."""
+    """Show and change the visibility settings of files and folders."""
 
 
 @command.command()
@@ -24,7 +24,7 @@ def command() -> None:
 @config_option
 @json_option
 def get(path: str, config: Path, as_json: bool) -> None:
-    """Show the mark in force at PATH, its own or an ancestor's, and the owner of a file there."""
+    """Show the visibility of PATH, which may be inherited, and the file's owner."""
     from gateway.config.settings import load_settings
 
     _print(path, asyncio.run(_marking(load_settings(config), typed_path(path), None)), as_json)
@@ -36,9 +36,10 @@ def get(path: str, config: Path, as_json: bool) -> None:
 @config_option
 @json_option
 def set_(path: str, mark: str, config: Path, as_json: bool) -> None:
-    """Mark a file, or a folder and so all in it that has no mark of its own.
+    """Set the visibility of a file or a folder.
 
-    `unset` removes the mark. The backend is not asked whether PATH exists.
+    A folder's setting applies to everything in it that has no setting of its own. `unset` removes
+    the setting. The command does not check that PATH exists on the backend.
     """
     from gateway.config.settings import load_settings
     from gateway.policy.language.conditions import parse_visibility
@@ -67,5 +68,5 @@ def _print(path: str, marking: "Marking", as_json: bool) -> None:
         click.echo(dumps({"path": path, **marking._asdict()}, indent=2))
         return
     owner = f", owner {marking.owner}" if marking.owner else ""
-    doubt = "" if marking.settled else " (a change is under way, or was cut short)"
+    doubt = "" if marking.settled else " (unconfirmed: a write is running, or was interrupted)"
     click.echo(printable(f"{path}: {marking.visibility}{owner}{doubt}"))

@@ -206,7 +206,7 @@ def configured_groups(config: Path) -> GroupFile:
 def read_caller(user: str, groups: tuple[str, ...], unknown: bool) -> Caller:
     name = None if user == "-" else parse_user(user)
     if user.lower() == ANONYMOUS:
-        click.echo(f"warning: {user} is taken for an account; write - for no login", err=True)
+        click.echo(f"warning: {user} is treated as a user name; write - for no login", err=True)
     if name == "":
         raise Mistake("the user's name is empty", "write - for an anonymous caller")
     if (groups or unknown) and name is None:

@@ -43,7 +43,7 @@ def run(log: Path, policy: Policy, limit: int, json: bool) -> Counter[str]:
             request = (str(record.get(key) or "-") for key in ("time", "user", "method", "path"))
             rows.append((*request, *cause, str(record["request_id"])[:8]))
     if totals["skipped"] and not totals["requests"]:
-        raise Mistake(f"{log} holds no audit records", "give the file that `audit_log` names")
+        raise Mistake(f"{log} contains no audit records", "give the file that `audit_log` names")
     if rows:
         table(("TIME", "USER", "METHOD", "PATH", "OUTCOME", "BY", "REQUEST"), rows)
         say("")
@@ -57,7 +57,8 @@ def run(log: Path, policy: Policy, limit: int, json: bool) -> Counter[str]:
 def _summary(totals: Counter[str]) -> str:
     outcomes = [f"{totals[key]:,} {text}" for key, text in _OUTCOMES.items() if totals[key]]
     text = (
-        f"{count(totals['requests'], 'request')}: {', '.join(outcomes) or 'none ends otherwise'}."
+        f"{count(totals['requests'], 'request')}: "
+        f"{', '.join(outcomes) or 'none would end differently'}."
     )
     if totals["unasked"]:
         text += f" {totals['unasked']:,} never reached the policy."

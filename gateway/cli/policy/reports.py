@@ -33,7 +33,7 @@ def tests(file: str, total: int, failures: Sequence[Failure]) -> None:
     for failure in failures:
         name = f"{failure.name}: " if failure.name else ""
         say(f"{failure.file}:{failure.line}: {name}{failure.message}")
-    verdict = count(len(failures), "failure") if failures else "all hold"
+    verdict = count(len(failures), "failure") if failures else "all pass"
     say(f"{file}: {count(total, 'test')}, {verdict}" if total else f"{file}: valid, with no tests")
 
 
@@ -42,7 +42,7 @@ def explanation(found: Explanation) -> None:
     way = f", on the way to the grant of {found.way.label}" if found.way else ""
     say(f"{found.user or 'An anonymous caller'} at {found.path}: {seen}{way}", "")
     if found.root is None:
-        say("Their root cannot be told, so each of their requests is refused.", "")
+        say("Their root folder cannot be determined, so each of their requests is refused.", "")
     elif found.root != "/":
         reach = f"they see this path as {found.seen_as}" if found.seen_as else "this is outside it"
         say(f"Their root is {found.root}, and {reach}.", "")
@@ -87,7 +87,7 @@ def holders(path: str, found: Sequence[Holder], as_csv: bool) -> None:
     elif found:
         table(("WHO", *_STANDING), ((each.who, *_cells(each.standing)) for each in found))
     else:
-        say(f"Nobody holds any permission at {path}.")
+        say(f"Nobody has any permission at {path}.")
 
 
 def branches(user: str, found: Sequence[Branch], as_csv: bool) -> None:
@@ -97,7 +97,7 @@ def branches(user: str, found: Sequence[Branch], as_csv: bool) -> None:
     elif found:
         table(("PATH", *_STANDING), ((_indented(each), *_cells(each.standing)) for each in found))
     else:
-        say(f"{user} cannot log in, and so holds nothing.")
+        say(f"{user} cannot log in, and so has no permissions.")
 
 
 def _indented(branch: Branch) -> str:

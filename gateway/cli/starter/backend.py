@@ -43,7 +43,7 @@ def split_login(text: str) -> Backend:
         raise Mistake("the backend's login has no usable name", hint)
     if not password.isprintable():
         raise Mistake(
-            "the backend's password holds a control character", "write a literal % as %25"
+            "the backend's password contains a control character", "write a literal % as %25"
         )
     return Backend(url, user, password)
 
@@ -68,5 +68,5 @@ async def _probe(config: Path) -> tuple[bool, str]:
     if fault.reason is not Reason.BACKEND_LOGIN:
         return False, printable(fault.detail or str(fault))
     if mount.settings.login:
-        return False, f"it refuses the login; mend `login` in {config}, or its password file"
+        return False, f"it refuses the login; fix `login` in {config}, or its password file"
     return False, f"it asks for a login; set `login` in {config}"

@@ -7,12 +7,12 @@ version: 1
 # set either `tls` or `trusted_proxies`: WebDAV clients send their password with every request.
 listen: $listen
 #tls: {cert_file: cert.pem, key_file: key.pem}
-# A proxy in front that ends TLS. Only these addresses may set X-Forwarded-For, -Proto and -Host.
+# A proxy in front that terminates TLS. Only these addresses may set X-Forwarded-For, -Proto and -Host.
 #trusted_proxies: [127.0.0.1]
 # For a sub-path such as https://host/files/, and for web apps on other sites: docs/reference/publishing.md.
 
 # Which server serves which part of the name space. Add entries to join several servers.
-# The policy protects nothing from a client that can reach the server directly, so close that way.
+# A client that can reach the server directly bypasses the policy, so let only the gateway reach it.
 mounts:
   - path: /
     backend: $backend
@@ -23,7 +23,7 @@ mounts:
     # How long `davgate trash restore` can bring back what was deleted or replaced. It is kept in
     # the folder .davgate-trash on the server, which no client can see.
     trash: 30d
-    # A browser that opens a folder gets the gateway's file page. `index` gives it the server's own.
+    # A browser that opens a folder gets the gateway's file page. With `index`, the server's listing.
     browser_view: files
     #max_upload: 10GiB
 

@@ -1,4 +1,4 @@
-# Who may do what. What no rule allows is refused, and what one may not list is hidden.
+# Who may do what. Anything that no rule allows is refused. Users see only what they may list.
 # A change is in force within two seconds; a faulty one leaves the last good policy in force.
 # To use a line that is shown as "#key: value" or "#- ...", remove the "#".
 version: 1
@@ -22,7 +22,7 @@ rules:
   #- {path: /projects/hr, who: ana, allow: [read, write]}
   # A home folder for each user, made at their first login. To show it as /: docs/concepts/homes.md.
   #- {path: "/home/{user}", who: authenticated, allow: all}
-  # A drop box: files can be handed in, but not read or replaced.
+  # A drop box: files can be uploaded, but not read or replaced.
   #- {path: /inbox, who: authenticated, allow: create}
   # Files that no rule can open.
   #- {path: "/**/*.key", who: everyone, forbid: all}

@@ -55,7 +55,9 @@ def _own_url(url: str, urls: UrlMap) -> str | None:
 async def read_form(login: ParsedRequest) -> dict[str, str]:
     length = login.http.content_length
     if length is None or length > _MAX_FORM:
-        raise Refusal(Reason.BAD_BODY, f"The form must have a length, of {_MAX_FORM} at most.")
+        raise Refusal(
+            Reason.BAD_BODY, f"The form needs a Content-Length of at most {_MAX_FORM} bytes."
+        )
     try:
         async with asyncio.timeout(_FORM_SECONDS):
             body = await login.http.read()

@@ -102,6 +102,6 @@ export function marked(name, mark, isFolder = false) {
 
 export function checkName(name) {
   if (!name || name === "." || name === "..") throw new Failure("This cannot be a name.");
-  if (name.includes("/")) throw new Failure("A name cannot hold a slash.");
+  if (name.includes("/")) throw new Failure("A name cannot contain a slash.");
   if (new Blob([name]).size > LONGEST_NAME) throw new Failure("This name is too long.");
 }

@@ -85,7 +85,7 @@ def check_password(password: str) -> None:
     if not password:
         raise Mistake("the password is empty")
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in password):
-        raise Mistake("the password holds a control character, or is not UTF-8")
+        raise Mistake("the password contains a control character, or is not UTF-8")
     if len(unicodedata.normalize("NFC", password).encode()) > BCRYPT_BYTES:
         raise Mistake(f"the password is longer than the {BCRYPT_BYTES} bytes that bcrypt reads")
 

@@ -20,7 +20,7 @@ from gateway.refusals import Reason, Refusal
 _ACCOUNT = "sAMAccountName"
 _PRINCIPAL = "userPrincipalName"
 _DISTRIBUTION = "it is a distribution group; see distribution_groups"
-_THROUGH_LIST = "the way into it is a distribution group; see distribution_groups"
+_THROUGH_LIST = "the user is in it only through a distribution group; see distribution_groups"
 _LOCAL = "it is a built-in group, and no group_base names its place"
 # A SID is 8 bytes of heading, then numbers of 4 bytes. The last is unique within its domain.
 _BUILTIN = bytes.fromhex("010200000000000520000000")  # S-1-5-32
@@ -175,7 +175,7 @@ class ActiveDirectory(Directory):
                 flaw = self._flaw(entry, name, holders.get(name, {}), dn in in_token)
                 flaw = _LOCAL if local else flaw or self._slashed(name)
                 if name not in names:
-                    flaw = f"grants know it by its {attribute}, {entry.text(attribute)!r}"
+                    flaw = f"grants must name it by its {attribute}, {entry.text(attribute)!r}"
                 groups.append(Group(name, dn, ways[dn], flaw))
         return groups
 

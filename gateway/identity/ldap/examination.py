@@ -141,7 +141,10 @@ def _of_groups(directory: Directory, names: NamesInUse, alone: bool) -> Iterator
             if flaw and name in names.granted and not (own and flaw == OUTSIDE):
                 yield f"the grants to group:{name} do not reach the members of {group.dn!r}: {flaw}"
             if flaw and name in names.refused:
-                yield f"rules against group:{name} bind the members of {group.dn!r}, though {flaw}"
+                yield (
+                    f"rules against group:{name} apply to the members of {group.dn!r}, "
+                    f"though {flaw}"
+                )
 
 
 def _of_unlisted_members(directory: Directory, name: str, dn: str) -> Iterator[str]:
@@ -154,7 +157,7 @@ def _of_unlisted_members(directory: Directory, name: str, dn: str) -> Iterator[s
         ways = []
     ways += ["those whose primary group it is"] if directory.is_primary_group(dn) else []
     for way in ways:
-        yield f"rules against group:{name} also bind {way}, whatever group_base holds"
+        yield f"rules against group:{name} also apply to {way}, even outside group_base"
 
 
 def _of_users(directory: Directory, names: NamesInUse, alone: bool) -> Iterator[str]:
@@ -172,9 +175,10 @@ def _fault(name: str, person: Person | None, alone: bool) -> str:
     if person is None:
         return "whom the directory does not show" if alone else ""
     if person.name != name and normalize("NFC", person.name) == name:
-        return f"whom the directory spells {person.name!a}, not in Unicode's form NFC: mend that"
+        return f"whom the directory spells {person.name!a}, not in Unicode's form NFC: fix that"
     if person.name != name:
         return (
-            f"who is {person.name!r} in the directory: denies bind them, but grants need that name"
+            f"who is {person.name!r} in the directory: denies apply to them, but grants "
+            "need that name"
         )
     return f"who {person.barred}" if person.barred else ""

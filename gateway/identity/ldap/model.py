@@ -48,7 +48,7 @@ class Listing:
 
 
 def unavailable(detail: str) -> Refusal:
-    message = "The directory cannot be asked now. Try again shortly."
+    message = "The directory is not available now. Try again shortly."
     return Refusal(
         Reason.IDENTITY_UNAVAILABLE, message, detail=detail, headers={"Retry-After": "5"}
     )

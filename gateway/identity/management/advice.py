@@ -34,7 +34,7 @@ def _on_groups(auth: AuthSettings, source: str, names: NamesInUse) -> Iterator[t
     if settings.groups_from and names.refused:
         yield (
             f"a login without {settings.groups_from} has unknown groups, so every rule against a "
-            f"group binds it, such as those against group:{min(names.refused)}",
+            f"group applies to it, such as those against group:{min(names.refused)}",
             "set omits_empty_groups: true if it is left out only for someone who is in no group, "
             "and otherwise false",
         )
@@ -43,7 +43,8 @@ def _on_groups(auth: AuthSettings, source: str, names: NamesInUse) -> Iterator[t
     ):
         key = "groups_claim" if isinstance(settings, TokenSettings) else "groups_header"
         yield (
-            f"its logins tell no groups, so rules against group:{min(foreign)} may miss its users",
+            f"its logins include no groups, so rules against group:{min(foreign)} may "
+            "miss its users",
             f"set {key}, or omits_empty_groups: true if they are in no group",
         )
 
@@ -81,7 +82,7 @@ def _on_domains(
                 message = f"the policy names the user {name!r}, whose domain logins drop"
                 yield (
                     message,
-                    f"denies bind them, but grants need {bare!r}; or set keep_domain: true",
+                    f"denies apply to them, but grants need {bare!r}; or set keep_domain: true",
                 )
 
 

@@ -145,11 +145,11 @@ def _read_key(file: Path, key_id: str | None) -> _SigningKey:
                     urlsafe_b64encode(certificate.fingerprint(digest)).decode().rstrip("=")
                 )
     except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise Mistake(f"{file} holds no private key that can be read", hint) from None
+        raise Mistake(f"{file} contains no private key that can be read", hint) from None
     if isinstance(key, rsa.RSAPrivateKey):
         return _SigningKey(key, ("RS256", "PS256"), header)
     if isinstance(key, ec.EllipticCurvePrivateKey) and key.curve.name in _CURVES:
         return _SigningKey(key, (_CURVES[key.curve.name],), header)
     if isinstance(key, ed25519.Ed25519PrivateKey):
         return _SigningKey(key, ("EdDSA",), header)
-    raise Mistake(f"{file} holds a key of an unusual kind", hint)
+    raise Mistake(f"{file} contains a key of an unusual kind", hint)

@@ -65,7 +65,7 @@ class Sessions:
         groups, doubtful = told
         # The cookies of 0.1.0 do not tell an empty list from a missing one.
         unclear = oidc.settings.groups_claim and not (groups or oidc.settings.omits_empty_groups)
-        unknown = session.get("unknown", "the session does not tell them" if unclear else "")
+        unknown = session.get("unknown", "the session does not include them" if unclear else "")
         doubt = Doubt(groups=doubtful, unknown_groups=unknown)
         return Identity(session["name"], groups, "oidc", cookie=True, doubt=doubt)
 

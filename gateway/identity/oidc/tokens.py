@@ -58,7 +58,7 @@ def _read_key(settings: JwtSettings) -> str:
         try:
             jwt.get_algorithm_by_name(name).prepare_key(secret)
         except jwt.PyJWTError:
-            raise Mistake(f"{place} holds a key, not a secret", "use public_key_file") from None
+            raise Mistake(f"{place} contains a key, not a secret", "use public_key_file") from None
     return secret
 
 
@@ -68,7 +68,7 @@ def _read_public_key(file: Path, algorithms: Sequence[str]) -> str:
     for name in algorithms:
         try:
             if "PRIVATE KEY" in pem:
-                raise Mistake(f"{file} holds a private key", hint)
+                raise Mistake(f"{file} contains a private key", hint)
             jwt.get_algorithm_by_name(name).prepare_key(pem)
         except (jwt.PyJWTError, ValueError, TypeError):
             raise Mistake(f"{file} is not a public key for {name}", hint) from None

@@ -113,7 +113,7 @@ class Transport:
 
 
 def unavailable(detail: str) -> Refusal:
-    message = "The identity provider cannot be asked now. Try again shortly."
+    message = "The identity provider is not available now. Try again shortly."
     return Refusal(
         Reason.IDENTITY_UNAVAILABLE, message, detail=detail, headers={"Retry-After": "5"}
     )
@@ -121,5 +121,8 @@ def unavailable(detail: str) -> Refusal:
 
 def misconfigured(detail: str) -> Refusal:
     """Trying again will not help."""
-    message = "The gateway and the identity provider are not set up alike. Tell your administrator."
+    message = (
+        "The gateway and the identity provider have settings that do not match. Tell your "
+        "administrator."
+    )
     return Refusal(Reason.IDENTITY_UNAVAILABLE, message, detail=detail)

@@ -156,7 +156,7 @@ class Carriage:
     def _spend(self, effort: int) -> None:
         self._effort += effort
         if self._effort > _EFFORT:
-            raise _Unproven(Obstacle(None, "too many rules bear on them to compare"))
+            raise _Unproven(Obstacle(None, "too many rules apply to them to compare"))
 
 
 class _Proof:

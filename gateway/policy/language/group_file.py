@@ -25,7 +25,7 @@ _WORD = re.compile(
 )
 _UNIX_GROUP = re.compile(r"[x*!]?:\d+:").match
 _NAMES_IN_COMMENT = re.compile(r"""["']([^"']+)["']|([^\s#,;()]+)""").findall
-_HOW = "write NAME: USER USER, with a name that holds a space in double quotes"
+_HOW = "write NAME: USER USER, with a name that contains a space in double quotes"
 
 
 class GroupLine(NamedTuple):
@@ -74,13 +74,13 @@ class GroupFile:
             yield from ((line.group, user) for user in line.commented)
 
     def warnings(self) -> list[Problem]:
-        message = "Apache reads the words after this # as members; here they count for denies alone"
+        message = "Apache reads the words after this # as members; here they count only for denies"
         hint = "put the comment on a line of its own"
         found = [
             Problem(self.file, each.number, message, hint) for each in self.lines if each.commented
         ]
         for group in dict.fromkeys(line.group for line in self.missed):
-            message = f"may be cut short, so denies still bind those who have left {group!r}"
+            message = f"may be cut short, so denies still apply to those who have left {group!r}"
             hint = f"if it is whole, end it with the line `{group}:` and a line break"
             found.append(Problem(self.file, 0, message, hint))
         return found
@@ -172,11 +172,13 @@ def _parse_line(number: int, line: str) -> GroupLine:
     if not (colon and group):
         raise Mistake("this line is not a group, a colon and its users", _HOW)
     if not group.isprintable() or group[0] in "\"'":
-        raise Mistake("a group's name holds a quote or an invisible character", "remove it")
+        raise Mistake("a group's name contains a quote or an invisible character", "remove it")
     if _UNIX_GROUP(rest):
         raise Mistake("this line is from /etc/group, which has another format", _HOW)
     if rest.startswith(("$1$", "$2", "$5$", "$6$", "$apr1$", "{SHA}", "{SSHA}")):
-        raise Mistake("this line holds a password's hash", "name the password file in `htpasswd`")
+        raise Mistake(
+            "this line contains a password's hash", "name the password file in `htpasswd`"
+        )
     members, rest, at = list[str](), rest.lstrip(":"), 0
     while word := _WORD.match(rest, at):
         if (word["bare"] or "").startswith("#"):
@@ -196,14 +198,14 @@ def _member(word: re.Match[str]) -> str:
         raise Mistake("nothing follows a backslash", "it continues a line only from its very end")
     elif "," in bare or ";" in bare or bare[0] in "[\u201c\u201d\u201e\u2018\u2019":
         raise Mistake(
-            "users are parted by spaces alone, with no commas, brackets or curly quotes", _HOW
+            "users are separated by spaces only, with no commas, brackets or curly quotes", _HOW
         )
     elif not bare.isprintable():
         raise Mistake(
-            "a name holds an invisible character, such as a no-break space", "type it again"
+            "a name contains an invisible character, such as a no-break space", "type it again"
         )
     else:
         name = bare.replace("\\\\", "\\")
     if any(category(character) == "Cc" for character in name):
-        raise Mistake("a name holds a control character", "remove it")
+        raise Mistake("a name contains a control character", "remove it")
     return normalize("NFC", name)

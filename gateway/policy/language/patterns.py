@@ -70,11 +70,11 @@ def parse_pattern(text: str) -> Pattern:
         )
     if NOT_IN_A_PATH.search(text):
         hint = "put it in single quotes, where \\ is not special to YAML"
-        raise Mistake(f"the path {text!r} holds a control character", hint)
+        raise Mistake(f"the path {text!r} contains a control character", hint)
     segments: list[Segment] = []
     for segment in map(_parse_segment, filter(None, text.split("/"))):
         if segment in ((".",), ("..",)):
-            raise Mistake(f"the path {text!r} holds . or ..", "write the whole path from /")
+            raise Mistake(f"the path {text!r} contains . or ..", "write the whole path from /")
         if segment != ANY_LEVELS or segments[-1:] != [ANY_LEVELS]:
             segments.append(segment)
     if segments[-1:] == [ANY_LEVELS]:

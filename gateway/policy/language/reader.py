@@ -85,5 +85,7 @@ class Field:
 
 def _quoting_hint(value: object) -> str:
     if isinstance(value, Mapping):
-        return "put it in quotes if it holds { or a colon and a space, and write group:NAME as one"
+        return (
+            "put it in quotes if it contains { or a colon and a space, and write group:NAME as one"
+        )
     return "give a single value"

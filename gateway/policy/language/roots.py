@@ -41,7 +41,7 @@ def read_root(field: Field, syntax: Syntax, file: str, line: int) -> Root | None
 def _parse_path(text: str) -> Pattern:
     path = parse_pattern(text)
     if not path.exact:
-        raise Mistake(f"the root {text!r} has a wildcard", "name one folder; it may hold {user}")
+        raise Mistake(f"the root {text!r} has a wildcard", "name one folder; it may contain {user}")
     if path.anchor[:1] == (RESERVED,):
         raise Mistake(f"/{RESERVED} is the gateway's own", "choose another path")
     return path

@@ -58,7 +58,7 @@ class Syntax:
         if field is None:
             return ()
         if field.value is None or field.value == {}:
-            field.fail(f"{field.name} holds no condition", "give it one, or remove it")
+            field.fail(f"{field.name} has no condition", "give it one, or remove it")
         return tuple(self._condition(*each) for each in sorted(field.keywords(PARSERS).items()))
 
     def _condition(self, key: str, field: Field) -> Condition:
@@ -76,7 +76,7 @@ def sum_permissions(field: Field) -> int:
 
 def _parse_id(text: str) -> str:
     if not text.isprintable():
-        raise Mistake(f"the id {text!r} holds a control character", "use letters, digits and -")
+        raise Mistake(f"the id {text!r} contains a control character", "use letters, digits and -")
     return text
 
 

@@ -50,7 +50,7 @@ def parse_period(text: str, zone: tzinfo | None) -> tuple[float, float]:
 def parse_hours(text: str, zone: tzinfo | None) -> list[range]:
     """The minutes of the week, counted from Monday 00:00, that `DAYS/FROM/TO` names."""
     if text.count("/") != 2:
-        hint = "write it as Monday-Friday/09:00/18:30, in quotes if the days hold a comma"
+        hint = "write it as Monday-Friday/09:00/18:30, in quotes if the days contain a comma"
         raise Mistake(f"the hours {text!r} are not DAYS/FROM/TO", hint)
     days, first, last = text.split("/")
     start, end = _parse_clock(first), _parse_clock(last)

@@ -71,7 +71,7 @@ class RuleChecks:
             hint = "write names as they are, such as /my files and not /my%20files"
             yield f"paths are not percent-encoded, so {encoded[0]} matches only itself", hint
         if unseen := _UNSEEN(rule.path.text):
-            message = f"the path holds the invisible character U+{ord(unseen[0]):04X}"
+            message = f"the path contains the invisible character U+{ord(unseen[0]):04X}"
             yield message, "remove it, unless the real name has it too"
         unescaped = _ESCAPED.sub("_", rule.path.text)
         for search, message, hint in _LOOKALIKES:
@@ -85,7 +85,7 @@ class RuleChecks:
             yield message, "write `who: authenticated` if a login should be needed"
         if rule.effect is Effect.DENY and rule.conditions and (allow := self._overriding(rule)):
             message = f"this conditional deny is overridden by {allow.label} ({allow})"
-            yield message, "write `forbid` if it should hold whatever other rules allow"
+            yield message, "write `forbid` if it should apply whatever other rules allow"
         if self._stops_office(rule):
             message = "Office cannot save such a file: it makes temporary files beside it"
             yield message, "also allow create, rename and delete in the folder"
@@ -114,14 +114,17 @@ class RuleChecks:
             return "an anonymous caller has no {user}", "write `who: authenticated`"
         admins = self._policy.principals.admins
         if rule.effect is not Effect.ALLOW and all(self._implied(s) & admins for s in rule.who):
-            return "it names only admins, whom no rule binds", "take them out of `admins`"
+            return (
+                "it names only admins, and rules do not apply to admins",
+                "take them out of `admins`",
+            )
         return None
 
     def _never_holds(self, rule: Rule) -> Finding | None:
         if not rule.conditions:
             return None
         if not self._can_hold(rule, 0):
-            return "its conditions rule each other out", "all of `when` must hold at once"
+            return "its conditions rule each other out", "all of `when` must be true at once"
         if self._now is not None and not self._can_hold(rule, self._now):
             return "its time has passed", "remove it, or move its dates"
         return None
@@ -152,7 +155,7 @@ class RuleChecks:
                 return None
         winner = winners[min(winners)]
         hints = {
-            Effect.FORBID: "nothing lifts a `forbid`: give it an `except`, or make it a `deny`",
+            Effect.FORBID: "nothing overrides a `forbid`: give it an `except`, or make it a `deny`",
             Effect.DENY: "at one path `deny` wins: give it an `except`",
             Effect.ALLOW: "write `forbid`, or give the allow an `except`",
         }

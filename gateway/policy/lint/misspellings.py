@@ -43,7 +43,7 @@ def doubtful_names(
 def _unknown(kind: str, name: str, known: Collection[str]) -> tuple[str, str]:
     if kind == "profile":
         return f"no user has the profile {name!r}", "give it to one under `users`"
-    message = f"no identity source knows the {kind} {name!r}"
+    message = f"no login source knows the {kind} {name!r}"
     if kind == "group":
         return message, "check the spelling, or define it under `groups`"
     if meant := next((k for k in ("group", "role") if f"{k}:{name}" in known), None):

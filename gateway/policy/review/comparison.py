@@ -221,7 +221,7 @@ class _Comparison:
             for condition in rule.conditions:
                 if condition.key in ("uri", "user_agent"):
                     self._doubt(
-                        f"At {rule.path.text} the outcome hangs on an expression ({condition}), "
+                        f"At {rule.path.text} the outcome depends on an expression ({condition}), "
                         "which was tried on a few samples only."
                     )
 
@@ -233,7 +233,7 @@ class _Comparison:
                 who = f"{'anyone' if name == OTHERS else name + ', if'} in {members_of(groups)}"
             row.setdefault(who, found.request)
         for group in sorted(groups):
-            self._doubt(f"Only the identity source knows who else is in group:{group}.")
+            self._doubt(f"Only the login source knows who else is in group:{group}.")
 
     def result(self, unknown_users: bool) -> Diff:
         old, new = self.scope.policies

@@ -186,11 +186,11 @@ class _Explainer:
 
     def _beaten(self, rule: Rule, winner: Rule | None) -> str:
         if winner is None:
-            return "the account cannot log in" if self._barred else "no rule binds an admin"
+            return "the account cannot log in" if self._barred else "rules do not apply to an admin"
         if rule.effect is winner.effect:
             return f"{winner.label} already says so"
         if winner.effect is Effect.FORBID:
-            return "nothing lifts a forbid"
+            return "nothing overrides a forbid"
         if self._order[winner][1] != self._order[rule][1]:
             return f"{winner.label} is nearer"
         if winner.path.exact != rule.path.exact:
@@ -215,8 +215,8 @@ class _Explainer:
         if rule.path.personal and rule.effect is Effect.ALLOW and not is_name(requester.user or ""):
             return "the caller's name cannot stand for {user}"
         if unmet := [each for each in rule.when if not requester.holds((each,), self._uris) & case]:
-            return f"`when` does not hold: {' and '.join(map(str, unmet))}"
-        return f"`unless` holds: {' and '.join(map(str, rule.unless))}"
+            return f"`when` is not met: {' and '.join(map(str, unmet))}"
+        return f"`unless` is met: {' and '.join(map(str, rule.unless))}"
 
 
 def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
@@ -227,7 +227,7 @@ def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
         if subject in KEYWORDS or subject.startswith("user:"):
             continue
         if subject in given or through is None:
-            how = "from the identity source"
+            how = "from the login source"
         elif subject.startswith("profile:"):
             how = "the default" if subject == f"profile:{DEFAULT_PROFILE}" else "set under `users`"
         elif (subject.removeprefix("group:"), caller.name) in principals.filed:
@@ -240,7 +240,7 @@ def _memberships(policy: Policy, caller: Caller) -> Iterator[Membership]:
     for subject, through in policy.possible(caller).items():
         if subject not in subjects:
             how = f"by way of {through}" if through else _why_perhaps(subject, caller, policy)
-            yield Membership(subject, f"for denies alone: {how}", sure=False)
+            yield Membership(subject, f"only for denies: {how}", sure=False)
     for subject in sorted(principals.admins.intersection(subjects)):
         yield Membership("admin", f"`admins` lists {subject}")
 
@@ -254,9 +254,9 @@ def _why_perhaps(subject: str, caller: Caller, policy: Policy) -> str:
         return any(f"{likeness(group_name(g))}/".startswith(f"{likeness(name)}/") for g in groups)
 
     if among(caller.groups):
-        return "the identity source spells it otherwise"
+        return "the login source spells it differently"
     if among(frozenset(policy.principals.filed_groups(caller))):
         return "the group file has it in another spelling, or the user in a comment"
     if among(caller.doubt.groups):
-        return "the identity source does not vouch for it; see `davgate doctor --user`"
+        return "the login source does not confirm it; see `davgate doctor --user`"
     return f"the groups are unknown, as {caller.doubt.unknown_groups}"

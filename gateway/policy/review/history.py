@@ -105,9 +105,11 @@ def _judge(view: View, check: Check) -> Difference:
     place = check["path"], needs
     decision = view.decide(path, FileFacts(check.get("owner"), check.get("visibility", "unset")))
     if check.get("subtree") and not view.proves(path, mask, None):
-        return Difference("unknown", "it depends on what the folder held", None, *place)
+        return Difference("unknown", "it depends on what was in the folder", None, *place)
     if not check.get("subtree") and decision.varies & mask and "visibility" not in check:
-        return Difference("unknown", "the file's owner and mark were not logged", None, *place)
+        return Difference(
+            "unknown", "the file's owner and visibility were not logged", None, *place
+        )
     missing = 0 if check.get("subtree") else mask & ~decision.allowed
     if missing and visibility and decision.visible:
         return Difference("allow", Reason.ON_THE_WAY.value, None, *place)

@@ -51,8 +51,8 @@ def timing(rule: Rule, situation: Situation, now: float) -> Timing:
         return Timing("outside_hours", f"it applies only in the {unmet[0]}")
     lifting = _timed(rule.unless)
     if hours := [each for each in lifting if each.key == "hours"]:
-        return Timing("outside_hours", f"it is lifted in the {hours[0]}")
+        return Timing("outside_hours", f"it does not apply in the {hours[0]}")
     around = [[span for span in each.values if span[0] < now < span[1]] for each in lifting]
     if (end := min(max(end for _, end in spans) for spans in around)) < math.inf:
-        return _not_begun(end, "is lifted until")
+        return _not_begun(end, "does not apply until")
     return expired(max(min(start for start, _ in spans) for spans in around))

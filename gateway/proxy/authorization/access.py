@@ -119,5 +119,5 @@ def _because(verdict: Verdict, permission: int) -> str:
     if reading is None:
         return ""
     if reading[1].narrowed is Reason.CLOSED_HISTORY:
-        return "; it holds old versions, trash or an upload: see the mount's `history`"
-    return f"; the backend may read it as {show(reading[0])}: see `davgate doctor`"
+        return "; it contains old versions, trash or an upload: see the mount's `history`"
+    return f"; the backend may interpret it as {show(reading[0])}: see `davgate doctor`"

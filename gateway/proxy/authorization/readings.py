@@ -47,5 +47,5 @@ def other_paths(
     others = mount.readings(path, use)
     if any(mounts.find(other) is not mount or other[:1] == (RESERVED,) for other in others):
         causes = names.changing(path[len(mount.path) :], use & mount.profile.possible)
-        raise names.unsafe_name("The file server may take this name for another one.", causes)
+        raise names.unsafe_name("The file server may interpret this name as another one.", causes)
     return others

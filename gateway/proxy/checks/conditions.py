@@ -116,7 +116,7 @@ class Conditions:
             )
             if failed := failed_condition(self._sent, seen.version, weak=weak):
                 now = "nothing is there" if seen.version is None else f"it is {' '.join(tags)}"
-                message = f"The condition in {failed} does not hold."
+                message = f"The condition in {failed} is not met."
                 raise Refusal(Reason.PRECONDITION_FAILED, message, detail=f"{failed} fails: {now}")
 
     async def _obstacles(self, touch: Touch, submitted: Sequence[Lock]) -> list[Lock]:

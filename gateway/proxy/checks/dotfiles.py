@@ -14,7 +14,9 @@ from gateway.policy.engine.carriage import Carriage, End, Obstacle, Unseen
 from gateway.proxy.request import AuthenticatedRequest
 
 _UNRECORDED = ""  # no file has this name
-_UNJUDGED = "a path is beyond the caller's key, or the backend may read it as old versions or trash"
+_UNJUDGED = (
+    "a path is beyond the caller's key, or the backend may interpret it as old versions or trash"
+)
 
 
 class DotfileDoubt(NamedTuple):

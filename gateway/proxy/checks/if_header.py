@@ -109,7 +109,7 @@ async def check_if(
                 continue
         if await _holds(request, clause, touched, versions):
             return
-    raise Refusal(Reason.PRECONDITION_FAILED, "The condition in If does not hold.")
+    raise Refusal(Reason.PRECONDITION_FAILED, "The condition in If is not met.")
 
 
 async def _holds(

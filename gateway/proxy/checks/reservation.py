@@ -49,7 +49,9 @@ class Reservation:
     def check_held(self) -> None:
         if any(hold.lost for hold in self.holds):
             message = "The gateway cannot be sure that this name is still free."
-            raise Refusal(Reason.STORE_UNAVAILABLE, message, detail="the path's lease ran out")
+            raise Refusal(
+                Reason.STORE_UNAVAILABLE, message, detail="the reservation of the path expired"
+            )
 
 
 async def may_write(
@@ -139,7 +141,7 @@ async def _require_other(
         if kind is Kind.FOLDER and request.destination is not None:
             await access.require(other, DELETE)
             if not access.proves(other, LIST | CREATE | MODIFY | DELETE):
-                message = "The file server may take this name for a folder's."
+                message = "The file server may interpret this name as a folder's."
                 raise access.refusal(
                     Reason.PROTECTED_CONTENT, message, f"{show(other)} is a folder"
                 )

@@ -55,7 +55,7 @@ async def check_spelling(
         if await _is_alias(request, backend, path[:length]):
             raise _alias(request, path, f"{show(path[:length])} is not listed under that name")
     if not plain and (other := await _found_despite_profile(request, backend, path)):
-        raise _alias(request, path, f"the backend takes this name for {show(other)}")
+        raise _alias(request, path, f"the backend interprets this name as {show(other)}")
     if inner and await is_served_for_another(request, backend, path):
         raise _alias(request, path, "the backend adds a suffix to this name")
 
@@ -75,7 +75,7 @@ def _check_reserved(request: AuthenticatedRequest, inner: Segments, profile: Pro
 
 def _alias(request: AuthenticatedRequest, path: Segments, detail: str) -> Refusal:
     if request.method not in READS:
-        message = "The file server would take this name for another one."
+        message = "The file server would interpret this name as another one."
         return Refusal(Reason.UNSAFE_NAME, message, detail=detail)
     request.record.detail = detail
     return request.access.missing(path)
@@ -160,11 +160,11 @@ async def _check_creatable(
             visible = (await request.access.verdict(here, LIST)).visible
             if visible and await is_listed(request, backend, here):
                 continue
-            detail = f"{show(here)} holds a control character, and is not listed"
+            detail = f"{show(here)} contains a control character, and is not listed"
             # One who has not logged in must be asked to, as for any other name.
             if request.method in READS or request.access.identity.name is None:
                 raise request.access.absence(Reason.UNSAFE_NAME, detail)
-            message = "A new name may not hold a control character, or a symbol for one."
+            message = "A new name may not contain a control character, or a symbol for one."
             raise Refusal(Reason.UNSAFE_NAME, message, detail=detail)
 
 

@@ -26,7 +26,7 @@ from gateway.upstream.session import BackendSession
 TO_REMOVE = DELETE | LIST
 
 # For whatever is in the way and may not be named, so that a client cannot tell what it is.
-HOLDS_PROTECTED = "The folder holds something that you may not do this with."
+HOLDS_PROTECTED = "You lack the permission to do this to something in the folder."
 _REMEDY = (
     "if the backend lists them (see `davgate doctor --write`), or none needs protecting, set "
     "`hides_dotfiles: false` on the mount"
@@ -216,7 +216,7 @@ class _Walk:
         for name in unseen:
             path = (*self._folder, *inner, name)
             if await kind_if_unlisted(self._backend, path) is not Kind.MISSING:
-                raise self.cannot_tell(f"the backend holds {show(path)}, but does not list it")
+                raise self.cannot_tell(f"the backend has {show(path)}, but does not list it")
 
     def count(self, entries: int, depth: int = 0) -> None:
         self._seen += entries
@@ -226,5 +226,5 @@ class _Walk:
             raise self._access.refusal(Reason.WALK_TOO_LARGE, message, detail)
 
     def cannot_tell(self, detail: str, rule: str | None = None) -> Refusal:
-        message = "The folder may hold something that you may not do this with."
+        message = "The folder may contain something for which you lack this permission."
         return self._access.refusal(Reason.PROTECTED_CONTENT, message, detail, rule)

@@ -233,5 +233,5 @@ def _leaving(request: RoutedRequest) -> Leaving | None:
     profile = request.backend.mount.profile
     if not (profile.may_omit_dotfiles or Trait.HIDES_NAMES in profile.certain):
         return None
-    doubt = "the backend may hold files here that it does not list, and that were not copied"
+    doubt = "the backend may have files here that it does not list, and that were not copied"
     return Leaving(request.target.path, Kind.FOLDER, "moved", doubt)

@@ -138,4 +138,6 @@ class Discard:
             await self._folder.leave_remainder(self._entry, leaving.path, self._manifest)
         except Refusal as refusal:
             path, why = show(self._leaving.path), refusal.detail or refusal
-            log.warning("All of %r is set aside, and not only what was unlisted: %s", path, why)
+            log.warning(
+                "All of %r stays in the trash folder, not only its unlisted files: %s", path, why
+            )

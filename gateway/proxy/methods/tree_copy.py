@@ -109,11 +109,11 @@ class TreeCopy:
         request, mount, name = self._request, self._to.mount, inner[-1]
         await check_spelling(request, self._from, self._source + inner, names.LOOKUP)
         if names.CONTROL.search(name):
-            raise failure("a new name may not hold a control character")
+            raise failure("a new name may not contain a control character")
         names.check_names((name,), mount.profile.certain, names.NEW_NAME)
         others = other_new_names(request, mount, self.staging + inner, names.NEW_NAME)
         if any(map(is_reserved, (each[-1] for each in others if len(each) > len(self.staging)))):
-            raise failure("the destination's server may take this name for a reserved one")
+            raise failure("the destination's server may interpret this name as a reserved one")
 
     async def _copy_folder(self, inner: Segments) -> None:
         with await make_folder(self._to, self.staging + inner) as reply:
@@ -159,7 +159,7 @@ class TreeCopy:
                 f"the destination's server does not list {show((lost[0],))[1:]} by that name"
             )
         if _are_merged(children, copies):
-            raise failure("the destination's server takes two of its names for one")
+            raise failure("the destination's server treats two of its names as one")
 
 
 def _are_merged(children: Sequence[Child], copies: Sequence[Child]) -> bool:

@@ -161,10 +161,10 @@ async def _declare(
     if outcome == b"schema":
         raise Mistake("the store was written by a newer davgate", "upgrade davgate")
     if outcome == b"occupied":
-        hint = "add --replace to discard it; `davgate store status` shows what it holds"
+        hint = "add --replace to discard it; `davgate store status` shows what is in it"
         raise Mistake("the store is not empty", hint)
     if outcome == b"incomplete":
-        message = "the backup holds a record twice, or Redis has lost some that it was sent"
+        message = "the backup contains a record twice, or Redis has lost some that it was sent"
         raise Mistake(message, "nothing was changed; see `davgate store status` for warnings")
     await durable.poll()
     await durable.save()

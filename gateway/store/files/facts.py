@@ -139,7 +139,10 @@ class FileFactStore:
         """`since` is a `time.time()` from before the backend was asked for `names`: a file that
         has been deleted or moved since then may be among them, and its mark still counts."""
         if since is not None and time.time() - since >= MEMORY:
-            raise unavailable("the listing has taken so long that marks may have been forgotten")
+            raise unavailable(
+                "the listing has taken so long that the visibility settings of deleted files may "
+                "have been forgotten"
+            )
         folded, stem = [fold(name) for name in names], sort_key(folder) + b"/"
         keys = [stem + escape(name).encode() for name in folded if "/" not in name]
         found, gone = await self._look_up(keys, [folder], since)

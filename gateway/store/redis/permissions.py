@@ -80,10 +80,10 @@ async def withheld(client: RedisClient) -> Withheld:
     if not await client.offers("WAIT", 0, 1):
         remedy = "add `+wait` to its user's ACL, and let any proxy pass it"
         if client.replicas:
-            why = "Redis withholds WAIT and has a replica, so every change is refused"
+            why = "Redis refuses WAIT and has a replica, so every change is refused"
             found.faults.append(f"{why}: {remedy}")
         else:
-            why = "Redis withholds WAIT, so every change will be refused once it has a replica"
+            why = "Redis refuses WAIT, so every change will be refused once it has a replica"
             found.risks.append(f"{why}: {remedy}")
     return found
 
@@ -112,6 +112,4 @@ def _describe(client: RedisClient, commands: list[str], keys: list[str]) -> str:
     # A key that is closed to writing looks the same as a command that is.
     rights = " ".join([f"~{client.key('*')}", *(f"+{name.lower()}" for name in commands)])
     proxy = ", and let any proxy pass the same" if commands else ""
-    return (
-        f"Redis withholds {what}, which the gateway needs: add `{rights}` to its user's ACL{proxy}"
-    )
+    return f"Redis refuses {what}, which the gateway needs: add `{rights}` to its user's ACL{proxy}"

@@ -40,7 +40,7 @@ async def warnings(client: RedisClient) -> list[str]:
     """Raises Refusal if the server does not answer."""
     if not await client.offers("INFO"):
         return [
-            "Redis withholds INFO, so its eviction and persistence settings cannot be checked, and "
+            "Redis refuses INFO, so its eviction and persistence settings cannot be checked, and "
             "no change waits for a replica: add `+info` to its user's ACL, and let any proxy "
             "pass it"
         ]
@@ -56,12 +56,13 @@ async def warnings(client: RedisClient) -> list[str]:
     eviction = info.get("maxmemory_policy", "")
     if eviction.startswith("allkeys"):
         found.append(
-            f"Redis may evict keys, marks and rules (maxmemory-policy {eviction}): "
+            f"Redis may evict keys, visibility settings and rules (maxmemory-policy {eviction}): "
             "set it to noeviction"
         )
     elif eviction.startswith("volatile") and info.get("maxmemory") != "0":
         found.append(
-            f"Redis may evict logouts, login throttles and upload leases (maxmemory-policy "
+            "Redis may evict logouts, login throttles and the records of running uploads "
+            "(maxmemory-policy "
             f"{eviction}): set it to noeviction"
         )
     if info.get("aof_enabled") == "0":

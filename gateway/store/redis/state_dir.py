@@ -145,7 +145,7 @@ class StateFile(Generic[Kept]):
         except OSError as error:
             raise self._unusable(f"cannot be read: {error.strerror}", "") from None
         except ValueError:
-            hint = "delete it, once you are sure that Redis holds all that it should"
+            hint = "delete it, once you are sure that Redis has all that it should"
             raise self._unusable("is damaged, or from a newer davgate", hint) from None
         return self._seen[1]
 

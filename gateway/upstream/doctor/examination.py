@@ -30,7 +30,7 @@ _SHORT_LISTING = 1024 * 1024
 _BLIND_SPOTS = (
     "Symlinks and hard links serve a file under another path, with that path's rules.",
     "Rewrite rules and precompressed siblings (NAME.gz) do the same.",
-    "Trash, version and snapshot folders under unusual names hold copies that the originals' "
+    "Trash, version and snapshot folders under unusual names contain copies that the originals' "
     "rules do not cover.",
     "Direct access to the backend, by another address or protocol, bypasses the policy.",
 )
@@ -73,7 +73,9 @@ async def _try_other_spellings(backend: BackendSession, report: Report) -> None:
     if (sample := mount.profile.observed.sample) is not None:
         report.leaks += await _unlisted_aliases(backend, sample)
     elif await answers_any_name(backend, mount.path):
-        report.warnings.append("It answers for names that it lacks, so probes tell little.")
+        report.warnings.append(
+            "It answers even for names that do not exist, so probes show little."
+        )
     elif (status := (await head(backend, mount.path, slash=True)).status) in (403, 404):
         if await list_folder(backend, mount.path, _SHORT_LISTING) is not None:
             return
@@ -173,7 +175,7 @@ def _supplied(mount: Mount) -> dict[str, str]:
         (
             "folders",
             wanted.folders and lacks(Trait.HIDES_DOTFILES),
-            "COPY, MOVE and DELETE of folders that may hold unlisted dot-files",
+            "COPY, MOVE and DELETE of folders that may contain unlisted dot-files",
         ),
     )
     return {key: text for key, applies, text in parts if applies}
@@ -238,8 +240,8 @@ def _from_profile(mount: Mount) -> list[str]:
         (
             hides_dotfiles and mount.settings.complete.folders,
             "PROPFIND may leave out dot-files, so a DELETE of a folder that the policy cannot "
-            "prove safe sets the remainder aside until `davgate trash purge`. If no rule protects "
-            "a dot-file, set `hides_dotfiles: false`.",
+            "prove safe leaves a leftover in the trash until `davgate trash purge`. If no rule "
+            "protects a dot-file, set `hides_dotfiles: false`.",
         ),
         (
             hides_dotfiles and not mount.settings.complete.folders,
@@ -250,7 +252,8 @@ def _from_profile(mount: Mount) -> list[str]:
             profile.dav
             and Trait.WRITES_IN_PLACE in profile.possible
             and mount.settings.spool is False,
-            "It may write in place and `spool` is off: a cut upload destroys the old file.",
+            "It may write in place and `spool` is off: an interrupted upload destroys "
+            "the old file.",
         ),
         (
             Trait.ADDS_SUFFIXES in profile.certain,
@@ -284,7 +287,7 @@ def _history(mount: Mount, listed: list[str]) -> list[str]:
         if mount.settings.history == "open"
         else closed
     )
-    return [f"These may hold copies of protected files: {', '.join(sorted(found))}. {state}"]
+    return [f"These may contain copies of protected files: {', '.join(sorted(found))}. {state}"]
 
 
 async def _direct_access(mount: Mount) -> list[str]:

@@ -160,7 +160,7 @@ class Experiments:
             return
         folds = self.facts.get(Trait.FOLDS_CASE)
         if folds and folds.value is False and await self._stored_as("aux.c") == "aux.c":
-            self.facts[Trait.WINDOWS_NAMES] = Fact(False, "it minds case, and stored aux.c")
+            self.facts[Trait.WINDOWS_NAMES] = Fact(False, "it is case-sensitive, and stored aux.c")
 
     async def _folders(self) -> None:
         source, target = await self._scratch.new_folder(), await self._scratch.new_folder()
@@ -226,5 +226,5 @@ class Experiments:
         if (await head(self._backend, path)).status == 200:
             with await self._backend.send("GET", path, False, READABLE) as reply:
                 kept = await read_whole(reply, 2 * _CUT_AFTER) == CONTENT
-        evidence = f"a cut upload {'left' if kept else 'destroyed'} the old file"
+        evidence = f"an interrupted upload {'left' if kept else 'destroyed'} the old file"
         self.facts[Trait.WRITES_IN_PLACE] = Fact(not kept, evidence)

@@ -53,7 +53,7 @@ async def locked(
 async def whole_locks(scratch: Scratch) -> str:
     for check in (_exclusive, _false_conditions, _shared, _of_a_folder, _of_a_member):
         await check(scratch)
-    return "exclusive, shared and deep locks hold, and are refreshed and discovered"
+    return "exclusive, shared and deep locks are enforced, and are refreshed and discovered"
 
 
 async def _exclusive(scratch: Scratch) -> None:

@@ -114,7 +114,7 @@ async def downloaded(page, control) -> tuple[str, bytes]:
 
 
 async def make_link(page, allow, password=""):
-    await page.get_by_label("Its holder may").select_option(label=allow)
+    await page.get_by_label("Visitors may").select_option(label=allow)
     await page.get_by_label("Password").fill(password)
     await press(page, "Make link")
     return await page.inner_text("#secret")

@@ -357,8 +357,8 @@ def test_check_tells_beforehand(site):
         "may not read userAccountControl",
         "assume_enabled",
         "'jsmith', who is 'JSmith'",
-        "against group:staff bind the members of 'CN=Staff",
-        "against group:news bind the members of 'CN=news",
+        "against group:staff apply to the members of 'CN=Staff",
+        "against group:news apply to the members of 'CN=news",
     ):
         assert warning in told
     assert ("merge_groups" in told) == (site.kind == "as_released")

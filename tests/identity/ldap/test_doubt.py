@@ -143,7 +143,8 @@ def test_doctor_shows_where_each_thing_came_from(site):
     assert re.search(
         rf"name +nested\n +source +ldap, {NESTED[0]}\n +state +active\n.*"
         rf"Groups:\n +contractors +ldap: nested, cn=contractors,{GROUPS}\n"
-        r" +Groups that count for denies alone:\n +agency +ldap: member, .*outside group_base",
+        r" +Groups that count only for deny and forbid rules:\n"
+        r" +agency +ldap: member, .*outside group_base",
         shown.stdout,
         re.DOTALL,
     )
@@ -157,8 +158,8 @@ def test_check_tells_beforehand_whom_a_setting_refuses(site):
         "may not read pwdAccountLockedTime .* assume_enabled",
         "grants to group:board do not reach .* merge_groups",
         "'jsmith', who is 'JSmith'",
-        "rules against group:staff bind the members of 'cn=Staff",
-        "rules against group:contractors also bind the members of 'cn=agency",
+        "rules against group:staff apply to the members of 'cn=Staff",
+        "rules against group:contractors also apply to the members of 'cn=agency",
         "grants to group:finance do not reach the members of 'cn=/finance",
         "refused if the directory lacks them.* auth.beyond_directory",
     ):

@@ -109,7 +109,7 @@ async def test_a_public_key_file(door, scratch, algorithm):
 async def test_weak_or_misplaced_secrets_stop_the_start(door, monkeypatch, issuer):
     faults = {
         "hunter2": "shorter than",
-        pem(issuer.key("one")).decode(): "holds a key",
+        pem(issuer.key("one")).decode(): "contains a key",
         "": "empty",
     }
     for value, fault in faults.items():

@@ -79,7 +79,7 @@ def test_user_in_a_root_means_nothing_to_an_anonymous_caller_and_cannot_be_the_c
     [
         ("{who: ana, path: /a/*}", "has a wildcard"),
         ("{who: ana, path: a}", "does not start with /"),
-        ("{who: ana, path: /a/../b}", "holds . or .."),
+        ("{who: ana, path: /a/../b}", "contains . or .."),
         ("{who: ana, path: /.davgate/x}", "the gateway's own"),
         ("{who: owner, path: /a}", "can have no root"),
         ("{who: role:none, path: /a}", "is not defined"),

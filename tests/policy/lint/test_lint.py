@@ -137,12 +137,12 @@ rules:
 def test_names_that_no_source_knows():
     found = lint(compiled(NAMES), {"ana", "ben", "root"}, {"/ops/night"})
     assert [(each.line, each.message) for each in found] == [
-        (2, "no identity source knows the user 'rot'"),
+        (2, "no login source knows the user 'rot'"),
         (6, "the user 'Ben' differs from 'ben' only in letter case"),
         (8, "the group 'Staff' differs from 'staff' only in letter case"),
-        (8, "no identity source knows the group 'sales'"),
+        (8, "no login source knows the group 'sales'"),
         (9, "no user has the profile 'guest'"),
-        (9, "no identity source knows the user 'staff'"),
+        (9, "no login source knows the user 'staff'"),
     ]
     assert found[-1].hint == "did you mean group:staff?"
 

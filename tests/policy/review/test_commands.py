@@ -39,7 +39,7 @@ def without(label):
 
 def test_test_exits_0_1_or_2(run):
     passed = run("test policy.yaml")
-    assert (passed.exit_code, passed.stdout) == (0, "policy.yaml: 9 tests, all hold\n")
+    assert (passed.exit_code, passed.stdout) == (0, "policy.yaml: 9 tests, all pass\n")
     wrong = RULES + "\ntests: [{name: pay, user: ben, path: /projects/hr, allowed: list}]"
     failed = run("test policy.yaml", policy=wrong)
     assert failed.exit_code == 1
@@ -79,14 +79,14 @@ def test_explain_shows_the_winner_the_losers_and_the_groups(run):
     ("name", "line", "told"),
     [
         ("starter", "cy /home", "visible, on the way to the grant of home"),
-        ("starter", "root /a.key", "(no rule binds an admin)"),
-        ("starter", "cy /home/cy/a.key", "(nothing lifts a forbid)"),
-        ("starter", "cy /projects -g /staff", "from the identity source"),
+        ("starter", "root /a.key", "(rules do not apply to an admin)"),
+        ("starter", "cy /home/cy/a.key", "(nothing overrides a forbid)"),
+        ("starter", "cy /projects -g /staff", "from the login source"),
         ("starter", "ben /projects/hr", "(hr-closed is nearer)"),
         ("lfss", "fay /alice/a", "(the caller does not own this file)"),
         ("lfss", "bob /alice/d/a --owner bob", "(it excepts owner)"),
-        ("pydio-cells", "jan /lab --ip 10.0.0.1", "(`when` does not hold: ip 192.168.2.*)"),
-        ("pydio-cells", "abe /marketing --protocol HTTPS", "(`unless` holds: protocol https)"),
+        ("pydio-cells", "jan /lab --ip 10.0.0.1", "(`when` is not met: ip 192.168.2.*)"),
+        ("pydio-cells", "abe /marketing --protocol HTTPS", "(`unless` is met: protocol https)"),
         ("pydio-cells", "abe /books --time 2031-03-03T09:00", "allowed  list"),
         ("pydio-cells", "kim /", "the policy lists profile:shared in it"),
         ("filebrowser-quantum", "bob /files/board", "(`on_conflict: allow` lets the allow win)"),
@@ -200,7 +200,7 @@ def test_diff_exits_1_on_a_gain_and_gives_an_example(run):
         "  example  PROPFIND /projects/hr as ben",
         "  rule     hr-closed -> projects",
     ]
-    assert "Only the identity source knows who else is in group:staff." in gained.stdout
+    assert "Only the login source knows who else is in group:staff." in gained.stdout
     lost = run("diff new.yaml policy.yaml --json")
     assert lost.exit_code == 0
     assert {change["gain"] for change in json.loads(lost.stdout)["changes"]} == {False}
@@ -257,7 +257,7 @@ def test_diff_follows_changes_outside_the_rules(run, old, new, who):
 def test_diff_says_what_it_cannot_decide(run):
     policy = "version: 1\nrules: [{{path: /, who: ana, allow: read, when: {{uri: '{}'}}}}]".format
     found = run("diff old.yaml new.yaml", old=policy("[a-c]{9}"), new=policy("[a-d]{9}"))
-    assert "hangs on an expression (uri [a-d]{9})" in found.stdout
+    assert "depends on an expression (uri [a-d]{9})" in found.stdout
     assert "Nobody gains" not in found.stdout
     assert (found.exit_code, run("diff old.yaml new.yaml --strict").exit_code) == (0, 1)
 
@@ -274,7 +274,7 @@ def test_diff_says_what_it_cannot_decide(run):
         ("what-can ana -p policy.yaml --csv --json", "not both"),
         ("diff policy.yaml missing.yaml", "missing.yaml: cannot be read"),
         ("replay missing.jsonl policy.yaml", "cannot read missing.jsonl"),
-        ("replay policy.yaml policy.yaml", "holds no audit records"),
+        ("replay policy.yaml policy.yaml", "contains no audit records"),
     ],
 )
 def test_bad_input_exits_2_with_a_reason(run, line, told):

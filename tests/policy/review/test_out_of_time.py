@@ -45,8 +45,8 @@ def untimely(*lines, **asked):
         (f"when: {{period: [2030-01-01/{JAN}, {MAY}/2032-01-01]}}", "not_begun", MAY, "begins"),
         (f"when: {{after: {JAN}, hours: Tue/09:00/10:00}}", "outside_hours", None, "Tue/09:00"),
         (f"unless: {{after: {JAN}}}", "expired", JAN, "it expired at"),
-        (f"unless: {{period: {JAN}/{MAY}}}", "not_begun", MAY, "it is lifted until"),
-        ("unless: {hours: Sun/22:00/06:00}", "outside_hours", None, "lifted in the hours Sun"),
+        (f"unless: {{period: {JAN}/{MAY}}}", "not_begun", MAY, "it does not apply until"),
+        ("unless: {hours: Sun/22:00/06:00}", "outside_hours", None, "not apply in the hours Sun"),
     ],
 )
 def test_why(clauses, state, at, why):

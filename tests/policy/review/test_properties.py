@@ -32,7 +32,7 @@ from tests.policy.policies import (
 NOW = START.timestamp()
 KNOWN = [Caller(name) for name in USERS]
 # Doubts about who is in a group, or who else has an account, leave the known callers decided.
-ABOUT_OTHERS = ("Only the identity source", "an unknown account")
+ABOUT_OTHERS = ("Only the login source", "an unknown account")
 
 
 def expand(words):

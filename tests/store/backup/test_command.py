@@ -11,7 +11,10 @@ from gateway.store.connect import open_store
 from tests.store.samples import fill
 from tests.support.gateway import Gateway
 
-HELD = "1 key, 2 runtime rules, 1 disabled account, 1 owner, 1 mark, 1 remembered account"
+HELD = (
+    "1 key, 2 runtime rules, 1 disabled account, 1 owner, 1 visibility setting, "
+    "1 remembered account"
+)
 
 
 def runner(folder, **settings):
@@ -77,7 +80,7 @@ def test_importing_an_outdated_backup_says_so(run, scratch, redis):
 
     data = run("store", "export").stdout_bytes
     asyncio.run(revoke())
-    assert "Repeat later revocations" in run("store", "import", "--replace", stdin=data).stderr
+    assert "Revoke again the keys" in run("store", "import", "--replace", stdin=data).stderr
 
 
 def test_a_reset_needs_consent_and_is_audited(run, redis, scratch):
@@ -94,7 +97,7 @@ def test_a_reset_needs_consent_and_is_audited(run, redis, scratch):
     [
         ([], "OK, 0 warnings"),
         (["appendfsync", "everysec"], "OK, 0 warnings"),
-        (["maxmemory-policy", "allkeys-lru"], "may evict keys, marks and rules"),
+        (["maxmemory-policy", "allkeys-lru"], "may evict keys, visibility settings and rules"),
         (["maxmemory-policy", "volatile-lru", "maxmemory", "1gb"], "may evict logouts"),
         (["appendonly", "no"], "can lose everything"),
         (["appendonly", "no", "save", "60 1"], "since its last snapshot"),

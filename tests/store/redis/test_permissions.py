@@ -115,7 +115,7 @@ async def test_a_user_that_can_do_next_to_nothing_is_told_the_remedy(server, rig
 async def test_a_command_that_was_renamed_away_is_found(scratch):
     with redis_server(scratch, 'rename-command COPY ""') as server:
         [warning] = await server_warnings(server.settings)
-    assert "withholds COPY" in warning
+    assert "refuses COPY" in warning
 
 
 @pytest.mark.parametrize("setting", [("maxmemory", 1), ("min-replicas-to-write", 1)])
@@ -139,7 +139,7 @@ def test_the_check_knows_every_command_and_key_that_the_store_uses(server):
 async def test_without_wait_a_write_is_refused_before_it_is_made(redis, replica, scratch):
     async def is_found_and_changes_nothing(settings):
         [warning] = await server_warnings(settings)
-        assert re.search(r"withholds WAIT.* every change is refused.*\+wait", warning)
+        assert re.search(r"refuses WAIT.* every change is refused.*\+wait", warning)
         async with open_store(settings, scratch / "state") as store:
             await until(lambda: store.durable.client.replicas)
             with refused(Reason.STORE_UNAVAILABLE) as caught:
@@ -167,7 +167,7 @@ async def test_without_wait_a_master_with_no_replica_takes_writes(redis, scratch
 async def test_a_proxy_that_withholds_a_plain_command_is_found(server):
     async with proxy(server, "UNLINK", b"-ERR unknown command\r\n") as port:
         [warning] = await server_warnings(limited(server, port=port))
-    assert "withholds UNLINK" in warning
+    assert "refuses UNLINK" in warning
 
 
 async def test_no_write_is_made_while_a_replica_is_known_to_be_missing(

@@ -165,7 +165,7 @@ async def test_a_cluster_from_any_of_its_nodes(scratch, opened, name):
         (f"http://:{SECRET}@host", "not a Redis URL"),
         (f"redis://:{SECRET}@host:port", "bad host or port"),
         (f"redis://:{SECRET}@host/zero", "not a Redis URL"),
-        (f"rediss://:{SECRET}@host?ssl_cert_reqs=none", "may not hold"),
+        (f"rediss://:{SECRET}@host?ssl_cert_reqs=none", "may not contain"),
         ({}, "exactly one"),
         ({"url": "redis://host", "cluster": "host:1"}, "exactly one"),
         ({"url": "redis://host", "tls": True}, "not for TLS"),

@@ -98,7 +98,7 @@ def test_all_that_precedes_a_cut_is_searched():
         (lambda path: path.write_bytes(gzip.compress(day(1))[:10] + b"\xff" * 99), "it is damaged"),
         (lambda path: path.write_bytes(lzma.compress(day(1))[:30] + b"\xff" * 99), "it is damaged"),
         (lambda path: path.write_bytes(b"BZh9" + b"\xff" * 99), "Invalid data"),
-        (lambda path: path.write_bytes(b"PK\3\4\xff\n\xfe"), "it holds no audit record"),
+        (lambda path: path.write_bytes(b"PK\3\4\xff\n\xfe"), "it contains no audit record"),
         (lambda path: path.symlink_to("gone"), "No such file"),
         (os.mkfifo, "it is not a file"),
     ],
