@@ -143,6 +143,11 @@ def show(path: Segments) -> str:
     return "/" + "/".join(path)
 
 
+def has_simple_case(text: str) -> bool:
+    """Whether `text` is composed, and `fold` is `str.lower` on it, letter for letter."""
+    return text.isascii() or _SIMPLE_CASE(text) is not None
+
+
 def fold(name: str) -> str:
     """A form shared by all names that some file system takes for the same one."""
     if name.isascii() or _SIMPLE_CASE(name):

@@ -102,19 +102,18 @@ def derived_tag(modified: int, size: int) -> str:
 def derived_tags(dates: Sequence[str], lengths: Sequence[str]) -> list[str]:
     """`derived_tag` for the files of a listing. A date or size that cannot be read counts as 0."""
     try:
-        halves = zip(map(_tag_start, dates), map(hex, map(int, lengths)), strict=True)
-        return [f'{start}{size[2:]}"' for start, size in halves]
+        times = {  # files often share their dates
+            date: hex(_days(date[:17]) + _MINUTES[date[17:22]] + _LAST_PARTS[date[22:]])[2:]
+            for date in set(dates)
+        }
+        halves = zip(dates, map(hex, map(int, lengths)), strict=True)
+        return [f'"{times[date]}-{size[2:]}"' for date, size in halves]
     except (KeyError, ValueError):  # not in the one form that RFC 9110 lets servers use
         pairs = zip(map(parse_date, dates), map(parse_size, lengths), strict=True)
         return [derived_tag(date or 0, size or 0) for date, size in pairs]
 
 
-@lru_cache(maxsize=16384)  # files share their dates, and clients list a folder again and again
-def _tag_start(date: str) -> str:
-    return f'"{_days(date[:17]) + _MINUTES[date[17:22]] + _LAST_PARTS[date[22:]]:x}-'
-
-
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=32768)
 def _days(day: str) -> int:
     if (midnight := parse_date(f"{day}00:00:00 GMT")) is None:
         raise ValueError(day)

@@ -43,6 +43,7 @@ _Parent = tuple[Segments, str]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Shape:
+    # It stops before the last piece of markup, which is long and quicker to compare as a string.
     # Its groups are the href's folder and name, all the rest, and then each gap in that.
     match: Callable[[str, int, int], re.Match[str] | None]
     markup: tuple[str, ...]
@@ -78,7 +79,10 @@ class Run:
     @property
     def texts(self) -> list[str]:
         entries = zip(self._shapes, self._hrefs, self._groups, strict=True)
-        return [f"{shape.markup[0]}{href}{groups[2]}" for shape, href, groups in entries]
+        return [
+            f"{shape.markup[0]}{href}{groups[2]}{shape.markup[-1]}"
+            for shape, href, groups in entries
+        ]
 
     def write(self, keep: Sequence[bool], edit: Edit | None = None) -> str:
         if edit is None:
@@ -114,11 +118,13 @@ class Scanner:
         known, limit, folder = self._shapes, self._limit, None
         if not known:
             return None, position
-        shape = known[0]  # the last entry's is tried first
+        match, ending = (shape := known[0]).match, shape.markup[-1]  # the last entry's comes first
         while True:
-            if not (found := shape.match(text, position, position + limit)):
+            found = match(text, position, stop := position + limit)
+            if not (found and text.startswith(ending, end := found.end(), stop)):
                 for shape in known:
-                    if found := shape.match(text, position, position + limit):
+                    found, ending = (match := shape.match)(text, position, stop), shape.markup[-1]
+                    if found and text.startswith(ending, end := found.end(), stop):
                         break
                 else:
                     break
@@ -129,7 +135,7 @@ class Scanner:
                 folders.append((parent, len(entries)))
             shapes.append(shape)
             entries.append(groups)
-            position = found.end()
+            position = end + len(ending)
         return (_run(shapes, entries, folders) if entries else None), position
 
     def learn(self, entry: str) -> Run | None:
@@ -197,6 +203,6 @@ def _compile(envelope: Envelope, markup: tuple[str, ...], slash: bool) -> _Shape
     if entry.paths != [("sample",)] or entry.undescribed or entry.write([True]) != before:
         return None
     href = f"([^<]*/)({_NAME})"
-    gaps = f"({_TEXT})".join(map(re.escape, rest))
+    gaps = "".join(f"{re.escape(piece)}({_TEXT})" for piece in rest[:-1])
     pattern = rf"\s*+{re.escape(opening)}{href}({ending}{gaps})"
     return _Shape(re.compile(pattern, re.ASCII).match, markup, ending, entry.folders[0])

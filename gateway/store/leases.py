@@ -241,8 +241,11 @@ class Leases:
             self._held.add(hold)
             yield
         finally:
-            self._held.discard(hold)
-            await self._release(hold)
+            if hold.exclusive:
+                self._held.discard(hold)
+                await self._release(hold)
+            else:
+                self.release(hold)
 
     async def renew(self) -> None:
         await asyncio.gather(*map(self._renew, self._held))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from unicodedata import normalize
 
 from gateway.memo import Memo
-from gateway.paths import Segments, fold, show
+from gateway.paths import Segments, fold, has_simple_case, show
 from gateway.policy.engine.rule_tree import Lookup, Relation, RuleNode
 from gateway.policy.language.matching import LONGEST_SEARCHED
 from gateway.policy.language.rules import Rule
@@ -224,6 +224,16 @@ class PathMatcher:
         if state.settled and not matched:
             return state  # not by way of `next`: that cycle would keep a replaced policy in memory
         return state.next.get(matched) or self._automaton.enter(state, matched)
+
+    def matches(self, state: MatchState, names: Sequence[str]) -> Sequence[Hashable]:
+        """For each name, a value that it shares only with names that `step` to the same state."""
+        cased, blind = self.lookups(state)
+        text = "/".join(names)
+        if not has_simple_case(text) or text.count("/") != len(names) - 1:
+            return [self.step(state, name) for name in names]
+        folded = text.lower().split("/") if blind else ()
+        found = [*(map(each, names) for each in cased), *(map(each, folded) for each in blind)]
+        return [*zip(*found, strict=True)] if found else [()] * len(names)
 
     def lookups(self, state: MatchState) -> Lookups:
         user = self._user

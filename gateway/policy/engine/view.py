@@ -1,6 +1,7 @@
 """The policy as one caller meets it in one situation: decisions, listings and proofs."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from itertools import repeat
 
 from gateway.paths import Segments, is_name
 from gateway.policy.decision import NO_FACTS, Decision, FileFacts
@@ -20,6 +21,8 @@ from gateway.policy.language.rules import Options, Rule
 from gateway.policy.language.subjects import OWNER
 from gateway.policy.permissions import ALL, CREATE, LIST
 from gateway.refusals import Reason
+
+Files = tuple[FileFacts, ...]  # several, where an interrupted write has left more than one
 
 _ADMIN = Decision(ALL, 0, True, 0, ((ALL, Reason.ADMIN, None),))
 
@@ -77,25 +80,34 @@ class View:
         decisions = self._decisions(self._matcher.locate(path), path)
         return decisions[self.requester.case_of(file)] if len(decisions) > 1 else decisions[0]
 
-    def folder(self, path: Segments) -> Callable[[str, FileFacts], bool]:
-        """A quick form of `decide((*path, name), file).visible`, for one listing."""
-        if self.shows_all(path, 1):
-            return lambda name, file: True
-        parent, step = self._matcher.locate(path), self._matcher.step
-        case_of = self.requester.case_of
-        known: dict[MatchState, bool] = {}
+    def visible_in(
+        self, folder: Segments, names: Sequence[str], files: Sequence[Files] | None = None
+    ) -> list[bool]:
+        """A quick form of `decide((*folder, name), file).visible`, for each name and all its
+        `files`. Names that match the same patterns are decided once."""
+        if self.shows_all(folder, 1):
+            return [True] * len(names)
+        matcher, case_of = self._matcher, self.requester.case_of
+        parent = matcher.locate(folder)
+        matches = matcher.matches(parent, names)
+        known: dict[Hashable, bool] = {}
+        states: dict[Hashable, MatchState] = {}
+        for match, name in dict(zip(matches, names, strict=True)).items():
+            state = matcher.step(parent, name)
+            if state.uris or (one := self._decisions(state, (*folder, name))[0]).varies & LIST:
+                states[match] = state
+            else:
+                known[match] = one.visible
+        if not states:
+            return [*map(known.__getitem__, matches)]
 
-        def visible(name: str, file: FileFacts) -> bool:
-            state = step(parent, name)
-            answer = known.get(state)
-            if answer is not None:
-                return answer
-            decisions = self._decisions(state, (*path, name))
-            if len(known) < 1024 and not (decisions[0].varies & LIST or state.uris):
-                known[state] = decisions[0].visible
-            return decisions[case_of(file) if len(decisions) > 1 else 0].visible
+        def visible(match: Hashable, name: str, own: Files) -> bool:
+            if match in known:
+                return known[match]
+            cases = self._decisions(states[match], (*folder, name))
+            return all(cases[case_of(file) if len(cases) > 1 else 0].visible for file in own)
 
-        return visible
+        return [*map(visible, matches, names, files or repeat((NO_FACTS,)))]
 
     def proves(self, path: Segments, permissions: int, depth: int | None) -> bool:
         """Whether `permissions` are held on all that could be below `path`. False in doubt.

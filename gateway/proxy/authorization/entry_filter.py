@@ -1,7 +1,7 @@
 """Which entries of one answer its caller may see. In process: the store is asked by the batch."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
@@ -9,7 +9,7 @@ from time import thread_time
 
 from gateway.dav.reserved import is_reserved
 from gateway.paths import Segments
-from gateway.policy import NO_FACTS, FileFacts
+from gateway.policy import NO_FACTS
 from gateway.policy.permissions import CREATE, LIST
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.sidecars import is_folder_sidecar, subject_of
@@ -23,7 +23,6 @@ _NAMES_PER_TURN = 2000
 
 @dataclass(frozen=True, slots=True)
 class _Folder:
-    visible: Callable[[str, FileFacts], bool]
     needs_facts: bool
     filtered: bool
     own_uploads: frozenset[str]
@@ -87,15 +86,9 @@ class EntryFilter:
     async def _by_policy(
         self, parent: Segments, folder: _Folder, names: Sequence[str]
     ) -> list[bool]:
-        visible, scope = folder.visible, self._access.scope
-        if folder.needs_facts:
-            facts = await self._access.facts_in(parent, names)
-            keep = [
-                all(visible(name, file) for file in files)
-                for name, files in zip(names, facts, strict=True)
-            ]
-        else:
-            keep = [visible(name, NO_FACTS) for name in names]
+        access, scope = self._access, self._access.scope
+        facts = await access.facts_in(parent, names) if folder.needs_facts else None
+        keep = access.view.visible_in(parent, names, facts)
         if scope is not None and not scope.permissions(parent) & LIST:
             keep = [ok and scope.shows((*parent, n)) for ok, n in zip(keep, names, strict=True)]
         return keep
@@ -129,7 +122,7 @@ class EntryFilter:
         own: frozenset[str] = frozenset()
         if filtered and path in self._named and self._is_drop_box(path):
             own = await access.store.leases.windows(path, access.creator)
-        return _Folder(view.folder(path), filtered and view.varies_below(path, 1), filtered, own)
+        return _Folder(filtered and view.varies_below(path, 1), filtered, own)
 
     def _is_drop_box(self, path: Segments) -> bool:
         verdicts = (self._access.judge(p, (NO_FACTS,)) for p in (path, (*path, "a")))

@@ -257,13 +257,8 @@ class Rights:
             return False
         listed = [child.name for child in children if not is_folder_sidecar(child.name)]
         listed += filter(None, map(subject_of, tuple(listed)))
-        facts: Sequence[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
-        if self.view.varies_below(folder, 1):
-            facts = await self.facts_in(folder, listed)
-        visible = self.view.folder(folder)
-        return not self.misread(folder, listed) and all(
-            visible(name, file) for name, files in zip(listed, facts, strict=True) for file in files
-        )
+        facts = await self.facts_in(folder, listed) if self.view.varies_below(folder, 1) else None
+        return not self.misread(folder, listed) and all(self.view.visible_in(folder, listed, facts))
 
     async def with_own_upload(self, path: Segments, verdict: Verdict) -> Verdict:
         if not path or not verdict.allowed & CREATE:

@@ -1,7 +1,7 @@
 """How a refusal looks to each kind of client."""
 
 from html import escape
-from http import HTTPStatus
+from http.client import responses
 
 import orjson
 from aiohttp import web
@@ -80,7 +80,7 @@ def error_response(request: Request, status: int, message: str = "") -> web.Resp
     """A status in words: JSON for the API and the file page, a page for a browser, else a line."""
     http, request_id = request.http, request.record.request_id
     message = message or _DEFAULT_MESSAGES.get(status, "")
-    phrase = HTTPStatus(status).phrase if status in tuple(HTTPStatus) else "Error"
+    phrase = responses.get(status, "Error")
     if _is_for_api(request) or PAGE_CALLER in http.headers:
         fields = {"error": _text(message or phrase), "status": status, "request_id": request_id}
         return request.response.whole(status, own_headers("application/json"), orjson.dumps(fields))

@@ -1,5 +1,7 @@
 """What the answers that the gateway makes itself have in common."""
 
+from functools import lru_cache
+
 from aiohttp import web
 from multidict import CIMultiDict
 
@@ -12,6 +14,11 @@ OWN_PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 def own_headers(content_type: str | None = None) -> CIMultiDict[str]:
     """For an answer that was made for this caller alone."""
+    return _own_headers(content_type).copy()
+
+
+@lru_cache(maxsize=16)
+def _own_headers(content_type: str | None) -> CIMultiDict[str]:
     headers = CIMultiDict({"Cache-Control": "private, no-store"})
     if content_type is not None:
         headers["Content-Type"] = content_type

@@ -94,12 +94,18 @@ def test_an_entry_is_listed_exactly_when_it_is_visible(written, rng):
     policy = compiled(written)
     for request in random_requests(rng, written, 6):
         view, folder = ask(policy, request)[0], request["path"][:-1]
-        listed, asks_store = view.folder(folder), view.varies_below(folder, 1)
-        for name in (*request["path"][-1:], *NAMES[2:]):
-            owner, mark = rng.choice((None, request.get("user"))), rng.choice(MARKS)
+        names = [*request["path"][-1:], *NAMES[2:]]
+        names += rng.sample(
+            ("É.key", "é.KEY", "e\u0301.key", "ß", "µ", "İ", "a/b", ""), rng.randrange(3)
+        )
+        files = [
+            FileFacts(rng.choice((None, request.get("user"))), rng.choice(MARKS)) for _ in names
+        ]
+        facts = [(file,) for file in files] if view.varies_below(folder, 1) else None
+        listed = view.visible_in(folder, names, facts)
+        for name, (owner, mark), shown in zip(names, files, listed, strict=True):
             entry = request | {"path": (*folder, name), "owner": owner, "visibility": mark}
-            file = FileFacts(owner, mark) if asks_store else FileFacts()
-            assert listed(name, file) == reference.visible(written, entry), entry
+            assert shown == reference.visible(written, entry), entry
 
 
 @settings(max_examples=2 * EXAMPLES)
