@@ -25,7 +25,7 @@ ROUND_TRIPS = {
     "PROPFIND of 50 entries, filtered": (1, 0),
     "PUT of 4 KiB": (1, 2),
     "GET with owners": (1, 2),
-    "PUT with owners": (4, 6),
+    "PUT with owners": (3, 6),
 }
 
 

@@ -109,6 +109,15 @@ class View:
 
         return [*map(visible, matches, names, files or repeat((NO_FACTS,)))]
 
+    def decides_alike(self, folder: Segments, names: Sequence[str]) -> bool:
+        """Whether `decide` gives the same for all these names, whatever files they are."""
+        if self.admin:
+            return True
+        matcher, parent = self._matcher, self._matcher.locate(folder)
+        state = matcher.step(parent, names[0])
+        same = len(set(matcher.matches(parent, names))) == 1 and not state.uris
+        return same and len(self._decisions(state, (*folder, names[0]))) == 1
+
     def proves(self, path: Segments, permissions: int, depth: int | None) -> bool:
         """Whether `permissions` are held on all that could be below `path`. False in doubt.
 

@@ -39,6 +39,7 @@ class Rights:
         "_mounts",
         "_record",
         "file",
+        "found",
         "identity",
         "login",
         "scope",
@@ -62,6 +63,7 @@ class Rights:
         self.store = store
         self.scope = None if identity.key is None else KeyScope(identity.key)
         self.file: Segments | None = None  # the path of a download, once it counts as a file's
+        self.found: Segments | None = None  # where the backend has said that a file is
         self._cache = cache
         self._mounts = mounts
         self._record = record
@@ -194,25 +196,36 @@ class Rights:
         """Only a file has an owner, and the store cannot tell one from a folder or a free name."""
         files = await self.facts(path)
         verdict = self.judge(path, files)
-        mount = self._mounts.find(path) if self._mounts else None
-        if mount is None or all(file.owner != self.identity.name for file in files):
+        if path == self.file or all(file.owner != self.identity.name for file in files):
+            return verdict
+        if (mount := self._mounts.find(path) if self._mounts else None) is None:
             return verdict
         other = self.judge(path, unowned(files))
         differs = verdict.allowed ^ other.allowed | (
             LIST if verdict.visible != other.visible else 0
         )
-        if not differs & asked or path == self.file:
+        if not differs & asked:
             return verdict
         if await kind_of(self.backend(mount), path) is not Kind.FILE:
             return other
+        self.found = path
         if asked == DOWNLOAD and self._record.action == "download":
             self.file = path
         return verdict
 
     def judge(self, path: Segments, files: tuple[FileFacts, ...]) -> Verdict:
         """The verdict when the facts are at hand, with no window and no I/O."""
-        verdict = Verdict.of([self.view.decide(path, file) for file in files], files[0])
+        if len(files) == 1:
+            decision = self.view.decide(path, files[0])
+            verdict = Verdict(decision.allowed, decision.visible, (decision,), files[0])
+        else:
+            verdict = Verdict.of([self.view.decide(path, file) for file in files], files[0])
         return verdict if self.scope is None else self._scoped(path, verdict)
+
+    def are_alike(self, folder: Segments, names: Segments) -> bool:
+        """Whether these names in `folder` surely get one verdict, upload windows aside."""
+        plain = self.scope is None and is_ordinary(folder + names)
+        return plain and self.view.decides_alike(folder, names)
 
     def may_modify(self, path: Segments, owns: bool, marks: Iterable[str | None]) -> bool:
         """By the policy, where the caller `owns` a file or not, and it has one of these marks."""

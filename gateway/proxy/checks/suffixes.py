@@ -42,9 +42,14 @@ async def is_withheld_page(
 ) -> bool:
     """The same, for the suffixes that are usual or that the backend was seen to add."""
     mount, needs = backend.mount, _needs(request)
-    held = (await request.access.verdict(path, needs)).allowed & needs
+    verdict = await request.access.verdict(path, needs)
+    held, suffixes = verdict.allowed & needs, (*mount.profile.observed.suffixes, *_OF_PAGES)
+    if path and not verdict.own_upload:
+        names = (path[-1], *map(path[-1].__add__, suffixes))
+        if request.access.are_alike(path[:-1], names):
+            return False
     for stem in filter(None, (path, *mount.readings(path, LOOKUP))):
-        for suffix in dict.fromkeys((*mount.profile.observed.suffixes, *_OF_PAGES)):
+        for suffix in dict.fromkeys(suffixes):
             longer = (*stem[:-1], stem[-1] + suffix)
             if held & ~(await request.access.verdict(longer, needs)).allowed:
                 theirs = await head(backend, longer)

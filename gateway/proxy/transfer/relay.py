@@ -5,7 +5,7 @@ caller may have all of it. XML is filtered, and any other body is replaced by ou
 """
 
 import re
-from functools import partial
+from functools import lru_cache, partial
 from itertools import compress
 from urllib.parse import urljoin, urlsplit
 
@@ -183,9 +183,15 @@ def filtered_headers(reply: Reply, content_type: str) -> CIMultiDict[str]:
 
 
 def _without(headers: CIMultiDict[str], names: frozenset[str]) -> CIMultiDict[str]:
-    for name in names.intersection(map(str.lower, headers)):
+    for name in _among(names, *headers):
         del headers[name]
     return headers
+
+
+@lru_cache(maxsize=256)
+def _among(names: frozenset[str], *sent: str) -> tuple[str, ...]:
+    """A server sends the same few sets of names over and over."""
+    return tuple(map(istr, names.intersection(map(str.lower, sent))))
 
 
 async def _redirected(request: RoutedRequest, reply: Reply) -> web.StreamResponse:

@@ -108,6 +108,16 @@ def test_an_entry_is_listed_exactly_when_it_is_visible(written, rng):
             assert shown == reference.visible(written, entry), entry
 
 
+@settings(max_examples=EXAMPLES)
+@given(random_policies(), randoms)
+def test_names_that_are_called_alike_get_one_decision(written, rng):
+    policy = compiled(written)
+    for request in random_requests(rng, written, 12):
+        (view, path, file), names = ask(policy, request), rng.sample(NAMES, 2)
+        if view.decides_alike(path, names):
+            assert view.decide((*path, names[0]), file) == view.decide((*path, names[1]))
+
+
 @settings(max_examples=2 * EXAMPLES)
 @given(random_policies(), randoms)
 def test_what_is_proved_of_a_subtree_holds_in_it(written, rng):
