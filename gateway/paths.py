@@ -167,4 +167,6 @@ def within(path: Segments, folder: Segments) -> bool:
 
 def composed(path: Segments) -> Segments:
     """The path in Unicode's form NFC."""
+    if "".join(path).isascii():
+        return path
     return tuple(unicodedata.normalize("NFC", name) for name in path)

@@ -98,6 +98,21 @@ def test_an_unknown_server_is_asked_again_only_when_its_answer_changes(scratch):
         assert (reply.status, b"canary" in reply.whole) == (301, False)
 
 
+def test_an_answer_with_a_date_alone_is_not_taken_for_the_same_file(scratch):
+    policy = {"version": 1, "rules": [{"path": "/a", "who": "ana", "allow": "read"}]}
+    policy["rules"].append({"path": "/**/*.key", "who": "ana", "deny": "all"})
+    dated = {"Last-Modified": "Sun, 01 Jan 2023 00:00:00 GMT"}
+    with Scripted() as backend, Gateway(scratch, policy, backend=backend.url) as gateway:
+        ana, part = gateway.client("ana"), {"Range": "bytes=0-5"}
+        backend.on("PROPFIND", "/", multistatus("/", "/a"))
+        backend.on("PROPFIND", "/a", multistatus("/a"))
+        backend.on("GET", "/a", response(206, b"a file", dated))
+        assert [ana.get("/a", part).text for _ in range(3)] == ["a file"] * 3
+        backend.on("PROPFIND", "/a", multistatus("/a/"))
+        backend.on("GET", "/a", response(206, b"canary", dated))
+        assert ana.get("/a", part).status == 301
+
+
 OWNERS = """
 version: 1
 admins: [root]

@@ -16,12 +16,19 @@ def _impatient(monkeypatch):
     monkeypatch.setattr(leases, "PATIENCE", 0)
 
 
+async def released(*stores):
+    """Nobody waits for a shared lease's release, but it goes before the next call."""
+    for each in stores:
+        await each.leases.windows((), "anyone")
+
+
 @pytest.mark.parametrize(("first", "second"), [(True, True), (True, False), (False, True)])
 async def test_an_exclusive_hold_is_alone_in_any_spelling(store, other, first, second):
     async with store.leases.hold(FILE, "ana", exclusive=first):
         with refused(Reason.BUSY_PATH):
             async with other.leases.hold(("IN", "report"), "ben", exclusive=second):
                 pass
+    await released(store)
     async with other.leases.hold(FILE, "ben", exclusive=second) as hold:
         assert not hold.lost
 
@@ -31,6 +38,7 @@ async def test_shared_holds_go_together_and_leave_nothing(store, other, redis):
         for each in (store, other):
             await stack.enter_async_context(each.leases.hold(FILE, "ana", exclusive=False))
         assert redis.call("ZCARD", *redis.call("KEYS", "*")) == 2
+    await released(store, other)
     assert redis.call("DBSIZE") == 0
 
 
