@@ -15,6 +15,7 @@ from gateway.refusals import Reason
 from gateway.telemetry.lines import as_json, as_text, entry
 from gateway.telemetry.metrics import Metrics
 from gateway.telemetry.record import BY_COMMAND, Record, is_refusal
+from gateway.telemetry.redaction import redact
 from gateway.telemetry.sink import Sink, Unwritten, Writer
 
 log = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ class AuditLog:
             return
         self._timer.cancel()
         batch, self._batch, self._timer = self._batch, [], None
-        lines = [as_json(entry(record)) for record in batch]
+        lines = [*map(_line, batch)]
         shown = [_readable(record) for record in batch] if self._readable else lines
         self._writer.submit(b"".join(shown), len(batch))
         self._metrics.observe(batch)
@@ -87,8 +88,13 @@ class AuditLog:
             log.warning("the audit log is written again; %d records were lost so far", self.lost)
 
 
+def _line(record: Record) -> bytes:
+    line = as_json(entry(record))
+    return redact(line.decode()).encode() if b"dgk_" in line else line
+
+
 def _readable(record: Record) -> bytes:
-    return f"{as_text(entry(record))}\n".encode()
+    return f"{redact(as_text(entry(record)))}\n".encode()
 
 
 def record_change(
@@ -114,7 +120,7 @@ def record_change(
             audit_log.parent.mkdir(0o700)
     with closing(open_sink(audit_log) if audit_log else Sink(_STDERR)) as sink:
         try:
-            sink.write(_readable(record) if sink.is_terminal() else as_json(entry(record)))
+            sink.write(_readable(record) if sink.is_terminal() else _line(record))
         except Unwritten as error:
             raise Mistake(f"the change was made, but could not be logged: {error}") from None
 

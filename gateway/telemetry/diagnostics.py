@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gateway.problems import printable
+from gateway.telemetry.redaction import redact
 from gateway.telemetry.sink import Sink, Writer
 
 _STDERR = 2
@@ -20,7 +21,7 @@ class _Format(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         # Later lines are indented, so that no quoted text can pass for an entry of its own.
-        return "\n  ".join(map(printable, super().format(record).split("\n")))
+        return "\n  ".join(map(printable, redact(super().format(record)).split("\n")))
 
 
 class _QueuedHandler(logging.Handler):

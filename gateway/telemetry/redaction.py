@@ -1,0 +1,11 @@
+"""Keeps the secrets of access keys out of every log, wherever in a request a client has put one."""
+
+import re
+
+# Also one that was cut short on its way, as little would be left to guess.
+_SECRET = re.compile(r"(dgk_[0-9a-f-]{12,25}_)[0-9a-f]{24,48}")
+
+
+def redact(text: str) -> str:
+    """The key's id stays, so that it can be revoked."""
+    return _SECRET.sub(r"\1...", text)
