@@ -7,7 +7,7 @@ Whoever can write to the backend can write one, so it is checked like a backup.
 import secrets
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import starmap
+from itertools import chain, starmap
 from typing import Any, Literal
 
 from gateway.dates import LATEST
@@ -59,9 +59,10 @@ class SavedProperties:
 
 @dataclass(frozen=True, slots=True)
 class SavedState:
-    """`inherited` are the marks of the folders above. `refusals` are the runtime rules that may
-    have closed the entry, as the store held them, and `shares` the ids of those that may have
-    opened it. Without `owners`, no owners or marks were known."""
+    """`inherited` are the marks in force in its folder, and `further_up` those in each folder
+    above that, the nearest first. `refusals` are the runtime rules that may have closed the entry,
+    as the store held them, and `shares` the ids of those that may have opened it. Without `owners`,
+    no owners or marks were known."""
 
     owners: tuple[SavedFact, ...] = ()
     marks: tuple[SavedFact, ...] = ()
@@ -69,6 +70,13 @@ class SavedState:
     properties: tuple[SavedProperties, ...] = ()
     refusals: tuple[dict[str, Any], ...] = ()
     shares: tuple[str, ...] = ()
+    further_up: tuple[tuple[str | None, ...], ...] = ()
+
+    def marks_above(self, levels: int) -> tuple[str | None, ...]:
+        """In force in the folder that many levels above the entry. The nearest stand in for any
+        that were not saved."""
+        saved = (self.inherited, *self.further_up)
+        return saved[max(0, min(levels, len(saved)) - 1)]
 
 
 def new_id(now: float) -> str:
@@ -99,7 +107,7 @@ def read_description(manifest: bytes) -> Description:
 def read_state(manifest: bytes) -> SavedState:
     """Raises ValueError."""
     state = serialization.parse(SavedState, manifest.partition(b"\n")[2])
-    marks = {*state.inherited, *(mark.value for mark in state.marks)}
+    marks = {*state.inherited, *chain(*state.further_up), *(mark.value for mark in state.marks)}
     paths = [each.inner for some in (state.owners, state.marks, state.properties) for each in some]
     values = (item for each in state.properties for item in each.values.items())
     if not (

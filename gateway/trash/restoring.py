@@ -53,10 +53,11 @@ async def restore(
         store.leases.hold(path, "trash", exclusive=True),
     ):
         await _require_free(backend, path)
-        if not wider and (causes := await widenings(store, state, path, spelling)):
+        if not wider and (causes := await widenings(store, state, path, item.time, spelling)):
             message = f"{show(path)} may now be more open than it was, by {', '.join(causes[:5])}"
             raise Mistake(
-                printable(message), "see `davgate rule list`, or add --wider to accept that"
+                printable(message),
+                "see `davgate rule list` and `davgate key list`, or add --wider to accept that",
             )
         top = await highest_missing(backend, path)
         if await book.restore(list(refusals(state, top))):

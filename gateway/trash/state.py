@@ -11,9 +11,11 @@ import orjson
 
 from gateway.dav.reserved import holds_reserved
 from gateway.dav.validators import SetTime
-from gateway.paths import Segments
+from gateway.paths import Segments, fold_path, within
 from gateway.policy import FileFacts
+from gateway.policy.permissions import READ
 from gateway.refusals import Refusal
+from gateway.store.access_keys import AccessKey
 from gateway.store.connect import Store
 from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, Value
 from gateway.store.files.names import escape_path, unescape_path
@@ -79,11 +81,14 @@ async def _saved(
         ]
     # Its owner may come from a folder above, which need not be the same at a restore.
     owners = recorded.nearest((*path, "") if is_folder else path, spelling, "owners")
+    inherited = tuple(_from_above(recorded, path, spelling))
+    folders = (path[:n] for n in range(len(path) - 1, 1, -1) if any(inherited))
     return replace(
         rules,
         owners=(*(SavedFact((), owner, deep=is_folder) for owner in owners), *facts["owners"]),
         marks=tuple(facts["marks"]),
-        inherited=tuple(_from_above(recorded, path, spelling)),
+        inherited=inherited,
+        further_up=tuple(tuple(_from_above(recorded, each, spelling)) for each in folders),
         properties=tuple(properties),
     )
 
@@ -93,16 +98,27 @@ def _from_above(recorded: Recorded, path: Segments, spelling: Spelling) -> set[V
 
 
 async def widenings(
-    store: Store, state: SavedState, path: Segments, spelling: Spelling
+    store: Store, state: SavedState, path: Segments, deleted: float, spelling: Spelling
 ) -> list[str]:
-    """What would now open the entry, and did not when it was deleted."""
-    near = (each for each in store.rules.table.near(path) if each.listed(time.time()))
-    found = [f"the rule {r.rule.id}" for r in near if r.allows and r.rule.id not in state.shares]
+    """What may now open the entry, and did not when it was `deleted`."""
+    now = time.time()
+    shares = (
+        each.rule for each in store.rules.table.near(path) if each.allows and each.listed(now)
+    )
+    found = [f"the rule {r.id}" for r in shares if r.id not in state.shares or r.created > deleted]
+    links = (key for key in await store.keys.list() if key.kind == "link" and key.created > deleted)
+    found += [f"the share link {key.id}" for key in links if _opens(key, path, now)]
     own = [mark.value for mark in state.marks if not mark.inner and mark.settled]
     if store.files.in_use and not any(own) and not any(state.inherited):
-        recorded = (await store.files.along([path]))[0]
-        found += ["a `public` folder"] * ("public" in _from_above(recorded, path, spelling))
+        above = _from_above((await store.files.along([path]))[0], path, spelling)
+        found += [f"a `{mark}` folder" for mark in ("public", "protected") if mark in above]
     return found
+
+
+def _opens(link: AccessKey, path: Segments, now: float) -> bool:
+    place, roots = fold_path(path), map(fold_path, link.paths)
+    reads = link.permissions & READ and (link.expires is None or link.expires > now)
+    return bool(reads) and any(within(place, root) or within(root, place) for root in roots)
 
 
 class Restored(NamedTuple):
@@ -171,11 +187,21 @@ async def restoring_steps(
             entry = FactEntry(path + unescape_path(fact.inner), fact.value, ticket, deep=fact.deep)
             step = adding(0, aspect, entry)
             steps.append(step if fact.settled else step._replace(new=step.interim))
-    # A restriction that it inherited is put back, unless the folders above are still as strict.
-    awaiting = _from_above(recorded, top, spelling)
-    has_own = top == path and any(m.value and m.settled and not m.inner for m in state.marks)
-    if not has_own and max(map(strictness, state.inherited), default=0) > min(
-        map(strictness, awaiting)
-    ):
-        steps += [adding(0, "marks", FactEntry(top, mark, ticket)) for mark in state.inherited]
-    return steps
+    restrictions = _restrictions(state, path, top, _from_above(recorded, top, spelling))
+    return steps + [adding(0, "marks", FactEntry(at, mark, ticket)) for at, mark in restrictions]
+
+
+def _restrictions(
+    state: SavedState, path: Segments, top: Segments, awaiting: set[Value]
+) -> Iterator[tuple[Segments, Value]]:
+    """Those that it inherited, unless the folders above are still as strict. Each folder that is
+    made gets back what was in force in it, and no more: `protected` may also open files."""
+    has_own = any(mark.value and mark.settled and not mark.inner for mark in state.marks)
+    places = [path[:n] for n in range(len(top), len(path))] or [path] * (not has_own)
+    put_back = False
+    for place in places:
+        had = set(state.marks_above(len(path) - len(place)))
+        strictest = max(map(strictness, had), default=0)
+        if had != awaiting and strictest > (0 if put_back else min(map(strictness, awaiting))):
+            yield from ((place, mark) for mark in had)
+            awaiting, put_back = had, True

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.console.office import Api
 from tests.drive.fleet import COLOUR, POLICY, TRASH, holding, lock, patch, run_fleet, value
 from tests.sharing.replicas import mark
 from tests.support.processes import eventually
@@ -293,3 +294,45 @@ def test_a_time_without_a_unit_purges_nothing(fleet):
     entry(fleet, fleet.client("ana").delete(fleet.folder("nginx", {"a": "a"}) / "a"))
     assert fleet.gateway.cli("trash", "purge", "--older-than", "0").returncode == 2
     assert contents(fleet, "nginx") == [b"a"]
+
+
+def link(client, path):
+    Api(client).make("keys", {"link": True, "paths": [path]})
+
+
+def renewed_share(client, path):
+    Api(client).call("DELETE", "rules/guest")
+    rule(client, path, id="guest", who="everyone", allow="download")
+
+
+@pytest.mark.parametrize(
+    ("widen", "cause"),
+    [
+        (lambda client, path: mark(client, f"{path}/", "protected"), "a `protected` folder"),
+        (link, "the share link"),
+        (renewed_share, "the rule guest"),
+    ],
+)
+def test_a_restore_heeds_all_that_may_have_opened_its_place(fleet, widen, cause):
+    folder, ana = fleet.folder("apache", {"a": "1", "b": "2"}), fleet.client("ana")
+    rule(ana, folder.path, id="guest", who="cy", allow="download")
+    link(ana, folder.path)
+    first, second = (entry(fleet, ana.delete(folder / name)) for name in "ab")
+    fleet.cli("trash", "restore", first)
+    widen(ana, folder.path)
+    refused = fleet.gateway.cli("trash", "restore", second)
+    Api(ana).call("DELETE", "rules/guest")
+    assert (refused.returncode, cause in refused.stderr, folder.files()) == (2, True, {"a": b"1"})
+
+
+@pytest.mark.parametrize("outer", [None, "private"])
+def test_each_folder_that_a_restore_makes_gets_its_own_visibility_back(fleet, outer):
+    folder, ana = fleet.folder("apache", {"d/mid/sub/x": "1"}), fleet.client("ana")
+    places = [folder / name for name in ("d", "d/mid", "d/mid/sub", "d/mid/sub/x")]
+    for path, value_ in ((places[1], outer), (places[2], "protected")):
+        assert value_ is None or mark(ana, f"{path}/", value_).status == 207
+    name = entry(fleet, ana.delete(places[-1]))
+    assert ana.delete(folder / "d/").status == 204
+    fleet.cli("trash", "restore", name)
+    found = [fleet.cli("visibility", "get", path, "--json") for path in places]
+    assert [each["visibility"] for each in found] == ["unset", outer or "unset", *["protected"] * 2]

@@ -133,7 +133,7 @@ async def _accepts_wider(
     request: ConsoleRequest, judge: TrashAccess, seen: SeenItem, confirmed: bool
 ) -> bool:
     causes = await widenings(
-        request.store, seen.state, seen.path, request.access.spelling(seen.path)
+        request.store, seen.state, seen.path, seen.item.time, request.access.spelling(seen.path)
     )
     if not causes:
         return False

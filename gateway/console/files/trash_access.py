@@ -75,7 +75,7 @@ class TrashAccess:
         return SeenItem(item, path, state, verdict)
 
     async def _shows_folder(self, then: Access, folder: Segments, state: SavedState) -> bool:
-        """One above the entry. Only the nearest mark was saved, behind which it may have had any
+        """One above the entry. It is judged by the nearest mark, behind which it may have had any
         other. Where that matters, it must be in today's listing."""
         inherited = tuple(FileFacts(None, mark or "unset") for mark in state.inherited)
         was = then.judge(folder, inherited or (NO_FACTS,))
