@@ -202,3 +202,18 @@ def test_a_lock_holds_through_another_mount_of_the_same_files(scratch):
         refused = ben.put("/all/d/a", "x"), ben.delete("/all/d/"), lock(ben, "/all/d/a")
         assert [reply.status for reply in refused] == [423] * 3
         assert ana.put("/all/d/a", "saved", holding(held)).status == 204
+
+
+def test_nobody_else_refreshes_or_ends_a_backends_lock_by_any_spelling_or_mount(scratch):
+    mounts = [{"path": "/one", "backend": "/"}, {"path": "/two", "backend": "/"}]
+    with run_site(scratch, "apache-dav", {"a": "a"}, OPEN_POLICY, mounts=mounts) as site:
+        ana, ben = site.client("ana"), site.client("ben")
+        token = lock_token(lock(ana, "/one/a"))
+        scheme, _, number = token.partition(":")
+        site.relay.clear()
+        for path in ("/one/a", "/two/a"):
+            for each in (token, f"{scheme}:{number.upper()}"):
+                assert ben.request("LOCK", path, {"If": f"({each})"}).status == 403
+                assert ben.request("UNLOCK", path, {"Lock-Token": each}).status == 403
+        assert site.relay.received("LOCK") == site.relay.received("UNLOCK") == []
+        assert ana.request("LOCK", "/one/a", {"If": f"({token})"}).status == 200

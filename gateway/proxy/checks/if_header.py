@@ -75,11 +75,14 @@ def _canonical(request: RoutedRequest, url: Target) -> Target:
     return (target and request.urls.canonical(target)) or _ELSEWHERE
 
 
-def named_locks(request: RoutedRequest) -> list[Lock]:
+def named_tokens(request: RoutedRequest) -> list[str]:
     """To name a token anywhere in the header is to submit it (RFC 4918 10.4.1)."""
     conditions = (each for clause in _clauses(request) for each in conditions_in(clause))
-    tokens = dict.fromkeys(each.value for each in conditions if not each.is_tag)
-    return list(filter(None, map(request.services.store.locks.get, tokens)))
+    return [*dict.fromkeys(each.value for each in conditions if not each.is_tag)]
+
+
+def named_locks(request: RoutedRequest) -> list[Lock]:
+    return list(filter(None, map(request.services.store.locks.get, named_tokens(request))))
 
 
 def submitted_locks(request: RoutedRequest) -> list[Lock]:

@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,8 @@ from aiohttp import web
 from gateway.dav.bodies import with_portable_owner
 from gateway.dav.locks import LONGEST_SECONDS, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
 from gateway.dav.traits import Trait
-from gateway.proxy.checks.conditions import Conditions, someone_elses
-from gateway.proxy.checks.if_header import if_header, named_locks, submitted_locks
+from gateway.proxy.checks.conditions import Conditions, someone_elses, under_every_mount
+from gateway.proxy.checks.if_header import if_header, named_tokens, submitted_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation
 from gateway.proxy.checks.upload_window import open_window
@@ -49,6 +50,16 @@ def new_lock(
     )
 
 
+def foreign_locks(request: RoutedRequest, named: Sequence[Lock | None]) -> list[Lock]:
+    """Other people's locks that the request may mean. None is a token that we do not know. A
+    backend may take it for another spelling of any token here, through whichever mount."""
+    table, meant = request.services.store.locks, [*filter(None, named)]
+    if None in named:
+        places = under_every_mount(request, Touch(request.target.path))
+        meant += [each for at in places for each in table.covering(at.path) if each.at_backend]
+    return [each for each in meant if each.holder != request.lock_holder]
+
+
 async def forward(
     request: RoutedRequest, reserved: Reservation, body: bytes | None, depth: str, *, window: bool
 ) -> web.StreamResponse:
@@ -57,9 +68,8 @@ async def forward(
     table = request.services.store.locks
     await table.catch_up()
     if body is None:
-        for each in named_locks(request):
-            if each.holder != request.lock_holder and each.covers(path):
-                raise someone_elses(each)
+        if foreign := foreign_locks(request, [*map(table.get, named_tokens(request))]):
+            raise someone_elses(foreign[0])
         with await relay.ask(request, headers) as reply:
             response = await relay.outcome(request, reply)
         for each in submitted_locks(request) if succeeded(reply) else ():

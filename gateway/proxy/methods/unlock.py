@@ -7,6 +7,7 @@ from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.conditions import someone_elses
 from gateway.proxy.checks.if_header import if_header
+from gateway.proxy.methods.backend_lock import foreign_locks
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import own_headers
@@ -26,9 +27,7 @@ async def unlock(request: RoutedRequest) -> web.StreamResponse:
     lock = table.get(token)
     if lock is not None and not lock.at_backend and not lock.covers(path):
         lock = None
-    # A backend may take another spelling of a token, or a token for another path.
-    meant = [lock] if lock else [each for each in table.covering(path) if each.at_backend]
-    foreign = [each for each in meant if each.holder != request.lock_holder]
+    foreign = foreign_locks(request, [lock])
     if foreign and not request.access.admin:
         raise someone_elses(foreign[0])
     if lock is not None and not lock.at_backend:
