@@ -142,9 +142,8 @@ def _as_mkcol(
     """The home is the user's, whichever of their keys came first."""
     services, access = cause.services, cause.access
     user, record.mount = replace(access.identity, key=None), mount.label
-    own = Access(
-        access.view, user, services.store, services.cache, record, services.mounts, access.login
-    )
+    view = cause.policy.view(user.caller, cause.context._replace(method="MKCOL"))
+    own = Access(view, user, services.store, services.cache, record, services.mounts, access.login)
     request = cause.routed(own.backend(mount))
     return replace(request, record=record, target=Target(home, True), destination=None, access=own)
 

@@ -140,6 +140,14 @@ def test_a_home_that_cannot_be_made_is_logged_and_stops_nothing_else(fleet):
     assert (fleet.root / "blocked").read_text() == "a file"
 
 
+def test_a_home_needs_what_mkcol_needs(scratch):
+    policy = POLICY + "  - {path: /, who: ben, forbid: create, when: {method: MKCOL}}"
+    with run_site(scratch, "nginx-dav", {}, policy) as site:
+        for user in ("ana", "ben"):
+            site.client(user).propfind("/")
+        assert list(site.files()) == ["people/home/ana/"]
+
+
 def test_create_homes_false(scratch):
     with run_site(scratch, "nginx-dav", {}, POLICY, create_homes=False) as site:
         assert site.client("ana").propfind("/people/home/ana/").status == 404
