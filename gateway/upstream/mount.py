@@ -50,7 +50,7 @@ class Mount:
         self.takes_times = False  # it has accepted an upload's X-OC-Mtime
         self.last_file: Segments | None = None  # a sample, for a backend that lists nothing
         # Paths that it has called files, each with a hash of what described its last download.
-        self.served_files: Memo[Segments, int] = Memo(10_000)
+        self.served_files: Memo[Segments, tuple[int, bool]] = Memo(10_000)
 
     def target(self, path: Segments, slash: bool) -> str:
         """The backend's request target for a public path."""

@@ -98,6 +98,22 @@ def test_an_unknown_server_is_asked_again_only_when_its_answer_changes(scratch):
         assert (reply.status, b"canary" in reply.whole) == (301, False)
 
 
+def test_a_folder_that_came_between_question_and_download_is_not_remembered(scratch):
+    policy = {"version": 1, "rules": [{"path": "/a", "who": "ana", "allow": "read"}]}
+    policy["rules"].append({"path": "/**/*.key", "who": "ana", "deny": "all"})
+    with Scripted() as backend, Gateway(scratch, policy, backend=backend.url) as gateway:
+
+        def a_file_for_the_last_time(request, connection):
+            connection.read_body(request)
+            backend.on("PROPFIND", "/a", multistatus("/a/"))
+            connection.send(multistatus("/a"))
+
+        backend.on("PROPFIND", "/", multistatus("/", "/a"))
+        backend.on("PROPFIND", "/a", a_file_for_the_last_time)
+        backend.on("GET", "/a", response(200, b"a listing", {"ETag": '"2"'}))
+        assert [gateway.client("ana").get("/a").status for _ in range(3)] == [200, 301, 301]
+
+
 def test_an_answer_with_a_date_alone_is_not_taken_for_the_same_file(scratch):
     policy = {"version": 1, "rules": [{"path": "/a", "who": "ana", "allow": "read"}]}
     policy["rules"].append({"path": "/**/*.key", "who": "ana", "deny": "all"})
@@ -142,6 +158,32 @@ def test_what_is_remembered_of_owners_ends_with_any_replicas_write(scratch, redi
         assert site.client("ben").get("/a.txt", {"If": '(["x"])'}).status == 301
         reply = site.client("ben").get("/a.txt")
         assert (reply.status, site.gateway.record(reply)["action"]) == (301, "list")
+
+
+def test_a_move_looks_for_its_folder_though_it_saw_a_file_there(scratch):
+    policy = """
+    version: 1
+    admins: [root]
+    rules:
+      - {path: /, who: ana, allow: read}
+      - {path: "/d/*", who: ana, allow: create}
+      - {path: /from, who: ana, allow: write}
+      - {path: /, who: owner, allow: write}
+    """
+    files = {"d/": None, "from": "x"}
+    with run_site(scratch, "rclone-dav", files, policy, upload_window="0s") as site:
+        ana, seen = site.client("ana"), []
+        assert ana.put("/d/a", "1").status == 201
+
+        def remove_folder_after_the_first_look(request):
+            if seen == ["/d/a"]:
+                seen.append("gone")
+                assert site.direct.delete("/d/").status == 204
+            elif not seen and request.target == "/d/a":
+                seen.append(request.target)
+
+        site.relay.before = remove_folder_after_the_first_look
+        assert (ana.move("/from", "/d/a").status, site.relay.received("MOVE")) == (409, [])
 
 
 def test_an_owner_gets_no_index_file_of_a_folder_that_took_their_files_name(scratch):

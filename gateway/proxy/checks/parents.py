@@ -18,8 +18,6 @@ async def check_parents(
 ) -> None:
     """For a path that is about to get content. If one folder is there, all above it are."""
     mount = backend.mount
-    if request.access.found == path and not ask and mount.profile.dialect.known:
-        return  # a file is there, so its folder is
     if mount.profile.dav and mount.settings.complete.statuses:  # RFC 4918 9.3.1, 9.7.1
         ask = ask or Trait.MAKES_PARENTS in mount.profile.possible
     for length in range(len(path) - 1, len(backend.mount.path), -1):
