@@ -94,7 +94,11 @@ def _parse(markup: str) -> XmlElement:
 
 
 class Entry:
-    """A child of the root, with its hrefs made public, waiting for a verdict on `paths`."""
+    """A child of the root, with its hrefs made public, waiting for a verdict on `paths`.
+
+    If it is `asked_for`, as the answer to Depth 0 is, an empty href means `base` (RFC 3986 4.4).
+    In a listing it could be any entry whose name the server failed to write.
+    """
 
     def __init__(
         self,
@@ -103,7 +107,9 @@ class Entry:
         base: Segments,
         prefixes: Prefixes,
         shown: Disclosure = NOTHING,
+        asked_for: bool = False,
     ) -> None:
+        self._asked_for = asked_for
         self.paths: list[Segments] = []
         self.folders: list[bool] = []
         self.unmapped = 0
@@ -228,6 +234,8 @@ class Entry:
         if text != text.lstrip(_SPACE) or "\n" in text[len(text.rstrip(_SPACE)) :]:
             text = text.strip(_SPACE)
         target = None if len(href) else resolve(text, self._base, self._prefixes)
+        if self._asked_for and not (text or len(href) or self.paths):
+            target = Target(self._base)
         if target is not None:
             _set_text(href, self._prefixes.urls.href(target.path, target.slash))
         return target

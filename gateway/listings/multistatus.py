@@ -25,6 +25,7 @@ from gateway.paths import Segments
 
 _LENGTH = re.compile(r"[<:]getcontentlength[^<>]*>\s*([0-9]{1,19})\s*<").search
 _MODIFIED = re.compile(r"[<:]getlastmodified[^<>]*>([^<]{1,80})<").search
+_FAILURE = re.compile(r"status>\s*HTTP/[0-9.]+ +([45][0-9][0-9])").findall
 _usual_envelope = lru_cache(maxsize=64)(read_envelope)
 
 
@@ -51,6 +52,12 @@ class Batch:
     def folders(self) -> list[bool]:
         """For each of `paths`, whether it is a collection."""
         return [folder for part in self._parts for folder in part.folders]
+
+    @property
+    def failures(self) -> list[int]:
+        """The error statuses in its entries. Ask before `emit`, which drops some."""
+        texts = "".join(text for part in self._parts for text in part.texts)
+        return [*map(int, _FAILURE(texts))]
 
     def children(self, depth: int, *, details: bool) -> list[Child]:
         """The entries whose paths have `depth` names. `details` adds their sizes and dates."""
@@ -83,7 +90,8 @@ def _described(name: str, is_folder: bool, markup: str) -> Child:
 class MultistatusFilter:
     """`base` is the request's public path, and `entry_limit` the most characters in one entry.
 
-    With `full`, every entry goes through the full parser.
+    With `full`, every entry goes through the full parser. `alone` says that the request was a
+    PROPFIND with Depth 0.
     """
 
     def __init__(
@@ -95,7 +103,9 @@ class MultistatusFilter:
         entry_limit: int,
         shown: Disclosure = NOTHING,
         full: bool = False,
+        alone: bool = False,
     ) -> None:
+        self._alone = alone  # until the first entry has come
         self._shown = shown
         self._prefixes, self._base, self._limit, self._full = prefixes, base, entry_limit, full
         self._decoder = Decoder(charset)
@@ -147,11 +157,13 @@ class MultistatusFilter:
             if scanner and framer.between:
                 run, framer.position = scanner.scan(framer.text, framer.position)
                 if run:
+                    self._alone = False
                     yield run
             child = framer.child()
             if child is None:
                 return
             scanned = scanner.learn(child) if scanner else None
+            alone, self._alone = self._alone, False
             yield scanned or Entry(
-                envelope.parse(child), envelope, self._base, self._prefixes, self._shown
+                envelope.parse(child), envelope, self._base, self._prefixes, self._shown, alone
             )

@@ -5,7 +5,7 @@ It holds only names, sizes and dates, has no script, and makes the browser fetch
 
 import re
 from collections.abc import Iterable
-from datetime import UTC
+from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from html import escape
 
@@ -59,9 +59,10 @@ def size_in_words(size: int) -> str:
 
 
 def date_in_words(http_date: str) -> str:
-    """Empty if it is no date."""
+    """Empty if it is no date. Some servers write ISO 8601 instead."""
     try:
-        moment = parsedate_to_datetime(http_date)
+        parse = datetime.fromisoformat if http_date[4:5] == "-" else parsedate_to_datetime
+        moment = parse(http_date)
         utc = moment.astimezone(UTC) if moment.tzinfo else moment
     except (ValueError, OverflowError):
         return ""

@@ -206,7 +206,14 @@ class TrashFolder:
                     raise fault
 
     async def _remove(self, path: Segments, *, is_folder: bool = False) -> None:
-        with await remove(self.backend, path, is_folder=is_folder) as reply:
+        try:
+            reply = await remove(self.backend, path, is_folder=is_folder)
+        except Refusal as refusal:
+            if refusal.reason is not Reason.BACKEND_BROKEN:
+                raise
+            # Some servers hang up after a DELETE without saying so. No name here is used twice.
+            reply = await remove(self.backend, path, is_folder=is_folder)
+        with reply:
             if not succeeded(reply) and reply.status != 404:
                 raise self._refused("DELETE", path, reply)
 

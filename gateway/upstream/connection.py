@@ -31,6 +31,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.response: ResponseParser | None = None
         self.open = False
+        self.unused = True  # nothing of the present request has been written
         self.writable = True
         self.deadline: float | None = None
         self.idle_since = 0.0
@@ -54,6 +55,7 @@ class Connection(asyncio.Protocol):
     def write(self, data: bytes) -> None:
         """On a closed connection it does nothing, and the next `wait` fails."""
         if self.open:
+            self.unused = False
             self.transport.write(data)
 
     def resume_reading(self) -> None:

@@ -120,6 +120,7 @@ class Pool:
             reused = self._reuse()
             connection = reused or await self._connect()
             self._busy.add(connection)
+            connection.unused = True
             response = connection.response = ResponseParser(method == "HEAD")
             try:
                 withheld = False
@@ -136,7 +137,12 @@ class Pool:
             except BaseException as error:
                 self.release(connection, reusable=False)
                 stale = isinstance(error, Refusal) and error.reason is Reason.BACKEND_BROKEN
-                if stale and reused and method in SAFE and not response.started:
+                if (
+                    stale
+                    and reused
+                    and (method in SAFE or connection.unused)
+                    and not response.started
+                ):
                     continue
                 raise
             if last or (response.status >= 300 and _may_be_out_of_step(method, body, response)):

@@ -88,7 +88,7 @@ async def is_there(backend: BackendSession, path: Segments) -> bool:
 
 async def _kind_in(reply: Reply, backend: BackendSession, path: Segments) -> Kind:
     kinds, wanted = set(), fold_path(path)
-    async for batch in entries_in(reply, backend, path):
+    async for batch in entries_in(reply, backend, path, alone=True):
         for entry, folder in zip(batch.paths, batch.folders, strict=True):
             if fold_path(entry) == wanted:
                 found = Kind.FOLDER if folder else Kind.FILE
@@ -206,8 +206,12 @@ async def children_of(
             yield batch.children(depth, details=details)
 
 
-def entries_in(reply: Reply, backend: BackendSession, base: Segments) -> AsyncIterator[Batch]:
-    return batches(reply, xml_filter(reply, backend.mount.prefixes, base, _ENTRY_LIMIT))
+def entries_in(
+    reply: Reply, backend: BackendSession, base: Segments, *, alone: bool = False
+) -> AsyncIterator[Batch]:
+    return batches(
+        reply, xml_filter(reply, backend.mount.prefixes, base, _ENTRY_LIMIT, alone=alone)
+    )
 
 
 async def propfind(backend: BackendSession, path: Segments, slash: bool, depth: int) -> Reply:

@@ -58,10 +58,18 @@ async def read_whole(reply: Reply, limit: int) -> bytes:
 
 
 def xml_filter(
-    reply: Reply, prefixes: Prefixes, base: Segments, entry_limit: int, shown: Disclosure = NOTHING
+    reply: Reply,
+    prefixes: Prefixes,
+    base: Segments,
+    entry_limit: int,
+    shown: Disclosure = NOTHING,
+    *,
+    alone: bool = False,
 ) -> MultistatusFilter:
     charset = _charset(reply.headers.get("Content-Type", ""))
-    return MultistatusFilter(prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown)
+    return MultistatusFilter(
+        prefixes, base, charset=charset, entry_limit=entry_limit, shown=shown, alone=alone
+    )
 
 
 @lru_cache(maxsize=16)

@@ -168,6 +168,22 @@ async def test_only_a_safe_request_is_sent_again_when_a_kept_connection_dies(met
     assert received == ["GET", *[method] * times]
 
 
+async def test_a_write_of_which_nothing_has_left_takes_another_connection():
+    received = []
+
+    async def script(reader, writer):
+        while True:
+            received.append((await reader.readuntil(b"\r\n\r\n")).split()[0].decode())
+            writer.write(OK)
+
+    async with backend(script) as (pool, _):
+        await fetch(pool)
+        [kept] = pool._idle
+        pool.loop.call_soon(kept.drop)  # in the turn in which the next request picks it
+        assert (await fetch(pool, "DELETE"))[0] == 200
+    assert received == ["GET", "DELETE"]
+
+
 @pytest.mark.parametrize("length", [4, None])
 async def test_success_before_the_whole_body_was_sent_is_an_error(length):
     answered = asyncio.Event()

@@ -34,7 +34,7 @@ class Access(Rights):
             message = f"This needs the permission to {wanted}."
             if reason is Reason.CLOSED_HISTORY:
                 message = "This name is for uploads, old versions or trash, and is closed here."
-            detail = f"lacks {wanted} on {show(path)}{_because(verdict, missing & -missing)}"
+            detail = f"lacks {wanted} on {show(path)}{because(verdict, missing & -missing)}"
             raise self.refusal(reason, message, detail, rule)
         self._allow(*verdict.grounds(needs & -needs))
         return verdict
@@ -70,7 +70,7 @@ class Access(Rights):
     def hidden(self, verdict: Verdict, permission: int, detail: str) -> Refusal:
         """For want of `permission`, the caller is told that nothing is there."""
         reason, rule = verdict.grounds(permission)
-        return self.absence(reason, detail + _because(verdict, permission), rule)
+        return self.absence(reason, detail + because(verdict, permission), rule)
 
     def missing(self, path: Segments) -> Refusal:
         """The backend has nothing there.
@@ -113,7 +113,7 @@ class Access(Rights):
             record.decision, record.reason, record.rule = "allow", reason, rule
 
 
-def _because(verdict: Verdict, permission: int) -> str:
+def because(verdict: Verdict, permission: int) -> str:
     """For the log, where the rules for the path as written do not explain a refusal."""
     reading = verdict.refusing_reading(permission)
     if reading is None:

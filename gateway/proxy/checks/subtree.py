@@ -12,7 +12,7 @@ from gateway.paths import MAX_DEPTH, Segments, fold, show
 from gateway.policy import NO_FACTS, FileFacts
 from gateway.policy.engine.carriage import End
 from gateway.policy.permissions import DELETE, LIST, names
-from gateway.proxy.authorization.access import Access
+from gateway.proxy.authorization.access import Access, because
 from gateway.proxy.authorization.rights import unowned
 from gateway.proxy.authorization.verdict import Verdict
 from gateway.proxy.checks.dotfiles import Dotfiles
@@ -124,6 +124,7 @@ def _lacking(access: Access, wanted: int, path: Segments, verdict: Verdict) -> R
     access.note(path, wanted, verdict)
     missing = wanted & ~verdict.allowed
     detail = f"lacks {' and '.join(names(missing))} on {show(path)}"
+    detail += because(verdict, missing & -missing)
     rule = verdict.grounds(missing & -missing)[1]
     return access.refusal(Reason.PROTECTED_CONTENT, HOLDS_PROTECTED, detail, rule)
 

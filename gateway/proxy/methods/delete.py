@@ -52,7 +52,10 @@ async def delete(request: RoutedRequest) -> web.StreamResponse:
         if succeeded(reply):
             await request.services.store.leases.close_window(path)
         if discard is None or reply.status in _ABOUT_THE_SOURCE:
-            return await relay.outcome(request, reply)
+            response = await relay.outcome(request, reply)
+            if discard and reply.status == 207 and kind is Kind.FOLDER:
+                discard.note_part()
+            return response
     if not succeeded(reply):
         raise discard.failure(reply)
     await discard.finish()

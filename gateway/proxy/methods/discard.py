@@ -128,6 +128,11 @@ class Discard:
         told = {"set_aside" if doubt else "trashed": self._entry.id}
         record.change, record.detail = (record.change or {}) | told, record.detail or doubt
 
+    def note_part(self) -> None:
+        """Some servers move a folder file by file, and go on past one that fails."""
+        record, part = self._request.record, f"what was moved is in the trash as {self._entry.id}"
+        record.detail = f"{record.detail}; {part}" if record.detail else part
+
     async def finish(self) -> None:
         """Once the write is done. Where no trash is wanted, only what is in doubt stays."""
         self.note()

@@ -122,21 +122,28 @@ async def filtered(
     """DAV XML without the entries that the caller may not see, as it streams."""
     base, services = request.target.path, request.services
     limit = services.settings.limits.listing_entry
-    xml = xml_filter(reply, request.prefixes, base, limit, _shown(request))
     listing = request.method == "PROPFIND" and reply.status == 207
+    xml = xml_filter(
+        reply, request.prefixes, base, limit, _shown(request), alone=listing and depth == "0"
+    )
+    reports_failures = reply.status == 207 and request.method in ("DELETE", "COPY", "MOVE")
+    failures: list[int] = []
     entry_filter = EntryFilter(request.access, *request.paths)
     mounted = services.mounts.children(base) if depth == "1" else []
     covered = {(*base, name) for name in mounted}
 
-    mapped = unmapped = False
+    mapped = unmapped = told = False
 
     async def sift(batch: Batch) -> bytes:
-        nonlocal mapped, unmapped
+        nonlocal mapped, unmapped, told
         mapped, unmapped = mapped or bool(batch.paths), unmapped or bool(batch.unmapped)
         if listing:
             await _heed(request, batch)
         keep = await entry_filter.paths(batch.paths)
         request.record.hidden += keep.count(False) + batch.unmapped
+        if reports_failures:
+            told = told or any(keep)
+            failures.extend(batch.failures[:1])
         if covered:
             keep = [ok and path not in covered for ok, path in zip(keep, batch.paths, strict=True)]
         if supplements is None:
@@ -156,6 +163,13 @@ async def filtered(
     last = await sift(xml.finish(added, whole or b""))
     if listing and unmapped and not mapped:  # a sync client would take its files for deleted
         raise outside_the_mount()
+    if reports_failures and not told and (mapped or unmapped):  # an empty 207 reads as success
+        status = 423 if 423 in failures else 424
+        request.record.detail = (
+            f"the backend reported a failure ({', '.join(map(str, failures[:5])) or 207}) "
+            "at a path that the caller cannot see, such as the trash"
+        )
+        return error_response(request, status, "The file server did not do all of this.")
     return await answer.end(last)
 
 
