@@ -1,6 +1,7 @@
 import asyncio
 import json
 import signal
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from gateway.cli.options import config_option, json_option
-from gateway.problems import printable
+from gateway.problems import InvalidFile, printable
 
 if TYPE_CHECKING:
     from gateway.config.settings import Settings
@@ -93,6 +94,8 @@ async def _examine(settings: "Settings", part: str, write: bool) -> list[_Examin
 
 
 async def _examine_backends(settings: "Settings", write: bool) -> list["Report"]:
+    from gateway.config.policy import load_groups, load_source
+    from gateway.upstream.doctor.denials import absent_denials
     from gateway.upstream.doctor.examination import examine
     from gateway.upstream.mounts import Mounts
 
@@ -106,7 +109,13 @@ async def _examine_backends(settings: "Settings", write: bool) -> list["Report"]
         limit = settings.limits.index_size
         async with asyncio.TaskGroup() as group:  # which waits for every clean-up
             tasks = [group.create_task(examine(mount, limit, write=write)) for mount in ordered]
-        return [each.result() for each in tasks]
+        reports = [each.result() for each in tasks]
+        with suppress(InvalidFile):  # `davgate check` reports that
+            policy = load_source(settings.policy, load_groups(settings.auth.htgroup)).policy
+            for mount, report in zip(ordered, reports, strict=True):
+                if not report.error:
+                    report.warnings += await absent_denials(policy, mounts, mount, limit)
+        return reports
     finally:
         await mounts.close()
 

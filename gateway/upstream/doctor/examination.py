@@ -11,6 +11,7 @@ from gateway.listings.index import parse_index
 from gateway.paths import Segments, encode, show
 from gateway.refusals import Refusal
 from gateway.upstream.doctor.experiments import Experiments
+from gateway.upstream.doctor.interpreting import own_pages
 from gateway.upstream.doctor.report import Report, ReportedFact
 from gateway.upstream.doctor.scratch import SCRATCH, Scratch
 from gateway.upstream.folders import list_folder
@@ -45,6 +46,7 @@ async def examine(mount: Mount, index_limit: int, *, write: bool = False) -> Rep
         report.listing = await _listing(backend, index_limit)
         report.warnings += await _notable_folders(backend, index_limit)
         report.warnings += await _direct_access(mount)
+        report.leaks += await own_pages(backend)
         report.wrote = write and await _experiment(backend, report)
         if not report.wrote:
             await _try_other_spellings(backend, report)
@@ -76,13 +78,20 @@ async def _try_other_spellings(backend: BackendSession, report: Report) -> None:
         report.warnings.append(
             "It answers even for names that do not exist, so probes show little."
         )
-    elif (status := (await head(backend, mount.path, slash=True)).status) in (403, 404):
-        if await list_folder(backend, mount.path, _SHORT_LISTING) is not None:
-            return
+    elif status := await root_refusal(backend):
         report.warnings.append(
             f"It showed neither a file nor a folder: the root gives {status}. Unless it has no "
             "listings at all, check the mount's `backend` and `login`."
         )
+
+
+async def root_refusal(backend: BackendSession) -> int | None:
+    """403 or 404, if the mount's root gives that and cannot be listed either."""
+    root = backend.mount.path
+    status = (await head(backend, root, slash=True)).status
+    if status in (403, 404) and await list_folder(backend, root, _SHORT_LISTING) is None:
+        return status
+    return None
 
 
 async def _experiment(backend: BackendSession, report: Report) -> bool:
@@ -111,7 +120,7 @@ async def _experiment(backend: BackendSession, report: Report) -> bool:
             "PROPFIND leaves out some names, so COPY, MOVE and DELETE of a folder can reach "
             "protected files unseen. Set `hides_names: true` under the mount's `facts`."
         )
-    report.leaks += experiments.strays
+    report.leaks += experiments.strays + experiments.interpreted
     report.warnings += experiments.troubles
     report.settings = _worth_keeping(before, mount.profile.facts)
     return True

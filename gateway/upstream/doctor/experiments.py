@@ -12,6 +12,7 @@ from gateway.dav.traits import Trait
 from gateway.paths import encode, fold
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.doctor.conformance import EXPERIMENTS, SET_NOTE, settle
+from gateway.upstream.doctor.interpreting import htaccess, interpreted_uploads
 from gateway.upstream.doctor.locking import locked
 from gateway.upstream.doctor.scratch import CONTENT, Scratch
 from gateway.upstream.pool import Stream
@@ -61,6 +62,7 @@ class Experiments:
         self.sample = SamplePath((*self._root, "LongFileName.txt"), is_folder=False)
         self.facts: dict[Trait, Fact] = {}
         self.strays: list[str] = []  # names that were stored where no reading foresees
+        self.interpreted: list[str] = []  # uploads that the server acted on
         self.troubles: list[str] = []
 
     async def begin(self) -> None:
@@ -71,7 +73,7 @@ class Experiments:
     async def run(self) -> None:
         steps: tuple[Callable[[], Awaitable[None]], ...] = (
             *(self._spellings, self._unlisted, self._new_names, self._windows_names),
-            *(self._folders, self._locks, self._properties),
+            *(self._folders, self._locks, self._properties, self._uploads),
             *(partial(self._settle, trait) for trait in EXPERIMENTS),
             self._cut_upload,
         )
@@ -207,6 +209,12 @@ class Experiments:
                     f"It keeps the properties of a.txt in {encode((name,))[1:]}, which a rule for "
                     "the first does not cover. Forbid such names in the policy."
                 )
+
+    async def _uploads(self) -> None:
+        self.interpreted += await interpreted_uploads(self._scratch)
+        leaks, troubles = await htaccess(self._scratch)
+        self.interpreted += leaks
+        self.troubles += troubles
 
     async def _cut_upload(self) -> None:
         async def part() -> AsyncIterator[bytes]:
