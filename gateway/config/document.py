@@ -8,6 +8,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from gateway.config.misplaced import with_place
 from gateway.config.nodes import Mapping, Sequence, parse_yaml
 from gateway.config.text import read_text
 from gateway.policy.language.reader import Location
@@ -56,6 +57,8 @@ class Document:
             value = model.model_validate({} if self.data is None else self.data, context=context)
         except ValidationError as invalid:
             found = [self.problem(e["loc"], *_explain(model, e)) for e in _causes(invalid)]
+            schema = model.model_json_schema()
+            found = [with_place(problem, schema) for problem in found]
             raise InvalidFile([*self.problems, *found]) from None
         if self.problems:
             raise InvalidFile(self.problems)
@@ -63,7 +66,9 @@ class Document:
 
 
 def load_document(path: Path) -> Document:
-    return parse_document(read_text(path), str(path))
+    """The configuration file, which commands look for in the current folder."""
+    hint = "cd to the folder that holds it, or name it with --config or DAVGATE_CONFIG"
+    return parse_document(read_text(path, if_missing=hint), str(path))
 
 
 def parse_document(text: str, file: str) -> Document:

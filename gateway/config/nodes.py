@@ -4,6 +4,7 @@ Every scalar stays text, so `no`, `007` and `17:30` mean what they say. The tree
 parser events, which lets nesting and alias expansion be bounded before they cost anything.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ MAX_NESTING = 32
 MAX_ALIASED = 1_000_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_ITEM = re.compile(r"( *)- ").match
 _SYNTAX_HINT = "check the indentation (no tabs), and quote text that contains : # , * ? { or ["
 
 
@@ -38,7 +40,7 @@ def parse_yaml(text: str, file: str) -> tuple[Any, list[Problem]]:
         context = f" ({error.context} from line {start.line + 1})" if start else ""
         message = f"is not valid YAML: {error.problem}{context}"
         line = min(mark.line + 1, text.rstrip().count("\n") + 1) if mark else 0
-        problem = Problem(file, line, message, _syntax_hint(text))
+        problem = Problem(file, line, message, _syntax_hint(text, line))
     except yaml.reader.ReaderError:
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start()) + 1 if found else 0
@@ -46,12 +48,26 @@ def parse_yaml(text: str, file: str) -> tuple[Any, list[Problem]]:
     raise InvalidFile([*builder.problems, problem])
 
 
-def _syntax_hint(text: str) -> str:
+def _syntax_hint(text: str, line: int) -> str:
     """Text pasted from a web page brings spaces that look right and are not."""
     if "\xa0" not in text:
-        return _SYNTAX_HINT
+        return _uneven_items(text, line) or _SYNTAX_HINT
     line = text.count("\n", 0, text.index("\xa0")) + 1
     return f"line {line} contains a no-break space (U+00A0), which YAML does not take for a space"
+
+
+def _uneven_items(text: str, line: int) -> str:
+    """YAML takes a list's indentation from its first item, and so blames the second."""
+    items = [(n, len(it[1])) for n, it in enumerate(map(_ITEM, text.split("\n")[:line]), 1) if it]
+    if len(items) < 2 or items[-1][0] != line:
+        return ""
+    (above, theirs), (_, ours) = items[-2:]
+    if theirs == ours:
+        return ""
+    return (
+        f"line {above} is indented by {theirs} spaces and line {line} by {ours}; "
+        "the items of one list need the same indentation"
+    )
 
 
 class _Builder:

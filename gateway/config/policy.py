@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gateway.config.document import Document, parse_document
+from gateway.config.misplaced import take_stray_rules, with_place
 from gateway.config.policy_schema import policy_schema
 from gateway.config.text import MAX_SIZE, read_text
 from gateway.policy import Policy
@@ -64,6 +65,7 @@ def load_source(path: Path, groups: GroupFile = NO_GROUPS) -> PolicySource:
     # With a file unread, the others would be blamed for each role that it defines.
     complete = not problems
     problems += [problem for document in documents for problem in document.problems]
+    problems += [found for each in documents for found in take_stray_rules(each.data, each.file)]
     if complete:
         content = ascii([(file.name, text) for file, text in texts.items()])
         if groups is not NO_GROUPS:  # Decisions are cached under the revision.
@@ -71,7 +73,8 @@ def load_source(path: Path, groups: GroupFile = NO_GROUPS) -> PolicySource:
         try:
             source = read_policy(documents, sha256(content.encode()).hexdigest()[:16], groups)
         except InvalidFile as invalid:
-            problems += invalid.problems
+            schema = policy_schema()
+            problems += [with_place(problem, schema) for problem in invalid.problems]
     if problems:
         raise InvalidFile(problems)
     return source

@@ -16,12 +16,14 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int = MAX_SIZE) -> str:
+def read_text(path: Path, limit: int = MAX_SIZE, *, if_missing: str = "") -> str:
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         hint = "check the path, and that this user may read it"
+        if if_missing and isinstance(error, FileNotFoundError):
+            hint = if_missing
         problem = Problem(str(path), 0, f"cannot be read: {error.strerror}", hint)
         raise InvalidFile([problem]) from None
     if len(data) > limit:

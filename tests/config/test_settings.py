@@ -187,3 +187,26 @@ def test_mistakes_in_how_it_is_published(config, line, words):
 def test_a_base_path_may_end_in_a_slash_or_be_only_that(config):
     for text, path in (("/my/files/", ("my", "files")), ("/", ())):
         assert load_settings(config(f"{CLEAN}base_path: {text}\n")).base_path == path
+
+
+@pytest.mark.parametrize(
+    ("lines", "place"),
+    [
+        ("oidc: {client_id: files}", "`oidc` belongs under `auth`;"),
+        ("dialect: nginx", "`dialect` belongs under `mounts`;"),
+        ("auth: {workers: 2}", "`workers` belongs at the top level;"),
+        ("auth: {issuer: x}", "under `auth.oidc`"),
+    ],
+)
+def test_a_key_at_the_wrong_level_is_told_once_where_it_belongs(config, lines, place):
+    path = config(f"{CLEAN}{lines}\n")
+    said = CliRunner().invoke(main, ["check", "-c", str(path)]).output
+    assert (place in said, said.count("unknown key"), "did you mean" in said) == (True, 1, False)
+
+
+@pytest.mark.parametrize("command", ["check", "user list", "logs", "doctor"])
+def test_a_command_in_the_wrong_folder_says_how_to_find_the_file(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    result = CliRunner().invoke(main, command, env={"DAVGATE_CONFIG": None})
+    assert result.exit_code == 2
+    assert "cd to the folder that holds it, or name it with --config" in result.output

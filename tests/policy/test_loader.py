@@ -91,6 +91,11 @@ def rule(text):
 # The second line of a policy, the message, the hint, and whether the JSON Schema objects too.
 MISTAKES = [
     ("rulez: []", "unknown key 'rulez'", "did you mean 'rules'?", True),
+    ("who: ana", "unknown key 'who'", "under `rules`", True),
+    (rule("deny: all, ip: 10.0.0.1"), "unknown key 'ip'", "under `rules.when`", True),
+    (rule("deny: all, admins: ana"), "unknown key 'admins'", "at the top level", True),
+    ("tests: [{id: a, path: /a, who: b, deny: all}]", "looks like a rule", "`rules:`", True),
+    ("roots: [{path: /a, who: b, allow: read}]", "looks like a rule", "`rules:`", True),
     ("version: 1", "the key 'version' is repeated (first on line 1)", "merge", False),
     ("Version: 1", "the key 'version' is repeated", "keep one", True),
     ("default: maybe", "'maybe' is not a choice here", "deny, allow", True),
@@ -162,6 +167,13 @@ def test_a_mistake_is_told_with_its_line_and_a_hint(save, line, message, hint, i
     assert "hunter2" not in str(problem)
     if in_schema:
         assert not SCHEMA.is_valid(yaml.safe_load(text))
+
+
+@pytest.mark.parametrize("spaces", [0, 4])
+def test_a_first_rule_with_another_indentation_is_named(save, spaces):
+    item = "- {path: /a, who: ana, allow: read}\n"
+    [problem] = problems(save(f"version: 1\nrules:\n{' ' * spaces}{item}  # ours\n  {item}"))
+    assert f"line 3 is indented by {spaces} spaces and line 5 by 2" in problem.hint
 
 
 def test_all_mistakes_are_told_at_once(save):

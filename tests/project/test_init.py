@@ -228,6 +228,16 @@ def test_an_unusable_backend_is_a_warning(init, backend):
     assert (closed.exit_code, "it asks for a login" in closed.stderr) == (0, True)
 
 
+def test_a_folder_that_the_backend_lacks_is_a_warning(init, scratch):
+    with serve("apache-dav", write_tree(scratch / "files", {"empty/a.txt": "a"})) as url:
+        (scratch / "files/empty/a.txt").unlink()
+        absent = init(f"{url.rstrip('/')}/mistyped/", "-c", "absent/davgate.yaml")
+        empty = init(f"{url.rstrip('/')}/empty/", "-c", "empty/davgate.yaml")
+    assert "cannot be used yet: its root gives 404" in absent.stderr
+    assert "The backend answers" not in absent.stdout
+    assert "The backend answers: apache" in empty.stdout
+
+
 def test_a_private_authority_is_found_from_another_folder(init):
     authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert(HOST).configure_cert(context)

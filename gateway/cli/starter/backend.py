@@ -1,6 +1,7 @@
 """The backend that `davgate init` is given. No message repeats the URL: it may hold a password."""
 
 import asyncio
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
@@ -10,8 +11,10 @@ from gateway.config.settings import load_settings
 from gateway.dav.dialects import UNKNOWN
 from gateway.paths import encode
 from gateway.problems import Mistake, printable
-from gateway.refusals import Reason
+from gateway.refusals import Reason, Refusal
+from gateway.upstream.doctor.examination import root_refusal
 from gateway.upstream.mount import Mount
+from gateway.upstream.session import BackendSession
 from gateway.upstream.survey import check_health
 
 
@@ -55,10 +58,17 @@ def probe(config: Path) -> tuple[bool, str]:
 
 async def _probe(config: Path) -> tuple[bool, str]:
     mount = Mount(load_settings(config).mounts[0])
+    status = None
     try:
         fault = await check_health(mount)
+        if fault is None and mount.profile.observed.sample is None:
+            with suppress(Refusal):
+                status = await root_refusal(BackendSession(mount))
     finally:
         mount.pool.close()
+    if status:
+        hint = f"unless the server has no listings at all, fix `backend` in {config}"
+        return False, f"its root gives {status}; {hint}"
     if fault is None:
         profile = mount.profile
         speaks = "WebDAV" if profile.dav else "plain HTTP, without WebDAV"

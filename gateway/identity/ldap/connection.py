@@ -25,6 +25,9 @@ _SERVER_TROUBLE = frozenset({51, 52, 80})
 _REJECTED = frozenset({19, 48, 49, 50, 53})
 # To a comparison: it holds, it does not, or it may not be made.
 _IS_THERE = frozenset({5, 6, 50})
+# OpenSSL's verification codes: for another host name or address, and for an unknown authority.
+_OTHER_NAME = frozenset({62, 64})
+_UNKNOWN_ISSUER = frozenset({2, 18, 19, 20, 21})
 
 
 class ServerFault(Exception):
@@ -59,11 +62,16 @@ class _Tls(ldap3.Tls):
     def __init__(self, context: ssl.SSLContext) -> None:
         super().__init__()
         self._context = context
+        self.failure: OSError | None = None  # ldap3 passes on only a repr of it
 
     def wrap_socket(self, connection: Any, do_handshake: bool = False) -> None:
-        connection.socket = self._context.wrap_socket(
-            connection.socket, server_hostname=connection.server.host
-        )
+        try:
+            connection.socket = self._context.wrap_socket(
+                connection.socket, server_hostname=connection.server.host
+            )
+        except OSError as error:
+            self.failure = error
+            raise
 
 
 class LdapConnection:
@@ -172,9 +180,9 @@ class LdapConnection:
 @contextmanager
 def connect(url: str, settings: LdapSettings, tls: ssl.SSLContext) -> Iterator[LdapConnection]:
     """Whatever goes wrong on the wire, in here too, is a ServerFault."""
-    timeout = math.ceil(settings.timeout)
+    timeout, wrapper = math.ceil(settings.timeout), _Tls(tls)
     server = ldap3.Server(
-        url.rstrip("/"), tls=_Tls(tls), get_info=ldap3.NONE, connect_timeout=timeout
+        url.rstrip("/"), tls=wrapper, get_info=ldap3.NONE, connect_timeout=timeout
     )
     ldap = ldap3.Connection(
         server,
@@ -192,9 +200,25 @@ def connect(url: str, settings: LdapSettings, tls: ssl.SSLContext) -> Iterator[L
             raise ServerFault("StartTLS was refused")
         yield LdapConnection(ldap)
     except (LDAPException, OSError) as error:
-        raise ServerFault(str(error)) from None
+        raise ServerFault(_tls_fault(wrapper.failure) or _plain(error)) from None
     finally:
         with suppress(LDAPException, OSError):
             ldap.unbind()
         if ldap.socket:
             ldap.socket.close()
+
+
+def _tls_fault(error: OSError | None) -> str:
+    if not isinstance(error, ssl.SSLCertVerificationError):
+        return f"the TLS handshake failed: {error}" if error else ""
+    text = f"certificate verify failed: {error.verify_message.rstrip('.')}"
+    if error.verify_code in _OTHER_NAME:
+        return f"{text}; in `url`, use a name that the certificate has"
+    if error.verify_code in _UNKNOWN_ISSUER:
+        return f"{text}; set `ca_file` to the certificate of the authority that signed it"
+    return text
+
+
+def _plain(error: Exception) -> str:
+    """ldap3 wraps some messages in the repr of a tuple, even twice."""
+    return str(error).removeprefix('("').removesuffix('",)').removeprefix("('").removesuffix("',)")

@@ -76,6 +76,8 @@ async def test_no_password_goes_to_an_unverified_server(door, slapd, scratch, sc
     refusal = await gate.refusal("ana", "ana-secret")
     assert refusal.status == 503
     assert "certificate verify failed" in refusal.detail
+    assert ("in `url`" if fault == "another name" else "set `ca_file`") in refusal.detail
+    assert not set("()[") & set(refusal.detail), refusal.detail
     assert slapd.log.count(" BIND ") == binds
 
 
