@@ -22,7 +22,7 @@ from click.testing import CliRunner
 from gateway.cli import main
 from gateway.config.policy import load_site_policy
 from gateway.config.settings import load_settings
-from tests.guides import pages
+from tests.guides import debian, pages
 from tests.identity.ldap.samba import PASSWORD
 from tests.support import forking, web_servers
 from tests.support.gateway import DAVGATE
@@ -266,18 +266,17 @@ class Reader(ExitStack):
         self._enabled[words[1]] += words[2:]
 
     def _start_apache(self, _) -> None:
-        """With the modules that Debian enables by itself, and those that the page does."""
-        modules = ["auth_basic", "authn_core", "authn_file", "authz_user"]
+        """With Debian's defaults, and the modules that the page enables."""
         sites = self.root / "etc/apache2/sites-available"
         includes = [f"Include {sites}/{name}.conf" for name in self._enabled["a2ensite"]]
         work, port = self.root / "apache", free_port()
         self._shell(f"install -d -o {self.places['www-data']} {work}", "install")
-        modules += self._enabled["a2enmod"]
-        self._start(web_servers.apache(port, work, modules, *includes), port)
+        modules = [*debian.APACHE_MODULES, *self._enabled["a2enmod"]]
+        self._start(web_servers.apache(port, work, modules, debian.APACHE, *includes), port)
 
     def _start_nginx(self, _) -> None:
-        """With the files that Debian's nginx.conf includes."""
-        includes = f"include {self.root}/etc/nginx/conf.d/*.conf;"
+        """With Debian's defaults, and the files that its nginx.conf includes."""
+        includes = f"{debian.NGINX} include {self.root}/etc/nginx/conf.d/*.conf;"
         includes += f" include {self.root}/etc/nginx/sites-enabled/*;"
         work, port = self.root / "nginx", free_port()
         work.mkdir()

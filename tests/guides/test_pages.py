@@ -52,3 +52,9 @@ def test_every_excuse_is_still_needed():
 def test_a_wrong_page_fails(reader, page, complaint):
     with pytest.raises(AssertionError, match=complaint):
         list(map(reader.take, pages.parse(page)))
+
+
+def test_no_two_guides_make_the_same_folder():
+    text = "".join(page.read_text() for page in pages.PAGES.values())
+    folders = re.findall(r"(?m)^mkdir (~/\S+)$", text)
+    assert len(folders) == len(set(folders)) > 3

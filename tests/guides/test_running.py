@@ -3,7 +3,7 @@
 import json
 import shutil
 
-from tests.guides.pages import DOCS
+from tests.guides.pages import DOCS, read
 
 
 def test_homes(owner):
@@ -32,7 +32,12 @@ def test_who_deleted(owner):
 
 def test_backup(owner):
     key = json.loads(owner.run("davgate key create --user ana --json"))
+    secrets = ("backend.password", "oidc.secret", "corp-ca.pem", "groups.txt")
+    for name in secrets:
+        (owner.folder / name).write_text(name)
     owner.follow("backup")
+    assert [(owner.folder / name).read_text() for name in secrets] == list(secrets)
+    assert not (owner.folder / "files").exists()
     assert owner.folder.name == "restored"
     command = f"curl -sS -u ana:{key['secret']} http://127.0.0.1:8080/projects/plan.txt"
     assert owner.run(command) == "The plan\n"
@@ -47,6 +52,15 @@ def test_upgrading(reader):
         config.write(reader.local("admin_listen: 127.0.0.1:9090\n"))
     reader.run("davgate serve")
     reader.follow("upgrading", section="Steps")
-    assert '{"disabled":"eve"}' in (reader.folder / "before-upgrade.jsonl").read_text()
+    backup = reader.root / "home/davgate-backup/before-upgrade.jsonl"
+    assert '{"disabled":"eve"}' in backup.read_text()
     assert json.loads(reader.run("davgate store status --json"))["state"] == "up"
     assert "/docs/hr" in reader.run("davgate rule list")
+
+    policy = reader.folder / "policy.yaml"
+    old = policy.read_text()
+    policy.write_text(f"{old}roots: [{{who: ana, path: /projects}}]\n")  # 0.1.0 refuses that
+    lines = [line for step in read("upgrading", "Steps") for line in getattr(step, "lines", ())]
+    [going_back] = [line for line in lines if line.startswith("tar -x")]
+    reader.run(going_back)
+    assert policy.read_text() == old

@@ -1,13 +1,16 @@
 """The guides that connect the gateway to other servers, followed word for word."""
 
 from http.cookiejar import CookieJar
+from urllib.error import HTTPError
 from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import pytest
 import trustme
 
+from tests.guides import debian, pages
 from tests.identity.ldap import samba
 from tests.identity.oidc.provider import running_provider
+from tests.support.client import Client, basic
 from tests.support.processes import HOST, free_port
 from tests.support.redis import redis_server
 
@@ -20,14 +23,42 @@ def assert_uploaded_and_can_be_deleted(reader):
     assert "/projects/hello.txt" in reader.run("davgate trash list")
 
 
+def assert_uploads_are_only_files(reader):
+    gateway = Client(reader.local("http://127.0.0.1:8080"))
+    ana, admin = ({"Authorization": basic(name, samba.PASSWORD)} for name in ("ana", "admin"))
+    rules = '# policy.yaml: add below the line "rules:"\n'
+    rules += "  - {path: /projects/pay.txt, who: ana, deny: all}\n"
+    rules += "  - {path: /projects/*.html, who: ana, deny: all}\n"
+    reader.take(pages.Edit("policy.yaml", rules, new=False, below="rules:"))
+    for name in ("pay.txt", "README.html", "HEADER.html", "index.html"):
+        assert gateway.request("PUT", f"/projects/{name}", admin, b"Salaries").status == 201
+    for name, content in debian.UPLOADS.items():
+        assert gateway.request("PUT", f"/projects/{name}", ana, content).status == 201, name
+        assert gateway.request("GET", f"/projects/{name}", ana).body == content, name
+    for query in ("", "?view=index"):
+        listing = gateway.request("GET", f"/projects/{query}", ana)
+        assert (listing.status, b"x.var" in listing.body) == (200, True)
+        assert b"Salaries" not in listing.body
+    backend = Client(reader.local("http://127.0.0.1:8081"))
+    for name in ("server-status", "icons", "cgi-bin"):
+        assert gateway.request("GET", f"/{name}", admin).status == 404
+        assert gateway.request("MKCOL", f"/{name}/", admin).status == 201
+        assert gateway.request("PUT", f"/{name}/a.txt", admin, b"Mine").status == 201
+        assert gateway.request("GET", f"/{name}/a.txt", admin).body == b"Mine"
+        assert (reader.root / "srv/dav" / name / "a.txt").exists()
+        assert backend.request("GET", f"/{name}/a.txt").status == 401
+
+
 def test_apache(reader):
     reader.follow("apache")
     assert_uploaded_and_can_be_deleted(reader)
+    assert_uploads_are_only_files(reader)
 
 
 def test_nginx(reader):
     reader.follow("nginx")
     assert_uploaded_and_can_be_deleted(reader)
+    assert_uploads_are_only_files(reader)
 
 
 def test_plain_index(reader):
@@ -48,7 +79,10 @@ def test_sub_path(owner):
     owner.env["CURL_CA_BUNDLE"] = str(nginx / "ca.pem")
     owner.places["https://www.example.com"] = f"https://{HOST}:{port}"
     owner.follow("sub-path")
-    assert (owner.folder / "files/projects/plan-2.txt").exists()
+    assert sorted(each.name for each in (owner.folder / "files/projects").iterdir()) == [
+        "hr",
+        "plan.txt",
+    ]
 
 
 def test_two_replicas(owner):
@@ -69,6 +103,9 @@ def test_single_sign_on(owner):
             assert form.url.startswith(provider)
         with browser.open(form.url, b"sub=7f3a") as page:
             assert page.read() == b"The plan\n"
+        with pytest.raises(HTTPError, match="404") as refused:
+            browser.open(f"{gateway}/projects/hr/pay.txt")
+        refused.value.close()
 
     provider = owner.enter_context(running_provider(owner.root))
     owner.places["https://id.example.com"] = provider
@@ -86,6 +123,8 @@ def test_active_directory_as_far_as_it_needs_no_domain(owner):
     owner.follow("active-directory", until="4.")
     settings, _ = owner.load()
     assert settings.auth.ldap
+    member = "davgate policy explain --policy policy.yaml --group Staff jsmith"
+    assert "staff-no-hr" in owner.run(f"{member} /projects/hr/pay.txt")
 
 
 @pytest.mark.interop

@@ -13,7 +13,9 @@ from gateway.policy.lint.names import NamesInUse
 from gateway.refusals import Refusal
 
 DOCS = Path(__file__).parents[2] / "docs"
-RECIPES = (DOCS / "guides/providers.md").read_text(encoding="utf-8")
+_BELOW_AUTH = '# davgate.yaml: add below the line "auth:"\n'
+# As pasted into a file that has its own `auth:`.
+RECIPES = (DOCS / "guides/providers.md").read_text(encoding="utf-8").replace(_BELOW_AUTH, "auth:\n")
 PAGE = RECIPES + "".join(
     (DOCS / n).read_text(encoding="utf-8") for n in ("reference/identity.md", "reference/ldap.md")
 )
@@ -24,6 +26,10 @@ def test_the_examples_are_valid():
     assert examples
     for example in examples:
         auth.AuthSettings.model_validate(yaml.safe_load(example)["auth"])
+
+
+def test_no_recipe_repeats_the_key_that_it_goes_below():
+    assert "\nauth:" not in (DOCS / "guides/providers.md").read_text(encoding="utf-8")
 
 
 def test_every_setting_is_named():
