@@ -10,6 +10,7 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.digest import Credentials
 from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply, Stream
+from gateway.upstream.type_maps import refuse_type_map
 
 # For an answer that we must read. Some servers pick a listing's format by User-Agent.
 READABLE = "User-Agent: davgate\r\nAccept-Encoding: identity\r\n"
@@ -91,6 +92,8 @@ class BackendSession:
             mount.saw_server(server)
         if reply.status in _NOTABLE:
             self._heed(reply)
+        if method == "GET" and mount.profile.dialect.names_variants:
+            refuse_type_map(path, slash, reply)
         return reply
 
     def _heed(self, reply: Reply) -> None:

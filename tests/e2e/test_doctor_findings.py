@@ -11,7 +11,9 @@ from gateway.cli import main
 from tests.guides import debian
 from tests.support import web_servers
 from tests.support.aliasing import Aliasing, Habits
+from tests.support.backends import serve
 from tests.support.gateway import Gateway
+from tests.support.peers import Relay
 from tests.support.processes import HOST, answers_http, eventually, free_port, stop
 from tests.support.trees import read_tree, write_tree
 
@@ -106,3 +108,12 @@ rules:
     assert notes[0].startswith("The deny rule typo names /docs/salarys.txt")
     assert notes[0].endswith("did you mean 'salaries.txt'?")
     assert notes[1].startswith("The forbid rule gone names /old/a")
+
+
+def test_a_backend_that_dies_of_an_experiment_is_named_with_what_was_left(scratch):
+    root = write_tree(scratch / "files", {"a.txt": "a"})
+    with serve("nginx-dav", root) as url, Relay(url) as relay:
+        relay.before = lambda request: request.target.endswith("/page.html") and relay.__exit__()
+        status, report = doctor(scratch, relay.url, "--write", "--only", "backends")
+    assert (status, "may have crashed" in report["error"]) == (1, True)
+    assert f"{next(root.glob('davgate-doctor-*')).name} could not be removed" in report["error"]

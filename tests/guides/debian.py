@@ -1,7 +1,7 @@
 """What Debian 12's packages configure for every site. The tests have only the programs.
 
-Copied from apache2, php8.2-fpm and nginx-common, as far as it affects uploads or URLs. Includes,
-CGI and PHP are on, as on a server that has other sites.
+These are the settings of apache2, php8.2-fpm and nginx-common that affect uploads or URLs.
+Includes, CGI and PHP are on, as on a server that has other sites.
 """
 
 APACHE_MODULES = (

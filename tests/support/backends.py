@@ -39,7 +39,10 @@ APACHE = {  # kind: IndexOptions
     "apache-negotiating": "FancyIndexing",
 }
 # "apache-negotiating" serves files under other names, which no gateway can see: not in KINDS.
-NEGOTIATING = "Options +MultiViews\nAddOutputFilterByType DEFLATE text/html text/plain"
+NEGOTIATING = (
+    "Options +MultiViews\nAddHandler type-map var\n"
+    "AddOutputFilterByType DEFLATE text/html text/plain"
+)
 OTHERS = ("lighttpd-dav", "caddy-browse", "rclone-dav", "rclone-http", "wsgidav", "python-http")
 KINDS = (*NGINX, "apache-dav", "apache-table", "apache-plain", *OTHERS)
 DAV_KINDS = ("apache-dav", "nginx-dav", "lighttpd-dav", "rclone-dav", "wsgidav")

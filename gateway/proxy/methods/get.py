@@ -20,6 +20,7 @@ from gateway.proxy.transfer.own_responses import redirect
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, Kind, adds_slash, is_page, kind_of
 from gateway.upstream.session import BackendChanged
+from gateway.upstream.type_maps import refuse_type_map
 
 _CONTENT = (200, 203, 206, 304)
 _EXTRA_PATH = Trait.EXTRA_PATH  # looking up an enum's member is slow
@@ -79,8 +80,8 @@ async def fetch(
     with await backend.send(method, path[:-1] if by_folder else path, by_folder, headers) as reply:
         if backend.doubts != mount.doubts:
             raise BackendChanged
-        if "." not in path[-1]:
-            await _refuse_withheld_page(request, reply, path)
+        if "." not in path[-1] or (method == "HEAD" and mount.profile.dialect.names_variants):
+            await _refuse_another_file(request, reply, path)
         doubtful = request.access.file is not None or request.policy.uses_files
         if doubtful and (instead := await _instead(request, reply, path, presumed)):
             return instead
@@ -129,8 +130,12 @@ async def _instead(
     return None
 
 
-async def _refuse_withheld_page(request: RoutedRequest, reply: Reply, path: Segments) -> None:
+async def _refuse_another_file(request: RoutedRequest, reply: Reply, path: Segments) -> None:
     """A known server may be set to add .html, which shows only once it holds such a file."""
+    if request.dialect.names_variants:  # the session spares HEAD, which probes need
+        refuse_type_map(path, request.target.slash, reply)
+    if "." in path[-1]:
+        return
     may_be_page = reply.status not in (200, 206) or is_page(reply)
     unchecked = may_be_page and reply.status != 404 and request.dialect.known
     if unchecked and await is_withheld_page(request, request.backend, path):

@@ -36,6 +36,7 @@ from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, Kind, head, kind_of
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import BackendChanged
+from gateway.upstream.type_maps import may_be_mapped
 
 # Any other parameter may ask for an archive, a search, or a page that counts hidden rows.
 _SORT_KEY = re.compile(r"(?:C|O|sort|order)=[A-Za-z_]{1,20}").fullmatch
@@ -52,6 +53,11 @@ async def get_folder(request: RoutedRequest) -> web.StreamResponse:
     verdict = await access.verdict(path, LIST)
     access.demand_visible(path, verdict)
     await check_ancestors(request, path, LIST | DOWNLOAD)
+    backend = request.backend
+    if may_be_mapped(backend.mount, path) and await kind_of(backend, path) is not Kind.FOLDER:
+        if request.services.mounts.below(path):
+            return await own_page(request)
+        raise access.missing(path)
     query = _sort_query(request.target.query)
     readable = bool(verdict.allowed & DOWNLOAD)
     if readable and _nothing_to_hide(request):

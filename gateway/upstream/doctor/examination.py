@@ -51,7 +51,7 @@ async def examine(mount: Mount, index_limit: int, *, write: bool = False) -> Rep
         if not report.wrote:
             await _try_other_spellings(backend, report)
     except Refusal as refusal:
-        report.error = refusal.detail or str(refusal)
+        report.error = "; ".join(filter(None, (refusal.detail or str(refusal), report.error)))
         if mount.settings.pass_login and mount.login is None and mount.logins.offered:
             report.error += "; with `pass_login`, only `doctor` and the probes use it"
         return report

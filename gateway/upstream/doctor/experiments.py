@@ -81,6 +81,9 @@ class Experiments:
             try:
                 await step()
             except Refusal as refusal:  # what it would have shown stays unknown
+                if refusal.reason is Reason.BACKEND_UNREACHABLE:
+                    crashed = "it stopped during the experiments, and may have crashed"
+                    raise Refusal(refusal.reason, detail=f"{crashed}: {refusal.detail}") from None
                 self.troubles.append(f"An experiment failed: {refusal.detail or refusal}.")
 
     async def _spellings(self) -> None:

@@ -10,6 +10,7 @@ from gateway.upstream.doctor.scratch import Scratch
 from gateway.upstream.probes import head
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
+from gateway.upstream.type_maps import TypeMap
 
 _PAGE_LIMIT = 4 * 1024 * 1024
 _OWN_PAGES = {
@@ -78,7 +79,11 @@ async def interpreted_uploads(scratch: Scratch) -> list[str]:
         if (await scratch.send("PUT", path, body=program.content.encode())).status >= 300:
             draft = await scratch.new_file(program.content.encode())
             await scratch.send("MOVE", draft, scratch.to(path, False, "F"))
-        if secret in await scratch.read("GET", path):
+        try:
+            interpreted = secret in await scratch.read("GET", path)
+        except TypeMap:
+            interpreted = True
+        if interpreted:
             leaks.append(
                 f"It runs an uploaded {program.suffix} file as {program.taken_for}, so anyone who "
                 f"may upload can read files that the policy denies. {program.remedy}"
