@@ -104,7 +104,7 @@ def test_a_typed_path_is_not_decoded():
     assert parse_path("/a%20b/c/") == ("a%20b", "c")
     with pytest.raises(ValueError, match="start with /"):
         parse_path("a")
-    with pytest.raises(ValueError, match="holds"):
+    with pytest.raises(ValueError, match="contains"):
         parse_path("/a/../b")
 
 

@@ -2,8 +2,8 @@
 
 import re
 
-# Also one that was cut short on its way, as little would be left to guess.
-_SECRET = re.compile(r"(dgk_[0-9a-f-]{12,25}_)[0-9a-f]{24,48}")
+# Also one that was mangled or cut short on its way, as little would be left to guess.
+_SECRET = re.compile(r"(dgk(_|%5F)[0-9a-f-]{12,25}\2)[0-9a-f]{24,48}", re.IGNORECASE)
 
 
 def redact(text: str) -> str:

@@ -1,7 +1,8 @@
 """Apache answers a request for a type map with the file that the map names, in any folder.
 
 Debian turns that on for `.var`, so an upload could read any file. The answer need not say which
-file it is, but it lacks the plain ETag of a file that is served as it is.
+file it is, but its ETag joins those of both files with a semicolon. With `FileETag None` nothing
+tells, and only `doctor --write` finds it.
 """
 
 import re
@@ -40,11 +41,12 @@ def refuse_type_map(path: Segments, slash: bool, reply: Reply) -> None:
     """For an answer of Apache's. One that names its variant is left to the caller to judge."""
     if reply.status not in (200, 206, 304) or not path:
         return
-    tag = reply.headers.get(hdrs.ETAG)
+    tag = reply.headers.get(hdrs.ETAG, "")
     if _IS_MAP("/".join(path)) and not slash:
-        mapped = tag is None or ";" in tag
+        is_listing = not tag and hdrs.LAST_MODIFIED not in reply.headers and reply.status != 304
+        mapped = is_listing or ";" in tag
     else:
-        mapped = ";" in (tag or "") and hdrs.CONTENT_LOCATION not in reply.headers
+        mapped = ";" in tag and hdrs.CONTENT_LOCATION not in reply.headers
     if mapped:
         reply.close()
         raise TypeMap

@@ -5,6 +5,7 @@ from threading import Event
 
 import pytest
 
+from gateway.dav.locks import new_token
 from tests.drive.fleet import COLOUR, ask, holding, lock, patch
 from tests.support.client import Client, lock_token
 from tests.support.gateway import OPEN_POLICY
@@ -217,3 +218,8 @@ def test_nobody_else_refreshes_or_ends_a_backends_lock_by_any_spelling_or_mount(
                 assert ben.request("UNLOCK", path, {"Lock-Token": each}).status == 403
         assert site.relay.received("LOCK") == site.relay.received("UNLOCK") == []
         assert ana.request("LOCK", "/one/a", {"If": f"({token})"}).status == 200
+        stale = {"If": f"(<{new_token()}>)"}
+        assert ben.request("LOCK", "/one/a", stale).status == 412
+        [own, _] = (lock(each, "/one/shared", shared=True) for each in (ana, ben))
+        either = {"If": f"({lock_token(own)}) (Not <DAV:no-lock>)"}
+        assert ana.request("LOCK", "/one/shared", either).status == 200

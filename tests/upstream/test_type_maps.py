@@ -6,6 +6,7 @@ from tests.support.backends import serve
 from tests.support.client import Client
 from tests.support.file_page import unzipped
 from tests.support.gateway import Gateway
+from tests.support.peers import Scripted, response
 from tests.support.trees import read_tree, write_tree
 
 POLICY = """
@@ -55,3 +56,12 @@ def test_a_folder_of_such_a_name_and_ordinary_variants_are_served(site):
     ana = site[0].client("ana")
     assert ana.get("/folder.var/").names == {"b.txt"}
     assert (ana.get("/folder.var/b.txt").text, ana.get("/d/a").text) == ("b", "a")
+
+
+def test_a_file_of_such_a_name_is_served_by_an_apache_without_etags(scratch):
+    headers = {"Server": "Apache/2.4", "Last-Modified": "Sun, 01 Jan 2023 00:00:00 GMT"}
+    with Scripted() as backend:
+        mounts = [{"path": "/", "backend": backend.url, "dialect": "apache"}]
+        backend.on("GET", "/model.var", response(200, "its own", headers))
+        with Gateway(scratch, POLICY, mounts=mounts) as gateway:
+            assert gateway.client("ana").get("/model.var").text == "its own"

@@ -2,7 +2,6 @@
 
 import re
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from gateway.dav.bodies import with_portable_owner
 from gateway.dav.locks import LONGEST_SECONDS, Lock, LockInfo, Touch, parse_lockinfo, parse_timeout
 from gateway.dav.traits import Trait
 from gateway.proxy.checks.conditions import Conditions, someone_elses, under_every_mount
-from gateway.proxy.checks.if_header import if_header, named_tokens, submitted_locks
+from gateway.proxy.checks.if_header import if_header, named_locks, named_tokens, submitted_locks
 from gateway.proxy.checks.parents import check_parents
 from gateway.proxy.checks.reservation import Reservation
 from gateway.proxy.checks.upload_window import open_window
@@ -28,6 +27,7 @@ from gateway.upstream.relocation import succeeded
 from gateway.upstream.session import READABLE
 
 _TOKEN = re.compile(r"[!-;=?-~]{1,256}").fullmatch
+_NOT_ALPHANUMERIC = re.compile(r"[^0-9a-z]")
 _GRANTED = re.compile(rb"timeout>\s*Second-([0-9]{1,10})").search
 
 
@@ -50,14 +50,19 @@ def new_lock(
     )
 
 
-def foreign_locks(request: RoutedRequest, named: Sequence[Lock | None]) -> list[Lock]:
-    """Other people's locks that the request may mean. None is a token that we do not know. A
-    backend may take it for another spelling of any token here, through whichever mount."""
-    table, meant = request.services.store.locks, [*filter(None, named)]
-    if None in named:
-        places = under_every_mount(request, Touch(request.target.path))
-        meant += [each for at in places for each in table.covering(at.path) if each.at_backend]
-    return [each for each in meant if each.holder != request.lock_holder]
+def locks_here(request: RoutedRequest) -> list[Lock]:
+    """The backend's own that cover the request's path, through whichever mount they were taken."""
+    table, places = (
+        request.services.store.locks,
+        under_every_mount(request, Touch(request.target.path)),
+    )
+    return [each for at in places for each in table.covering(at.path) if each.at_backend]
+
+
+def _may_mean(token: str, lock: Lock) -> bool:
+    """Apache reads a token as a UUID, and so takes other spellings of it."""
+    own = _NOT_ALPHANUMERIC.sub("", lock.token.rpartition(":")[2].lower())
+    return own in _NOT_ALPHANUMERIC.sub("", token.lower())
 
 
 async def forward(
@@ -68,8 +73,11 @@ async def forward(
     table = request.services.store.locks
     await table.catch_up()
     if body is None:
-        if foreign := foreign_locks(request, [*map(table.get, named_tokens(request))]):
-            raise someone_elses(foreign[0])
+        tokens = named_tokens(request)
+        spelled = (each for each in locks_here(request) if any(_may_mean(t, each) for t in tokens))
+        for each in (*named_locks(request), *spelled):
+            if each.holder != request.lock_holder:
+                raise someone_elses(each)
         with await relay.ask(request, headers) as reply:
             response = await relay.outcome(request, reply)
         for each in submitted_locks(request) if succeeded(reply) else ():

@@ -7,7 +7,7 @@ from gateway.policy.permissions import MODIFY
 from gateway.proxy.checks.ancestors import check_ancestors
 from gateway.proxy.checks.conditions import someone_elses
 from gateway.proxy.checks.if_header import if_header
-from gateway.proxy.methods.backend_lock import foreign_locks
+from gateway.proxy.methods.backend_lock import locks_here
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer import relay
 from gateway.proxy.transfer.own_responses import own_headers
@@ -27,7 +27,9 @@ async def unlock(request: RoutedRequest) -> web.StreamResponse:
     lock = table.get(token)
     if lock is not None and not lock.at_backend and not lock.covers(path):
         lock = None
-    foreign = foreign_locks(request, [lock])
+    # A backend may take another spelling of a token, or a token for another path.
+    meant = [lock] if lock else locks_here(request)
+    foreign = [each for each in meant if each.holder != request.lock_holder]
     if foreign and not request.access.admin:
         raise someone_elses(foreign[0])
     if lock is not None and not lock.at_backend:
