@@ -94,7 +94,7 @@ def checked_load(rig: Rig, work: Work, client: Client, login: dict, count: int, 
 def _round_trips(site: Site, work: Work) -> str:
     """For a request that is alone. The fewest of several, as the gateway also polls."""
     counts = []
-    for request in map(work.request, range(5)):
+    for request in [work.request(0)] * 5:
         before = site.backend_requests(), site.store_reads()
         site.ours.request(*request._replace(headers=request.headers | site.logins[work.login]))
         counts.append((site.backend_requests() - before[0] - 1, site.store_reads() - before[1] - 1))
