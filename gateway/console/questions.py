@@ -180,9 +180,7 @@ async def folder_as(
     # A copy, as what is asked on another's behalf is no part of this request's own record.
     record, services = replace(request.record), request.services
     login = request.access.login
-    access = Access(
-        view, who.identity, request.store, services.cache, record, services.mounts, login
-    )
+    access = services.access(view, who.identity, record, login)
     shown = await EntryFilter(access, path).names(path, listed)
     facts: list[tuple[FileFacts, ...]] = [(NO_FACTS,)] * len(listed)
     if policy.uses_files and listed:

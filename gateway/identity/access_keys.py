@@ -149,7 +149,7 @@ async def _sweep(store: Store, user: str) -> int:
     """Remove the user's expired keys, which would otherwise pile up, and count the rest."""
     live = 0
     for key in await store.keys.list(user):
-        if _expired(key):
+        if key.expired:
             await store.keys.remove(key.id)
         else:
             live += 1
@@ -192,7 +192,7 @@ def _check_narrower(key: AccessKey, parent: AccessKey) -> None:
 
 async def list_keys(store: Store, user: str | None, by: AccessKey | None = None) -> list[AccessKey]:
     """The unexpired keys of `user` (None: of everyone), oldest first. `by` sees those it made."""
-    keys = (key for key in await store.keys.list(user) if not _expired(key))
+    keys = (key for key in await store.keys.list(user) if not key.expired)
     return sorted(
         (key for key in keys if by is None or _parent_id(key) == by.id), key=lambda k: k.created
     )
@@ -235,7 +235,7 @@ async def still_holds(store: Store, key: AccessKey | None) -> bool:
 
 
 async def _why_ended(store: Store, key: AccessKey) -> str | None:
-    if _expired(key):
+    if key.expired:
         return "has expired"
     # `revoke_key` removes these too, but may be cut short or race with their making.
     if (parent := _parent_id(key)) and await store.keys.get(parent) is None:
@@ -275,10 +275,6 @@ def bad_key(detail: str) -> Refusal:
 
 def _digest(secret: str) -> str:
     return "sha256:" + sha256(secret.encode()).hexdigest()
-
-
-def _expired(key: AccessKey) -> bool:
-    return key.expires is not None and key.expires <= time.time()
 
 
 def _parent_id(key: AccessKey) -> str:

@@ -9,7 +9,6 @@ from gateway.identity.credentials import Basic, parse_authorization
 from gateway.identity.model import Identity
 from gateway.policy import Context, Policy
 from gateway.policy.language.matching import LONGEST_SEARCHED
-from gateway.proxy.authorization.access import Access
 from gateway.proxy.request import AuthenticatedRequest, ParsedRequest
 from gateway.proxy.roots import identify_among_roots, with_root
 from gateway.refusals import Reason, Refusal
@@ -56,9 +55,8 @@ async def authenticate(
         record.time, client.ip, record.method, client.protocol, record.user_agent, passwords
     )
     view = policy.view(identity.caller, context)
-    mounts = services.mounts
-    login = _own_login(request, identity) if mounts.pass_logins else None
-    access = Access(view, identity, services.store, services.cache, record, mounts, login)
+    login = _own_login(request, identity) if services.mounts.pass_logins else None
+    access = services.access(view, identity, record, login)
     return AuthenticatedRequest(
         services,
         request.http,
@@ -89,9 +87,7 @@ async def renew(request: AuthenticatedRequest) -> AuthenticatedRequest:
         raise Refusal(Reason.LOGIN_REQUIRED, detail="the login ended during the request")
     context = request.context._replace(time=now)
     view, login = policy.view(identity.caller, context), request.access.login
-    access = Access(
-        view, identity, services.store, services.cache, request.record, services.mounts, login
-    )
+    access = services.access(view, identity, request.record, login)
     return replace(request, policy=policy, context=context, access=access)
 
 

@@ -19,7 +19,6 @@ from gateway.dav.names import NEW_NAME
 from gateway.memo import Memo
 from gateway.paths import RESERVED, Segments, Target, fold, fold_path, show, within
 from gateway.policy.permissions import CREATE
-from gateway.proxy.authorization.access import Access
 from gateway.proxy.checks.reservation import other_new_names
 from gateway.proxy.checks.spelling import check_spelling
 from gateway.proxy.request import AuthenticatedRequest, RoutedRequest
@@ -143,7 +142,7 @@ def _as_mkcol(
     services, access = cause.services, cause.access
     user, record.mount = replace(access.identity, key=None), mount.label
     view = cause.policy.view(user.caller, cause.context._replace(method="MKCOL"))
-    own = Access(view, user, services.store, services.cache, record, services.mounts, access.login)
+    own = services.access(view, user, record, access.login)
     request = cause.routed(own.backend(mount))
     return replace(request, record=record, target=Target(home, True), destination=None, access=own)
 

@@ -17,9 +17,10 @@ from gateway.dav.dialects import Dialect
 from gateway.dav.traits import Trait
 from gateway.forwarding import Client
 from gateway.identity.authenticator import Authenticator
+from gateway.identity.model import Identity
 from gateway.listings.prefixes import Prefixes
 from gateway.paths import Segments, Target
-from gateway.policy import Context, Policy
+from gateway.policy import Context, Policy, View
 from gateway.proxy.authorization.access import Access
 from gateway.proxy.authorization.decision_cache import DecisionCache
 from gateway.proxy.cutoff import Cutoff
@@ -32,6 +33,7 @@ from gateway.telemetry.record import Record
 from gateway.tracking.backlog import Backlog
 from gateway.tracking.properties import Quota
 from gateway.tracking.settler import Settler
+from gateway.upstream.digest import Credentials
 from gateway.upstream.mounts import Mounts
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.spool import Spool
@@ -53,6 +55,11 @@ class Services:
     urls: UrlMap  # for a caller who has no root
     cutoff: Cutoff
     emit: Callable[[Record], None]  # for a record beside the request's own
+
+    def access(
+        self, view: View, identity: Identity, record: Record, login: Credentials | None
+    ) -> Access:
+        return Access(view, identity, self.store, self.cache, record, self.mounts, login)
 
 
 @dataclass(slots=True)

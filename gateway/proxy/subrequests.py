@@ -65,10 +65,7 @@ def access_for(request: AuthenticatedRequest, method: str, record: Record | None
     """The caller's rights in a request with this method, which a rule's condition may name."""
     access, services = request.access, request.services
     view = request.policy.view(access.identity.caller, request.context._replace(method=method))
-    noted = record or request.record
-    return Access(
-        view, access.identity, services.store, services.cache, noted, services.mounts, access.login
-    )
+    return services.access(view, access.identity, record or request.record, access.login)
 
 
 def _at(request: AuthenticatedRequest, method: str, path: Segments) -> AuthenticatedRequest:

@@ -54,6 +54,10 @@ class AccessKey:
     label: str
     kind: str
 
+    @property
+    def expired(self) -> bool:
+        return self.expires is not None and self.expires <= time.time()
+
 
 def _unless_damaged(data: bytes) -> AccessKey | None:
     """It opens nothing, and must not keep the others from being listed."""

@@ -21,6 +21,7 @@ from gateway.store.files.entries import Aspect, FactEntry, Recorded, Spelling, V
 from gateway.store.files.names import escape_path, unescape_path
 from gateway.store.journal import Step
 from gateway.store.properties import PropertyRecord
+from gateway.store.rule_records import RuleRecord
 from gateway.tracking.path_marks import strictness
 from gateway.tracking.write import adding
 from gateway.trash.manifest import SavedFact, SavedProperties, SavedState
@@ -102,12 +103,10 @@ async def widenings(
 ) -> list[str]:
     """What may now open the entry, and did not when it was `deleted`."""
     now = time.time()
-    shares = (
-        each.rule for each in store.rules.table.near(path) if each.allows and each.listed(now)
-    )
-    found = [f"the rule {r.id}" for r in shares if r.id not in state.shares or r.created > deleted]
+    listed = (each for each in store.rules.table.near(path) if each.listed(now))
+    found = [f"the rule {each}" for each in newer_shares(listed, state, deleted)]
     links = (key for key in await store.keys.list() if key.kind == "link" and key.created > deleted)
-    found += [f"the share link {key.id}" for key in links if _opens(key, path, now)]
+    found += [f"the share link {key.id}" for key in links if _opens(key, path)]
     own = [mark.value for mark in state.marks if not mark.inner and mark.settled]
     if store.files.in_use and not any(own) and not any(state.inherited):
         above = _from_above((await store.files.along([path]))[0], path, spelling)
@@ -115,9 +114,16 @@ async def widenings(
     return found
 
 
-def _opens(link: AccessKey, path: Segments, now: float) -> bool:
+def newer_shares(rules: Iterable[RuleRecord], state: SavedState, deleted: float) -> list[str]:
+    """The ids of those that allow, and were not there when the entry was `deleted`. An id can be
+    used again."""
+    shares = (each.rule for each in rules if each.allows)
+    return [rule.id for rule in shares if rule.id not in state.shares or rule.created > deleted]
+
+
+def _opens(link: AccessKey, path: Segments) -> bool:
     place, roots = fold_path(path), map(fold_path, link.paths)
-    reads = link.permissions & READ and (link.expires is None or link.expires > now)
+    reads = link.permissions & READ and not link.expired
     return bool(reads) and any(within(place, root) or within(root, place) for root in roots)
 
 

@@ -137,12 +137,8 @@ class Pool:
             except BaseException as error:
                 self.release(connection, reusable=False)
                 stale = isinstance(error, Refusal) and error.reason is Reason.BACKEND_BROKEN
-                if (
-                    stale
-                    and reused
-                    and (method in SAFE or connection.unused)
-                    and not response.started
-                ):
+                harmless = method in SAFE or connection.unused
+                if stale and reused and harmless and not response.started:
                     continue
                 raise
             if last or (response.status >= 300 and _may_be_out_of_step(method, body, response)):

@@ -28,7 +28,7 @@ from gateway.store.rule_records import RuleRecord
 from gateway.trash import restoring
 from gateway.trash.catalogue import TrashItem
 from gateway.trash.manifest import SavedState, read_state
-from gateway.trash.state import restored_facts
+from gateway.trash.state import newer_shares, restored_facts
 from gateway.upstream.probes import Kind
 
 _ANY_MARK = tuple(FileFacts(None, mark) for mark in MARKS)
@@ -106,9 +106,7 @@ class TrashAccess:
 
     def _as_it_was(self, item: TrashItem, path: Segments, state: SavedState) -> Access:
         request = self._request
-        near = self._rules.table.near(path)
-        known = {r.rule.id for r in near if r.rule.created <= item.time}.intersection(state.shares)
-        newer = frozenset(r.rule.id for r in near if r.allows and r.rule.id not in known)
+        newer = frozenset(newer_shares(self._rules.table.near(path), state, item.time))
         refusals = tuple(restoring.saved_refusals(state))
         key = newer, tuple(record.text for record in refusals)
         if key not in self._views:

@@ -52,10 +52,8 @@ def new_lock(
 
 def locks_here(request: RoutedRequest) -> list[Lock]:
     """The backend's own that cover the request's path, through whichever mount they were taken."""
-    table, places = (
-        request.services.store.locks,
-        under_every_mount(request, Touch(request.target.path)),
-    )
+    table = request.services.store.locks
+    places = under_every_mount(request, Touch(request.target.path))
     return [each for at in places for each in table.covering(at.path) if each.at_backend]
 
 

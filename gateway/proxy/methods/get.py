@@ -132,7 +132,8 @@ async def _instead(
 
 async def _refuse_another_file(request: RoutedRequest, reply: Reply, path: Segments) -> None:
     """A known server may be set to add .html, which shows only once it holds such a file."""
-    if request.dialect.names_variants:  # the session spares HEAD, which probes need
+    # The session has checked a GET. It spares HEAD, which probes need.
+    if request.method == "HEAD" and request.dialect.names_variants:
         refuse_type_map(path, request.target.slash, reply)
     if "." in path[-1]:
         return

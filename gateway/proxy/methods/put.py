@@ -62,9 +62,8 @@ async def put(request: RoutedRequest) -> web.StreamResponse:
         raise refuse_widening(request, path, str(mark))
     conditions = Conditions(request, Touch(path))
     headers = conditions.passed_on(request.forwarded_headers()) + await if_header(request)
-    if (
-        request.access.found != path or not request.dialect.known
-    ):  # or it has just seen a file there
+    has_folder = request.access.found == path and request.dialect.known  # as a file is there
+    if not has_folder:
         await check_parents(request, backend, path)
     # Some servers store what is PUT to a folder inside it, under a name of their own choice.
     may_stray = not (request.dialect.known or request.access.proves(path, CREATE, 1))
