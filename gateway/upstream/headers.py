@@ -27,6 +27,8 @@ _NEVER_RETURNED = re.compile(
             "clear-site-data|server|x-request-id",
             # These would make a front proxy or a browser fetch a path that nobody checked.
             "x-accel-.*|x-sendfile|refresh|link|content-base",
+            # A lifetime, or orders that a CDN obeys before Cache-Control.
+            "expires|.+-cache-control|surrogate-control|edge-control",
             # Apache's list of a file's variants, hidden ones too.
             "alternates",
             # copyparty's path of a new folder.
@@ -37,7 +39,11 @@ _NEVER_RETURNED = re.compile(
     )
 ).fullmatch
 
-_SHARED_CACHING = re.compile(r"\s*(public|private|s-maxage)\b", re.IGNORECASE).match
+# Whether this caller may have a file now is no answer for another caller, or for later. So only
+# their own cache may keep it, and must ask before each use: `private` alone would let a browser
+# reuse it for a tenth of its age (RFC 9111, 4.2.2).
+REVALIDATED = "private, no-cache"
+_STRICTER = ("no-store", "no-transform")
 _KEEP_ALIVE = ["keep-alive"]  # a Connection header that names no other
 _MEMO_SIZE = 2048
 
@@ -78,9 +84,8 @@ def response_headers(headers: CIMultiDict[str]) -> CIMultiDict[str]:
     if headers.getall(hdrs.CONNECTION, _KEEP_ALIVE) != _KEEP_ALIVE:
         for name in _named_by_connection(headers):
             kept.popall(name, None)
-    # Whether this caller may have it is no answer for the next, so no shared cache may keep it.
     caching = kept.getall(hdrs.CACHE_CONTROL, None)
-    kept[hdrs.CACHE_CONTROL] = "private" if caching is None else _private(caching)
+    kept[hdrs.CACHE_CONTROL] = REVALIDATED if caching is None else _revalidated(caching)
     return kept
 
 
@@ -90,11 +95,14 @@ def _withheld(*names: str) -> tuple[str, ...]:
     return tuple(map(istr, filter(_NEVER_RETURNED, set(map(str.lower, names)))))
 
 
-def _private(caching: list[str]) -> str:
-    rest = [item for value in caching for item in value.split(",") if not _SHARED_CACHING(item)]
-    return ", ".join(["private", *map(str.strip, rest)])
+def _revalidated(caching: list[str]) -> str:
+    sent = _items(caching)
+    return ", ".join([REVALIDATED, *(each for each in _STRICTER if each in sent)])
 
 
 def _named_by_connection(headers: CIMultiDict[str] | CIMultiDictProxy[str]) -> Collection[str]:
-    values = headers.getall(hdrs.CONNECTION)
+    return _items(headers.getall(hdrs.CONNECTION))
+
+
+def _items(values: list[str]) -> set[str]:
     return {item.strip().lower() for value in values for item in value.split(",")}

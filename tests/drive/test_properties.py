@@ -159,7 +159,8 @@ def test_the_time_that_a_client_sets_is_the_one_that_it_reads(fleet, ana, ben, m
 
     assert SETTERS[setter](ana, folder / "c.txt").status < 300
     assert times("c.txt") == {THEN}
-    assert ana.get(folder / "c.txt", {"If-Modified-Since": THEN}).status == 304
+    unchanged = ana.get(folder / "c.txt", {"If-Modified-Since": THEN})
+    assert (unchanged.status, unchanged.headers["Cache-Control"]) == (304, "private, no-cache")
     assert ana.get(folder / "c.txt", {"If-Range": THEN, "Range": "bytes=0-0"}).status == 206
     assert ana.copy(folder / "c.txt", folder / "copy.txt").status == 201
     assert ana.move(folder / "c.txt", folder / "moved.txt").status == 201

@@ -1,4 +1,7 @@
-"""A real Chromium: listings can be browsed, and uploaded pages cannot act as their reader."""
+"""A real Chromium: listings can be browsed, uploaded pages cannot act as their reader, and its
+cache never answers in the gateway's place."""
+
+import os
 
 import pytest
 
@@ -10,6 +13,7 @@ version: 1
 rules:
   - {path: /, who: ana, allow: [read, write]}
   - {path: /pages/docs/secret.txt, who: ana, deny: all}
+  - {path: /trusted/app.html, who: anonymous, allow: read}
 """
 # It uses the reader's login to write a file.
 SCRIPT = """<script>
@@ -19,6 +23,10 @@ try {
   request.send("by a script");
 } catch (error) {}
 </script>"""
+FETCH = """async ([url, headers]) => {
+  const answer = await fetch(url, {headers, credentials: "omit"});
+  return [answer.status, await answer.text()];
+}"""
 UPLOADS = {
     "page.html": f"<!doctype html><p>shown</p>{SCRIPT}",
     "image.svg": f'<svg xmlns="http://www.w3.org/2000/svg"><text>shown</text>{SCRIPT}</svg>',
@@ -28,6 +36,8 @@ UPLOADS = {
 FILES = {
     **{f"{folder}/{name}": text for folder in ("a", "b") for name, text in UPLOADS.items()},
     "a/docs/secret.txt": "secret",
+    "b/app.html": "<!doctype html>",
+    "a/old.txt": "first",
     "a/docs/<i>odd #1.txt": "odd",
 }
 
@@ -66,3 +76,29 @@ async def test_uploads_cannot_script_against_the_gateway_unless_the_mount_allows
         for target in ("page.html", "image.svg", "index/", "inlined/"):
             assert not await script_writes(f"/pages/{target}"), target
             assert await script_writes(f"/trusted/{target}"), target
+
+
+async def test_a_kept_copy_is_shown_only_while_it_is_current_and_allowed(site):
+    file, ana = site.root / "a/old.txt", site.client("ana")
+    os.utime(file, (1e9, 1e9))  # left to itself, a browser would trust its copy for years
+    key = ana.request("POST", "/.davgate/api/keys", {"Content-Type": "application/json"}, "{}")
+    bearer = {"Authorization": f"Bearer {key.json()['secret']}"}
+    async with open_page() as page:
+        await page.goto(f"{site.gateway.url}/trusted/app.html")
+
+        async def fetch(headers):
+            return await page.evaluate(FETCH, ["/pages/old.txt", headers])
+
+        site.relay.clear()
+        for _ in range(3):  # the third follows a 304, whose headers replace the kept ones
+            assert await fetch(bearer) == [200, "first"]
+        assert len([each for each in site.relay.received("GET") if "old" in each.target]) == 3
+        site.gateway.record(path="/pages/old.txt", status=304)
+        assert (await fetch({}))[0] == 401
+
+        assert await fetch(bearer) == [200, "first"]
+        file.write_text("second")
+        os.utime(file, (1.1e9, 1.1e9))
+        assert await fetch(bearer) == [200, "second"]
+        assert ana.request("DELETE", f"/.davgate/api/keys/{key.json()['id']}").status < 300
+        assert (await fetch(bearer))[0] == 401

@@ -1,6 +1,7 @@
 """Web apps on other origins: what they can do with their own credentials, and never without."""
 
 import json
+import os
 from types import SimpleNamespace
 from urllib.parse import urlencode
 
@@ -57,6 +58,7 @@ def new_key(site, **fields):
 async def test_in_a_browser(site, origins):
     url, login = site.gateway.url, {"Authorization": site.client("ana").headers["Authorization"]}
     bearer = {"Authorization": f"Bearer {new_key(site)['secret']}"}
+    os.utime(site.root / "vault.kdbx", (1e9, 1e9))  # old enough for a browser to trust its copy
     async with open_page() as page:
 
         async def fetch(method, path, headers=None, **options):

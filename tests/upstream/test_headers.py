@@ -61,5 +61,23 @@ def test_an_answer_loses_the_backends_session_and_any_shared_caching():
             ("Cache-Control", "public, max-age=60, s-maxage=600"),
         ]
     )
-    kept = [("DAV", "1"), ("DAV", "2"), ("Cache-Control", "private, max-age=60")]
+    kept = [("DAV", "1"), ("DAV", "2"), ("Cache-Control", "private, no-cache")]
     assert list(response_headers(headers).items()) == kept
+
+
+@pytest.mark.parametrize(
+    ("sent", "more"),
+    [
+        ([], ""),
+        ([("Cache-Control", "max-age=31536000, immutable, stale-if-error=600")], ""),
+        ([("Cache-Control", 'private="a, b", no-cache="c", stale-while-revalidate=9')], ""),
+        ([("Cache-Control", "public"), ("cache-control", "No-Store")], ", no-store"),
+        ([("Cache-Control", "max-age=9,no-transform")], ", no-transform"),
+        ([("Expires", "Thu, 31 Dec 2037 23:55:55 GMT")], ""),
+        ([("CDN-Cache-Control", "max-age=9"), ("Cloudflare-CDN-Cache-Control", "max-age=9")], ""),
+        ([("Surrogate-Control", "max-age=9"), ("Edge-Control", "cache-maxage=9")], ""),
+    ],
+)
+def test_no_cache_may_reuse_an_answer_without_asking(sent, more):
+    kept = response_headers(CIMultiDict(sent))
+    assert list(kept.values()) == ["private, no-cache" + more]

@@ -40,7 +40,7 @@ _ABOUT_THE_BODY = frozenset(
     {"content-length", "content-type", "content-encoding", "content-range", "accept-ranges"}
     | {"content-md5", "digest", "content-digest", "repr-digest", "content-disposition"}
 )
-_NOT_OF_FILTERED = _ABOUT_THE_BODY | {"etag", "last-modified", "expires", "age"}
+_NOT_OF_FILTERED = _ABOUT_THE_BODY | {"etag", "last-modified", "age"}
 _KEPT_ON_ERRORS = ("Allow", "Retry-After", "Content-Range", "DAV", "X-MSDAVEXT_Error")
 _IS_XML = re.compile(r"(text|application)/xml\b", re.IGNORECASE).match
 

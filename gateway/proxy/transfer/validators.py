@@ -18,6 +18,7 @@ from gateway.paths import Segments
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.transfer.own_responses import own_headers
 from gateway.refusals import Refusal
+from gateway.upstream.headers import REVALIDATED
 from gateway.upstream.pool import Reply
 from gateway.upstream.versions import is_fresh, see, size_of
 
@@ -87,6 +88,6 @@ async def borrow(request: RoutedRequest, path: Segments, reply: Reply) -> None:
 def without_content(request: RoutedRequest, reply: Reply, status: int) -> web.Response:
     """304 or 412."""
     headers = own_headers()
-    headers[hdrs.CACHE_CONTROL] = "private"
+    headers[hdrs.CACHE_CONTROL] = REVALIDATED
     headers.update({n: reply.headers[n] for n in ("ETag", "Last-Modified") if n in reply.headers})
     return request.response.whole(status, headers)
