@@ -90,7 +90,7 @@ class AuditLog:
 
 def _line(record: Record) -> bytes:
     line = as_json(entry(record))
-    return redact(line.decode()).encode() if b"dgk" in line or b"DGK" in line else line
+    return redact(line.decode()).encode() if b"dgk" in line.lower() else line
 
 
 def _readable(record: Record) -> bytes:

@@ -2,8 +2,9 @@
 
 import re
 
-# Also one that was mangled or cut short on its way, as little would be left to guess.
-_SECRET = re.compile(r"(dgk(_|%5F)[0-9a-f-]{12,25}\2)[0-9a-f]{24,48}", re.IGNORECASE)
+# Also one that was escaped or cut short on its way, as little would be left to guess.
+_JOINT = r"(?:\\|%(?:25)*5C){0,4}(?:_|%(?:25)*5F)"
+_SECRET = re.compile(rf"(dgk{_JOINT}[0-9a-f-]{{12,25}}{_JOINT})[0-9a-f]{{24,48}}", re.IGNORECASE)
 
 
 def redact(text: str) -> str:

@@ -23,8 +23,13 @@ def test_a_misplaced_secret_is_logged_as_its_id(scratch):
             record = site.gateway.record(reply)
             assert record["user_agent"] == f"dgk_{key['id']}_..."
             assert secret[-48:-30] not in str(record)
-        for target in (f"/{secret.upper()}", f"/../{secret.replace('_', '%5F')}"):
-            assert secret[-48:-30] not in str(site.gateway.record(ana.get(target))).lower()
+        mangled = [secret.upper(), secret.capitalize()]
+        for joint in ("%5F", "%255f", "\\_", "%5C_"):
+            mangled += [secret.replace("_", joint), secret.replace("_", joint, 1)]
+        for text in mangled:
+            for target in (f"/{text}", f"/../{text}"):
+                record = site.gateway.record(ana.get(target, {"User-Agent": text}))
+                assert secret[-48:-30] not in str(record).lower(), text
         assert site.client().get("/a", {"Authorization": f"Bearer {secret}"}).text == "a"
     written = [file for file in site.gateway.folder.rglob("*") if file.is_file()]
     assert [file for file in written if secret[-48:-30].encode() in file.read_bytes()] == []
