@@ -2,7 +2,7 @@
 
 Debian turns that on for `.var`, so an upload could read any file. The answer need not say which
 file it is, but its ETag joins those of both files with a semicolon. With `FileETag None` nothing
-tells, and only `doctor --write` finds it.
+tells, so no file with such a name is served.
 """
 
 import re
@@ -15,15 +15,17 @@ from gateway.refusals import Reason, Refusal
 from gateway.upstream.mount import Mount
 from gateway.upstream.pool import Reply
 
-_IS_MAP = re.compile(r"\.var(?:[./]|$)", re.IGNORECASE).search
+# A name's leading dots start no suffix, so Flatpak's `.var` folder is no map.
+_IS_MAP = re.compile(r"[^/.]\.+var(?:[./]|$)", re.IGNORECASE).search
 
 
 class TypeMap(Refusal):
     def __init__(self) -> None:
         super().__init__(
             Reason.UNFILTERABLE,
-            "The file server answers this with another file.",
-            detail="the backend runs this file as a type map: see `davgate doctor --write`",
+            "The file server may answer this with another file.",
+            detail="the backend runs this file as a type map, or sends no ETag to show that it "
+            "does not: see `davgate doctor --write`",
         )
 
 
@@ -43,8 +45,7 @@ def refuse_type_map(path: Segments, slash: bool, reply: Reply) -> None:
         return
     tag = reply.headers.get(hdrs.ETAG, "")
     if _IS_MAP("/".join(path)) and not slash:
-        is_listing = not tag and hdrs.LAST_MODIFIED not in reply.headers and reply.status != 304
-        mapped = is_listing or ";" in tag
+        mapped = not tag or ";" in tag
     else:
         mapped = ";" in tag and hdrs.CONTENT_LOCATION not in reply.headers
     if mapped:

@@ -2,11 +2,12 @@
 
 import pytest
 
+from tests.support import backends
 from tests.support.backends import serve
 from tests.support.client import Client
 from tests.support.file_page import unzipped
 from tests.support.gateway import Gateway
-from tests.support.peers import Scripted, response
+from tests.support.site import run_site
 from tests.support.trees import read_tree, write_tree
 
 POLICY = """
@@ -58,10 +59,20 @@ def test_a_folder_of_such_a_name_and_ordinary_variants_are_served(site):
     assert (ana.get("/folder.var/b.txt").text, ana.get("/d/a").text) == ("b", "a")
 
 
-def test_a_file_of_such_a_name_is_served_by_an_apache_without_etags(scratch):
-    headers = {"Server": "Apache/2.4", "Last-Modified": "Sun, 01 Jan 2023 00:00:00 GMT"}
-    with Scripted() as backend:
-        mounts = [{"path": "/", "backend": backend.url, "dialect": "apache"}]
-        backend.on("GET", "/model.var", response(200, "its own", headers))
-        with Gateway(scratch, POLICY, mounts=mounts) as gateway:
-            assert gateway.client("ana").get("/model.var").text == "its own"
+@pytest.mark.parametrize("maps", [True, False])
+def test_without_etags_such_a_name_is_refused_and_doctor_tells_why(scratch, monkeypatch, maps):
+    handler = "AddHandler type-map var" if maps else ""
+    monkeypatch.setattr(backends, "NEGOTIATING", f"FileETag None\n{handler}")
+    with run_site(scratch, "apache-negotiating", FILES, POLICY) as site:
+        ana = site.client("ana")
+        assert ana.put("/d/x.var", "URI: hr/canary.txt\nContent-Type: text/plain\n").status == 201
+        assert (site.direct.get("/d/x.var").text == "canary") == maps
+        refused = ana.get("/d/x.var")
+        assert (refused.status, "no ETag" in site.gateway.record(refused)["detail"]) == (502, True)
+        assert ana.get("/d/a.txt").text == "a"
+        for name, status in ((".var", 200), ("..var", 200), (".x.var", 502), ("x..var", 502)):
+            ana.put(f"/d/{name}", "URI: hr/canary.txt\nContent-Type: text/plain\n")
+            reply = ana.get(f"/d/{name}")
+            assert (reply.status, reply.text == "canary") == (status, False), name
+        report = site.gateway.cli("doctor", "--write", "--only", "backends").stdout
+        assert ("as a type map" in report) == maps

@@ -81,8 +81,9 @@ async def interpreted_uploads(scratch: Scratch) -> list[str]:
             await scratch.send("MOVE", draft, scratch.to(path, False, "F"))
         try:
             interpreted = secret in await scratch.read("GET", path)
-        except TypeMap:
-            interpreted = True
+        except TypeMap:  # also for a plain file, if the server sends no ETags
+            size = (await head(scratch.backend, path)).headers.get("Content-Length")
+            interpreted = size != str(len(program.content))
         if interpreted:
             leaks.append(
                 f"It runs an uploaded {program.suffix} file as {program.taken_for}, so anyone who "
