@@ -40,7 +40,7 @@ async def authenticate(
     policy = policies.current
     if shared or policy.roots or not path:
         request = with_root(request, policy, identity)
-    if identity.cookie:  # or the browser's cache would still show the file after a logout
+    if identity.cookie:  # or the Back button would still show the file after a logout
         request.response.add_header("Vary", "Cookie")
     services.occupancy.enter(record, identity)
     services.cutoff.enter(request.response, identity, record.time)

@@ -176,6 +176,13 @@ class RoutedRequest(AuthenticatedRequest):
         other = self.destination and self.services.mounts.find(self.destination.path)
         return other is not None and not other.shares_backend(self.backend.mount)
 
+    @property
+    def is_personal(self) -> bool:
+        """Whether the URL may name another file for a browser's next user. It must then keep no
+        copy: it would offer that ETag despite `Vary`, and files of one size and time share one."""
+        mount = self.backend.mount.settings
+        return bool(self.policy.roots or mount.pass_login or mount.user_header)
+
     def backend_may(self, trait: Trait) -> bool:
         """True also where it is unknown."""
         return trait in self.backend.mount.profile.possible

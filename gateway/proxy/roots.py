@@ -43,8 +43,6 @@ def with_root(request: ParsedRequest, policy: Policy, identity: Identity) -> Par
     urls = UrlMap(request.urls.base, root, link)
     if target.path[:1] == (RESERVED,) and not link:
         return replace(request, urls=urls)
-    if root:  # or a browser's cache would show the last user's file of this name to the next
-        request.response.add_header("Vary", "Authorization, Cookie")
     if (found := urls.canonical(target)) is None:
         raise Refusal(Reason.NOT_FOUND)
     if found.path == root and request.method not in ("GET", "HEAD"):  # these are redirected

@@ -6,6 +6,7 @@ import os
 import pytest
 
 from tests.support.browser import open_page
+from tests.support.gateway import OPEN_POLICY
 from tests.support.site import run_site
 
 POLICY = """
@@ -102,3 +103,34 @@ async def test_a_kept_copy_is_shown_only_while_it_is_current_and_allowed(site):
         assert await fetch(bearer) == [200, "second"]
         assert ana.request("DELETE", f"/.davgate/api/keys/{key.json()['id']}").status < 300
         assert (await fetch(bearer))[0] == 401
+
+
+async def test_the_next_user_of_a_browser_gets_their_own_file_of_that_name(scratch):
+    policy = """
+    version: 1
+    roots: [{who: [ana, ben], path: "/home/{user}"}]
+    rules:
+      - {path: "/home/{user}", who: authenticated, allow: read}
+      - {path: /app.html, who: anonymous, allow: read}
+    """
+    files = {"app.html": "<!doctype html>", "home/ana/a.txt": "ana", "home/ben/a.txt": "ben"}
+    mounts = [{"path": "/", "sandbox": False}]
+    with run_site(scratch, "nginx-dav", files, policy, mounts=mounts) as site:
+        for name in files:
+            os.utime(site.root / name, (1e9, 1e9))  # nginx now gives both files one ETag
+        async with open_page() as page:
+            await page.goto(f"{site.gateway.url}/app.html")
+            for user in ("ana", "ben"):
+                login = {"Authorization": site.client(user).headers["Authorization"]}
+                assert await page.evaluate(FETCH, ["/a.txt", login]) == [200, user]
+
+
+def test_a_304_leaves_a_kept_copy_in_the_sandbox_that_it_had(scratch):
+    files = {"site/index.html": SCRIPT, "a.pdf": "%PDF-1.4"}
+    with run_site(scratch, "python-http", files, OPEN_POLICY) as site:
+        ana = site.client("ana")
+        for path in ("/site/", "/site/index.html", "/a.pdf"):
+            first = ana.get(path).headers
+            again = ana.get(path, {"If-Modified-Since": first["Last-Modified"]})
+            policy = again.headers["Content-Security-Policy"]
+            assert (again.status, policy) == (304, first["Content-Security-Policy"]), path

@@ -85,11 +85,12 @@ def hrefs(reply):
 
 def test_one_url_is_each_callers_own_file(site, acme):
     reply = acme.get("/files/docs/plan.txt")
-    assert (reply.text, reply.headers["Vary"]) == ("acme's", "Authorization, Cookie")
+    assert (reply.text, reply.headers["Cache-Control"]) == ("acme's", "private, no-store")
     assert site.relay.received("GET")[-1].target == "/tenants/acme/docs/plan.txt"
     assert site.gateway.record(reply)["path"] == "/tenants/acme/docs/plan.txt"
     assert site.client("globex").get("/files/docs/plan.txt").text == "globex's"
-    assert site.client("ana").get("/files/docs/plan.txt").text == "ours"
+    ours = site.client("ana").get("/files/docs/plan.txt")
+    assert (ours.text, ours.headers["Cache-Control"]) == ("ours", "private, no-store")
 
 
 def test_a_root_grants_nothing(site):

@@ -94,7 +94,8 @@ def test_a_mount_can_pass_on_the_users_own_password(scratch, kind):
 
             refused = gateway.client("ben").get("/a.txt")
             assert (refused.status, gateway.record(refused)["reason"]) == (403, "backend_login")
-            assert known.get("/a.txt").text == "a"
+            own = known.get("/a.txt")
+            assert (own.text, own.headers["Cache-Control"]) == ("a", "private, no-store")
 
             relay.clear()
             guess = gateway.client(headers={"Authorization": basic(LOGIN[0], "a guess")})

@@ -9,6 +9,7 @@ from gateway.proxy.request import Request
 
 HTML = "text/html; charset=utf-8"
 XML = "application/xml; charset=utf-8"
+NOT_STORED = "private, no-store"
 OWN_PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -19,7 +20,7 @@ def own_headers(content_type: str | None = None) -> CIMultiDict[str]:
 
 @lru_cache(maxsize=16)
 def _own_headers(content_type: str | None) -> CIMultiDict[str]:
-    headers = CIMultiDict({"Cache-Control": "private, no-store"})
+    headers = CIMultiDict({"Cache-Control": NOT_STORED})
     if content_type is not None:
         headers["Content-Type"] = content_type
         headers["X-Content-Type-Options"] = "nosniff"

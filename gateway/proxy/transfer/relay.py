@@ -24,7 +24,7 @@ from gateway.proxy.authorization.entry_filter import EntryFilter
 from gateway.proxy.request import RoutedRequest
 from gateway.proxy.response import SMALL, GrowingResponse
 from gateway.proxy.transfer.error_pages import error_response
-from gateway.proxy.transfer.own_responses import XML, own_headers, redirect
+from gateway.proxy.transfer.own_responses import NOT_STORED, XML, own_headers, redirect
 from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
 from gateway.upstream.headers import response_headers
@@ -62,10 +62,14 @@ async def pass_through(
     request: RoutedRequest, reply: Reply, sandbox: str = SANDBOX
 ) -> web.StreamResponse:
     headers = response_headers(reply.headers)
+    if request.is_personal:
+        headers[hdrs.CACHE_CONTROL] = NOT_STORED
     if request.backend.mount.settings.sandbox:
         headers[_TYPE_OPTIONS] = "nosniff"
+        if reply.status == 304:
+            _sandbox_kept_copy(request, headers)
         # Browsers do not show a sandboxed PDF, and give its scripts no origin anyway.
-        if headers.getall(hdrs.CONTENT_TYPE, ()) != ["application/pdf"]:
+        elif headers.getall(hdrs.CONTENT_TYPE, ()) != ["application/pdf"]:
             headers.add(_SECURITY_POLICY, sandbox)
     block = reply.whole()
     if block is not None and len(block) <= SMALL:
@@ -76,6 +80,14 @@ async def pass_through(
         await request.response.write(block)
         block = await reply.read()
     return response
+
+
+def _sandbox_kept_copy(request: RoutedRequest, headers: CIMultiDict[str]) -> None:
+    """A 304 does not say what the browser's copy is, yet its policy replaces the copy's."""
+    if "/".join(request.target.path).lower().endswith(".pdf"):
+        headers.popall(_SECURITY_POLICY, None)
+    else:
+        headers.add(_SECURITY_POLICY, SANDBOX)
 
 
 async def outcome(request: RoutedRequest, reply: Reply) -> web.StreamResponse:

@@ -88,6 +88,7 @@ async def borrow(request: RoutedRequest, path: Segments, reply: Reply) -> None:
 def without_content(request: RoutedRequest, reply: Reply, status: int) -> web.Response:
     """304 or 412."""
     headers = own_headers()
-    headers[hdrs.CACHE_CONTROL] = REVALIDATED
+    if not request.is_personal:
+        headers[hdrs.CACHE_CONTROL] = REVALIDATED
     headers.update({n: reply.headers[n] for n in ("ETag", "Last-Modified") if n in reply.headers})
     return request.response.whole(status, headers)
