@@ -11,6 +11,7 @@ import secrets
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -47,6 +48,10 @@ def _marked(mark: int) -> dict[int, str]:
 
 def _watch(mark: int) -> None:
     sys.stdin.readline()  # a line when the run ends; the pipe's end when it dies
+    for _ in range(20):  # a fork server ends by itself, a moment after its worker
+        if not _marked(mark):
+            return
+        time.sleep(0.05)
     ended = {}
     # Again and again, as a supervisor may replace a child before its own turn comes.
     while fresh := _marked(mark).items() - ended.items():
