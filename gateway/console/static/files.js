@@ -92,12 +92,14 @@ addEventListener(VIEW_SHOWN, () => {
 const holdsFiles = (event) => event.dataTransfer.types.includes("Files");
 const takesDrop = () => Boolean(currentFolder()?.writable) && !document.querySelector("dialog");
 // Where nothing can be dropped, too: the browser would leave the page for the file.
-addEventListener("dragover", (event) => {
+function invite(event) {
   if (!holdsFiles(event)) return;
   event.preventDefault();
   event.dataTransfer.dropEffect = takesDrop() ? "copy" : "none";
   document.body.classList.toggle("dropping", takesDrop());
-});
+}
+// A refresh can put a new row under the pointer, which gets only "dragenter" before the drop.
+for (const type of ["dragenter", "dragover"]) addEventListener(type, invite);
 addEventListener("dragleave", (event) => event.relatedTarget || document.body.classList.remove("dropping"));
 addEventListener("drop", (event) => {
   if (!holdsFiles(event)) return;

@@ -7,6 +7,7 @@ const DATE = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle
 const byId = (id) => document.getElementById(id);
 
 let loading;
+let loaded;
 // Not always the address: the user can call off the reload that a step in the history needs.
 let shown = location.pathname + location.search;
 let listingFailure;
@@ -55,7 +56,9 @@ export function adorn() {
 }
 
 // The next view, or null if a later call has overtaken this one.
-async function fetchView(url) {
+const fetchView = (url) => (loaded = load(url));
+
+async function load(url) {
   loading?.abort();
   const { signal } = (loading = new AbortController());
   byId("view").ariaBusy = "true";
@@ -107,7 +110,12 @@ export function followHistory() {
 
 // The same folder again, with the selection, the focus and a half-typed filter as they were.
 export async function refresh(url = shown) {
-  if (!currentFolder() || (byId("view").ariaBusy && url === shown)) return;
+  if (byId("view").ariaBusy && url === shown) {
+    // That view is still wanted, but may be older than the change that is to be shown.
+    await loaded.catch(() => {});
+    return refresh();
+  }
+  if (!currentFolder()) return;
   let page;
   try {
     page = await fetchView(url);

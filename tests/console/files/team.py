@@ -92,11 +92,13 @@ async def choose(page, files):
     await page.locator("#choose-files").set_input_files(chosen)
 
 
-async def drop(page, *paths):
-    """As from the desktop."""
+async def drop(page, *paths, meanwhile=None):
+    """As from the desktop. `meanwhile` runs just before the mouse button is let go."""
     session = await page.context.new_cdp_session(page)
     data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
     for kind in ("dragEnter", "dragOver", "drop"):
+        if meanwhile and kind == "drop":
+            await meanwhile()
         await session.send(
             "Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 300, "data": data}
         )

@@ -1,5 +1,6 @@
 """In Chromium, on WebDAV servers: uploads, the other changes, and the drop page."""
 
+import asyncio
 import re
 
 import pytest
@@ -289,3 +290,33 @@ async def test_a_drop_page_confirms_each_file_and_shows_nobody_elses(site, visit
     await press(second, "Close this link")
     await second.get_by_text("The link is closed").wait_for()
     assert await second.context.cookies() == []
+
+
+async def test_an_upload_shows_though_an_older_listing_was_still_on_its_way(site, visit):
+    page, fetched, release = await visit("ana", "/team/docs/"), asyncio.Event(), asyncio.Event()
+
+    async def hold(route):
+        listing = await route.fetch()
+        fetched.set()
+        await release.wait()
+        await route.fulfill(response=listing)
+
+    await page.route(f"**{FILES}/team/docs/", hold)
+    await choose(page, {"first.txt": b"1"})
+    await fetched.wait()
+    await choose(page, {"second.txt": b"2"})
+    await expect(page.locator("#uploads [data-state=done]")).to_have_count(2)
+    release.set()
+    await shows(page, "first.txt", "fixed.txt", "plan.txt", "second.txt")
+
+
+async def test_a_drop_arrives_though_the_rows_under_it_were_just_replaced(site, visit, scratch):
+    page = await visit("ana", "/team/docs/")
+
+    async def upload_another():
+        await choose(page, {"first.txt": b"1"})
+        await shows(page, "first.txt", "fixed.txt", "plan.txt")
+
+    await drop(page, write_tree(scratch, {"d.txt": "d"}) / "d.txt", meanwhile=upload_another)
+    await uploads_end(page, "2 items uploaded")
+    assert site.files()["team/docs/d.txt"] == b"d"
