@@ -2,7 +2,7 @@
 
 import re
 
-# Also one that was escaped or cut short on its way, as little would be left to guess.
+# Also one that was escaped for a URL or Markdown, or cut short, as little would be left to guess.
 _JOINT = r"(?:\\|%(?:25)*5C){0,4}(?:_|%(?:25)*5F)"
 _SECRET = re.compile(rf"(dgk{_JOINT}[0-9a-f-]{{12,25}}{_JOINT})[0-9a-f]{{24,48}}", re.IGNORECASE)
 

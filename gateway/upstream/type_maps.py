@@ -25,7 +25,7 @@ class TypeMap(Refusal):
             Reason.UNFILTERABLE,
             "The file server may answer this with another file.",
             detail="the backend runs this file as a type map, or sends no ETag to show that it "
-            "does not: see `davgate doctor --write`",
+            "does not: add `RemoveHandler .var` to Apache's site, and remove `FileETag None`",
         )
 
 

@@ -2,6 +2,8 @@ import pytest
 from multidict import CIMultiDict, CIMultiDictProxy
 
 from gateway.upstream.headers import RequestHeaders, response_headers
+from tests.support.gateway import Gateway
+from tests.support.peers import response
 
 
 def sent(*pairs, listing=False):
@@ -81,3 +83,12 @@ def test_an_answer_loses_the_backends_session_and_any_shared_caching():
 def test_no_cache_may_reuse_an_answer_without_asking(sent, more):
     kept = response_headers(CIMultiDict(sent))
     assert list(kept.values()) == ["private, no-cache" + more]
+
+
+def test_a_file_that_may_differ_by_user_is_not_stored_and_still_not_transformed(scratch, backend):
+    sent = {"Cache-Control": "max-age=9, no-transform", "ETag": '"1"'}
+    backend.on("GET", "/a.txt", response(200, "a", sent))
+    mounts = [{"path": "/", "backend": backend.url, "dialect": "nginx", "user_header": "X-User"}]
+    with Gateway(scratch, mounts=mounts) as gateway:
+        reply = gateway.client("ana").get("/a.txt")
+    assert reply.headers["Cache-Control"] == "private, no-store, no-transform"

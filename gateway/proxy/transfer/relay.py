@@ -27,7 +27,7 @@ from gateway.proxy.transfer.error_pages import error_response
 from gateway.proxy.transfer.own_responses import NOT_STORED, XML, own_headers, redirect
 from gateway.proxy.transfer.supplements import Supplements
 from gateway.refusals import Reason, Refusal
-from gateway.upstream.headers import response_headers
+from gateway.upstream.headers import REVALIDATED, response_headers
 from gateway.upstream.pool import Reply
 from gateway.upstream.probes import REDIRECTS, adds_slash, is_missing
 from gateway.upstream.reading import at_hand, decoded, xml_filter
@@ -63,7 +63,7 @@ async def pass_through(
 ) -> web.StreamResponse:
     headers = response_headers(reply.headers)
     if request.is_personal:
-        headers[hdrs.CACHE_CONTROL] = NOT_STORED
+        headers[hdrs.CACHE_CONTROL] = headers[hdrs.CACHE_CONTROL].replace(REVALIDATED, NOT_STORED)
     if request.backend.mount.settings.sandbox:
         headers[_TYPE_OPTIONS] = "nosniff"
         if reply.status == 304:
