@@ -16,6 +16,8 @@ from gateway.upstream.type_maps import refuse_type_map
 READABLE = "User-Agent: davgate\r\nAccept-Encoding: identity\r\n"
 
 _KEPT_IN_NAMES = "!#$&'()*+,/:;=?@[]\\^`{|}"
+# nginx answers PROPFIND with 500 if a file is moved or deleted while it reads the folder.
+_LISTING_TRIES = 3
 _NOTABLE = frozenset({401, 407, 502, 503})
 # One path that always fails must not have the backend surveyed again at every request.
 _SURVEY_PAUSE = 5
@@ -65,13 +67,15 @@ class BackendSession:
         headers: str,
         body: bytes | Stream | None = None,
         query: str = "",
+        *,
+        tries: int = _LISTING_TRIES,
     ) -> Reply:
         mount, login = self.mount, self._login
         # A mount's root is a folder, and a prefix without its slash may lie outside the share.
         target = mount.target(path, slash or path == mount.path) + query
         # A server that left the body unread would take it for our next request.
         last = isinstance(body, Stream) and not mount.profile.dialect.known
-        headers = self._headers + headers
+        lines = self._headers + headers
         started = perf_counter()
 
         def clock() -> None:
@@ -79,9 +83,9 @@ class BackendSession:
 
         try:
             if login is None:
-                reply = await mount.pool.send(method, target, headers, body, last)
+                reply = await mount.pool.send(method, target, lines, body, last)
             else:
-                reply = await mount.logins.send(login, method, target, headers, body, last)
+                reply = await mount.logins.send(login, method, target, lines, body, last)
         except BaseException as error:
             clock()
             if isinstance(error, Refusal) and error.reason is Reason.BACKEND_UNREACHABLE:
@@ -90,6 +94,9 @@ class BackendSession:
         reply.on_close = clock
         if (server := reply.headers.get(hdrs.SERVER)) not in mount.servers:
             mount.saw_server(server)
+        if reply.status == 500 and method == "PROPFIND" and tries > 1:
+            reply.close()
+            return await self.send(method, path, slash, headers, body, query, tries=tries - 1)
         if reply.status in _NOTABLE:
             self._heed(reply)
         if method == "GET" and mount.profile.dialect.names_variants:

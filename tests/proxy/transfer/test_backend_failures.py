@@ -124,3 +124,22 @@ def test_a_stalled_upload_is_cut_and_blamed_on_the_client(gateway, backend):
         upload.send(b"half.")
         assert outcome(gateway, upload.reply()) == (408, "client_timeout")
     assert not any(request.complete for request in backend.received("PUT"))
+
+
+@pytest.mark.parametrize(
+    ("method", "failures", "status", "asked"),
+    [("PROPFIND", 2, 207, 3), ("PROPFIND", 3, 500, 3), ("MKCOL", 1, 500, 1)],
+)
+def test_only_a_listing_is_asked_for_again_after_500(
+    gateway, backend, method, failures, status, asked
+):
+    path = f"/changing-{failures}/"
+    answers = [*[response(500)] * failures, multistatus(path)]
+
+    def next_answer(request, connection):
+        connection.read_body(request)
+        connection.send(answers.pop(0))
+
+    backend.on(method, path, next_answer)
+    assert gateway.client("ana").request(method, path).status == status
+    assert len([each for each in backend.received(method) if path[:-1] in each.target]) == asked
