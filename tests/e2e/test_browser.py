@@ -5,6 +5,7 @@ import os
 
 import pytest
 
+from tests.console.office import Api
 from tests.support.browser import open_page
 from tests.support.gateway import OPEN_POLICY
 from tests.support.site import run_site
@@ -82,8 +83,8 @@ async def test_uploads_cannot_script_against_the_gateway_unless_the_mount_allows
 async def test_a_kept_copy_is_shown_only_while_it_is_current_and_allowed(site):
     file, ana = site.root / "a/old.txt", site.client("ana")
     os.utime(file, (1e9, 1e9))  # left to itself, a browser would trust its copy for years
-    key = ana.request("POST", "/.davgate/api/keys", {"Content-Type": "application/json"}, "{}")
-    bearer = {"Authorization": f"Bearer {key.json()['secret']}"}
+    key = Api(ana).make("keys", {})
+    bearer = {"Authorization": f"Bearer {key['secret']}"}
     async with open_page() as page:
         await page.goto(f"{site.gateway.url}/trusted/app.html")
 
@@ -101,7 +102,7 @@ async def test_a_kept_copy_is_shown_only_while_it_is_current_and_allowed(site):
         file.write_text("second")
         os.utime(file, (1.1e9, 1.1e9))
         assert await fetch(bearer) == [200, "second"]
-        assert ana.request("DELETE", f"/.davgate/api/keys/{key.json()['id']}").status < 300
+        assert ana.request("DELETE", f"/.davgate/api/keys/{key['id']}").status < 300
         assert (await fetch(bearer))[0] == 401
 
 

@@ -11,6 +11,7 @@ from gateway.upstream.probes import head
 from gateway.upstream.reading import read_whole
 from gateway.upstream.session import READABLE, BackendSession
 from gateway.upstream.type_maps import TypeMap
+from gateway.upstream.versions import size_of
 
 _PAGE_LIMIT = 4 * 1024 * 1024
 _OWN_PAGES = {
@@ -82,8 +83,7 @@ async def interpreted_uploads(scratch: Scratch) -> list[str]:
         try:
             interpreted = secret in await scratch.read("GET", path)
         except TypeMap:  # also for a plain file, if the server sends no ETags
-            size = (await head(scratch.backend, path)).headers.get("Content-Length")
-            interpreted = size != str(len(program.content))
+            interpreted = size_of(await head(scratch.backend, path)) != len(program.content)
         if interpreted:
             leaks.append(
                 f"It runs an uploaded {program.suffix} file as {program.taken_for}, so anyone who "
